@@ -1,0 +1,131 @@
+"""The exact solver: a primal active-set method that advances a whole batch at once.
+
+SciPy's NNLS cannot be the solver, since it takes one problem at a time and no linear term
+outside the range of a singular Q. It does give a start that is usually the answer.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg.lapack import dpotrf, dtrtrs
+from scipy.optimize import nnls
+
+from torchmoo._qp.scaling import Array, ScaledQP
+
+_EPS = float(np.finfo(np.float64).eps)
+_GUESS_RIDGE = 1e-10
+
+
+def semidefinite(H: Array, tolerance: float) -> Array:
+    """Remove the negative eigenvalues that rounding left in H, and refuse larger ones."""
+    tasks = H.shape[-1]
+    try:
+        np.linalg.cholesky(H + 0.5 * _ridge(tasks) * np.eye(tasks))
+    except np.linalg.LinAlgError:
+        eigenvalues, vectors = np.linalg.eigh(H)
+        if eigenvalues.min() < -tolerance * np.sqrt(tasks):
+            raise ValueError(
+                "Q is not positive semidefinite: scaled to a unit diagonal, it has the "
+                f"eigenvalue {eigenvalues.min():.3g}."
+            ) from None
+        H = H - (vectors * np.minimum(eigenvalues, 0)[:, None, :]) @ vectors.swapaxes(1, 2)
+    return H
+
+
+def solve_exact(problem: ScaledQP) -> Array:
+    """Return the minimiser z of each problem; H must be positive semidefinite."""
+    H, q, a = problem.H, problem.q, problem.a
+    batch, tasks = q.shape
+    z = _start(problem)
+    solution = np.empty_like(z)
+    unsolved = np.arange(batch)
+    slack = np.ones((batch, 1))
+    for _ in range(100 + 20 * tasks):
+        support = z > 0
+        free = support.copy()
+        slope, noise = reduced_costs(H, q, a, z)
+        noise *= slack
+        on_best_of_face = ((np.abs(slope) <= noise) | ~free).all(1)
+        wants_weight = ~free & (slope < -noise)
+        solved = on_best_of_face & ~wants_weight.any(1)
+        solution[unsolved] = z
+        if solved.all():
+            return solution
+        entering = np.where(wants_weight, slope, np.inf).argmin(1)
+        free[np.arange(len(z)), entering] |= on_best_of_face
+        if solved.any():
+            rest = ~solved
+            unsolved, support, free = unsolved[rest], support[rest], free[rest]
+            H, q, a, z, slope, slack = (array[rest] for array in (H, q, a, z, slope, slack))
+        z = _descend_on_face(H, a, z, free, slope)
+        # Ask for every digit at first, and for fewer where steps only stir the rounding.
+        slack[((z > 0) == support).all(1)] *= 2
+    raise RuntimeError("The simplex QP did not converge. Please report Q and p.")
+
+
+def reduced_costs(H: Array, q: Array, a: Array, z: Array) -> tuple[Array, Array]:
+    """The gradient at z less its part along the constraint, and its rounding error."""
+    gradient = (H @ z[:, :, None])[:, :, 0] + q
+    size = z.sum(1, keepdims=True) + np.abs(q)
+    # Least squares over the free tasks, trusting each as far as its rounding allows.
+    trust = np.where(z > 0, a / size**2, 0.0)
+    trust /= (trust * a).sum(1, keepdims=True)
+    multiplier = (trust * gradient).sum(1, keepdims=True)
+    multiplier_size = (trust * size).sum(1, keepdims=True)
+    return gradient - multiplier * a, _EPS * (size + multiplier_size * a)
+
+
+def _ridge(tasks: int) -> float:
+    return 4 * tasks * _EPS
+
+
+def _start(problem: ScaledQP) -> Array:
+    H, q, a, _ = problem
+    batch, tasks = q.shape
+    z: Array = np.ones_like(a) / a.sum(1, keepdims=True)
+    if batch < 4 or tasks > 8:  # otherwise a few batched steps beat a loop
+        for row in range(batch):
+            z[row] = _guess(H[row], q[row], a[row], z[row])
+    return z
+
+
+def _guess(H: Array, q: Array, a: Array, otherwise: Array) -> Array:
+    """Solve a ridged problem as the least-norm point of a hull, which NNLS can find."""
+    tasks = len(q)
+    root, _ = dpotrf(H + _GUESS_RIDGE * np.eye(tasks))
+    shift, _ = dtrtrs(root, q, trans=1)
+    system = np.empty((tasks + 1, tasks))
+    system[:tasks] = root + shift[:, None] * a
+    system[tasks] = a
+    target = np.zeros(tasks + 1)
+    target[tasks] = 1.0
+    try:
+        z: Array = nnls(system, target, maxiter=30 * tasks)[0]
+    except RuntimeError:  # any feasible start will do
+        return otherwise
+    total = a @ z
+    return z / total if total > 0 else otherwise
+
+
+def _descend_on_face(H: Array, a: Array, z: Array, free: NDArray[np.bool_], slope: Array) -> Array:
+    """Take Newton's step in the free variables, as far as they stay non-negative.
+
+    The ridge damps the step and leaves the minimiser alone. Where H is flat the step is
+    long, and ends on the boundary.
+    """
+    batch, tasks = z.shape
+    border = a * free
+    border /= border.max(1, keepdims=True)
+    system = np.zeros((batch, tasks + 1, tasks + 1))
+    system[:, :tasks, :tasks] = H * (free[:, :, None] & free[:, None, :])
+    diagonal = np.arange(tasks)
+    system[:, diagonal, diagonal] += np.where(free, _ridge(tasks), 1.0)
+    system[:, :tasks, tasks] = system[:, tasks, :tasks] = border
+    target = np.zeros((batch, tasks + 1, 1))
+    target[:, :tasks, 0] = -slope * free
+    step = np.linalg.solve(system, target)[:, :tasks, 0]
+
+    room = np.divide(z, -step, out=np.full_like(z, np.inf), where=step < 0)
+    length = np.minimum(room.min(1, keepdims=True), 1.0)
+    z = np.where(room <= length, 0.0, np.maximum(z + length * step, 0.0))
+    feasible: Array = z / (a * z).sum(1, keepdims=True)
+    return feasible

@@ -1,0 +1,44 @@
+"""Rescale a batch of simplex QPs so that rounding treats every task alike."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+# A gradient that is smaller still, next to the largest, is scaled as if it had this size.
+_SMALLEST_RATIO = 1e-8
+
+
+class ScaledQP(NamedTuple):
+    """Minimise ½ zᵀHz + qᵀz over z ≥ 0 with aᵀz = 1. Then θ = a·z.
+
+    H has a unit diagonal, and z is measured in units of the smallest gradient.
+    """
+
+    H: Array
+    q: Array
+    a: Array
+    unit: Array  # what the objective was divided by
+
+
+def rescale(Q: Array, p: Array) -> ScaledQP:
+    """Scale symmetric ``Q`` of shape (batch, m, m) and ``p`` of shape (batch, m)."""
+    diagonal = Q.diagonal(axis1=1, axis2=2)
+    best_task = (0.5 * diagonal + p).argmin(1)
+    # A constant added to p changes nothing on the simplex, but a large one costs digits.
+    p = p - p[np.arange(len(p)), best_task, None]
+
+    largest = np.abs(Q).max((1, 2))[:, None]  # on the diagonal, unless Q is to be refused
+    if not (largest > 0).all():  # a linear program takes its scale from p
+        spread = p.max(1, keepdims=True)
+        largest = np.where(largest > 0, largest, np.where(spread > 0, spread, 1.0))
+    floor = largest * _SMALLEST_RATIO**2
+    unit = np.maximum(np.where(diagonal > 0, diagonal, largest).min(1, keepdims=True), floor)
+    a = np.sqrt(unit / np.maximum(diagonal, unit))
+
+    # Beyond this cost a task gets no weight, however much larger the cost is.
+    p = np.minimum(p, 4 * largest)
+    H = Q / unit[:, :, None] * (a[:, :, None] * a[:, None, :])
+    return ScaledQP(H, p / unit * a, a, unit)
