@@ -1,0 +1,188 @@
+"""Awkward models. Every route must give the steps of a dense Jacobian by plain autograd."""
+
+import copy
+
+import pytest
+import torch
+from torch import nn
+from torch.utils.checkpoint import checkpoint
+
+import torchmoo
+from tests.optim.toys import Net, assert_same, each, flat, jacobian, losses, route, train, twins
+
+
+class Apply(nn.Module):
+    def __init__(self, function, *parts):
+        super().__init__()
+        self.function, self.parts = function, nn.ModuleList(parts)
+
+    def forward(self, x):
+        return self.function(x, *self.parts)
+
+
+class Reverse(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        return x.clone()
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx, gradient):
+        return -gradient
+
+
+def tied():
+    first, second = nn.Linear(6, 6), nn.Linear(6, 6)
+    second.weight = first.weight
+    return nn.Sequential(nn.Linear(4, 6), first, nn.Tanh(), second)
+
+
+def self_taught(x, layer):
+    with torch.no_grad():
+        target = layer(x.flip(0))
+    return layer(x).tanh() - target
+
+
+def hooked(x, layer):
+    features = layer(x)
+    features.register_hook(lambda gradient: -0.5 * gradient)
+    return features
+
+
+def block():
+    return nn.Sequential(nn.Linear(4, 6), nn.BatchNorm1d(6), nn.Dropout(0.3), nn.Tanh())
+
+
+def convolutions():
+    layers = (nn.Unflatten(1, (1, 2, 2)), nn.Conv2d(1, 3, 3, padding=1), nn.Conv2d(3, 6, 2))
+    return nn.Sequential(*layers, nn.Flatten()).to(memory_format=torch.channels_last)
+
+
+# Each trunk, and the route that a closure should end up on.
+TRUNKS = {
+    "batch norm and dropout": (block, "forward_mode"),
+    "unused": (lambda: Apply(lambda x, a, b: a(x), block(), block()), "forward_mode"),
+    "tied": (tied, "forward_mode"),
+    "channels_last": (convolutions, "forward_mode"),
+    "sparse embedding": (
+        lambda: Apply(lambda x, e: e((x > 0).sum(1)), nn.Embedding(7, 6, sparse=True)),
+        "forward_mode",
+    ),
+    "lstm": (
+        lambda: Apply(lambda x, rnn: rnn(x.T[..., None])[0][-1], nn.LSTM(1, 6)),
+        "forward_mode",  # in float64, where oneDNN does not step in
+    ),
+    "transformer": (
+        lambda: Apply(
+            lambda x, first, layer: layer(first(x)[:, None])[:, 0],
+            block(),
+            nn.TransformerEncoderLayer(6, 2, 8, dropout=0.0),
+        ),
+        "loop",
+    ),
+    "checkpoint": (
+        lambda: Apply(lambda x, inner: checkpoint(inner, x, use_reentrant=False), block()),
+        "double_backward",
+    ),
+    "no_grad branch": (lambda: Apply(self_taught, nn.Linear(4, 6)), "double_backward"),
+    "hook": (lambda: Apply(hooked, nn.Linear(4, 6)), "double_backward"),
+    "custom backward": (lambda: Apply(lambda x, inner: Reverse.apply(inner(x)), block()), "loop"),
+}
+
+
+def train_on_dense_jacobians(make, model, steps):
+    """Hide the model from the optimizer behind linear losses with the same gradients."""
+    params = list(model.parameters())
+    optimizer = make(params)
+    for seed in range(steps):
+        G = jacobian(model, losses(model, seed)).to(params[0].dtype)
+        for row, others in zip(G, torch.eye(len(G)), strict=True):
+            linear = row @ torch.cat([p.reshape(-1) for p in params])
+            optimizer.backward([linear if mine else None for mine in others])
+        optimizer.step()
+    return model
+
+
+@each()
+@pytest.mark.parametrize("trunk", TRUNKS)
+@pytest.mark.parametrize(("tasks", "closure"), [(2, False), (5, False), (5, True)])
+def test_steps_equal_those_of_a_dense_jacobian(make, trunk, tasks, closure):
+    (model, optimizer), (twin, _) = twins(make, Net(tasks, TRUNKS[trunk][0]()))
+    torch.manual_seed(1)
+    train(model, optimizer, 4, closure)
+    torch.manual_seed(1)
+    # Adam's eps magnifies the rounding in gradients that BatchNorm makes zero.
+    assert_same(model, train_on_dense_jacobians(make, twin, 4), 1e-8)
+    assert all(p.grad is None or p.grad.stride() == p.stride() for p in model.parameters())
+
+
+@each("accg_noq", "adam_tracked", "accg")
+@pytest.mark.parametrize("trunk", TRUNKS)
+def test_attempts_at_a_fast_route_leave_no_trace_and_are_not_repeated(make, trunk):
+    build, expected = TRUNKS[trunk]
+    (model, optimizer), (twin, _) = twins(make, Net(5, build()), lr=0.0)
+    calls = []
+    torch.manual_seed(1)
+    train(model, optimizer, 5, True, lambda net, seed: calls.append(seed) or losses(net, seed))
+    random_state = torch.get_rng_state()
+    torch.manual_seed(1)
+    for seed in range(5):
+        sum(losses(twin, seed)).backward()
+    assert torch.equal(random_state, torch.get_rng_state())
+    assert all(map(torch.equal, model.state_dict().values(), twin.state_dict().values()))
+    assert len(calls) <= 6
+
+    torch.manual_seed(0)
+    optimizer = make(model.parameters())
+    train(model, optimizer, 3, closure=True)
+    assert route(optimizer) == ("stored" if make.func is torchmoo.AccG else expected)
+
+
+@each("accg", "accg_noq", "accg_tracked")
+def test_float32_lstm(make):
+    (model, optimizer), (twin, _) = twins(make, Net(5, TRUNKS["lstm"][0](), torch.float32))
+    assert_same(train(model, optimizer, 4, True), train_on_dense_jacobians(make, twin, 4), 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:optimizer contains a parameter group with duplicate")
+@each()
+def test_a_parameter_listed_twice_moves_once(make):
+    (model, _), (twin, other) = twins(make, Net())
+    optimizer = make([*model.parameters(), *model.trunk.parameters()])
+    assert_same(train(model, optimizer, 3), train(twin, other, 3), 0)
+
+
+@pytest.mark.filterwarnings("ignore:Using `torch.compile")
+@each()
+@pytest.mark.parametrize(("tasks", "closure"), [(2, False), (5, False), (5, True)])
+def test_a_compiled_model_equals_the_eager_one(make, tasks, closure):
+    torch.compiler.reset()
+    (model, optimizer), (twin, other) = twins(make, Net(tasks))
+    model.trunk = torch.compile(model.trunk, backend="aot_eager")
+    assert_same(train(model, optimizer, 4, closure), train(twin, other, 4, closure))
+
+
+@pytest.mark.filterwarnings("ignore:Using `torch.compile")
+def test_inductor_with_a_smaller_last_batch_and_backtracking():
+    torch.compiler.reset()
+    trunk = nn.Sequential(nn.Linear(4, 6), nn.BatchNorm1d(6), nn.Tanh())
+    pairs = twins(torchmoo.AccG, Net(2, trunk), lr=5.0, backtracking=True)
+    for wrap, (model, optimizer) in zip((torch.compile, lambda net: net), pairs, strict=True):
+        forward = wrap(model)
+        for size in (8, 8, 5):
+            x = torch.linspace(-1, 1, 4 * size, dtype=torch.float64).view(size, 4).sin()
+            optimizer.step(lambda f=forward, x=x: [(y - 1).square().mean() for y in f(x)])
+    torch.testing.assert_close(pairs[0][0].state_dict(), pairs[1][0].state_dict())
+
+
+def test_a_model_compiled_for_one_backward_pass_is_refused(monkeypatch):
+    torch.compiler.reset()
+    model = Net(2, nn.Sequential(nn.Linear(4, 6), nn.LayerNorm(6), nn.Tanh(), nn.Linear(6, 6)))
+    model.trunk = torch.compile(model.trunk, backend="aot_eager")
+    monkeypatch.setattr("torch._functorch.config.donated_buffer", True)
+    sum(losses(model, 0)).backward()
+    optimizer, eager = torchmoo.AccG(model.parameters(), lr=0.1), copy.deepcopy(flat(model))
+    with pytest.raises(RuntimeError, match=r"torch\.compiler\.reset"):
+        optimizer.backward(losses(model, 0))
+    torch.compiler.reset()
+    assert not torch.equal(flat(train(model, optimizer, 1)), eager)

@@ -1,0 +1,131 @@
+"""Small models and loops that the optimizer tests share."""
+
+import copy
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+import torchmoo
+
+PAPER = {
+    "accg": torchmoo.AccG,
+    "accg_noq": torchmoo.AccGNoQ,
+    "inertial": torchmoo.InertialG,
+    "steepest_descent": torchmoo.SteepestDescent,
+}
+OPTIMIZERS = {
+    **{name: partial(kind, lr=0.05) for name, kind in PAPER.items()},
+    "adam": partial(torchmoo.AdamAccG, lr=0.01),
+    "accg_tracked": partial(torchmoo.AccG, lr=0.05, solver="tracked"),
+    "adam_tracked": partial(torchmoo.AdamAccG, lr=0.01, solver="tracked"),
+}
+
+
+def each(*names):
+    """Run a test with `make` as each of these optimizers, or as all of them."""
+    return pytest.mark.parametrize(
+        "make", [OPTIMIZERS[name] for name in names or OPTIMIZERS], ids=names or list(OPTIMIZERS)
+    )
+
+
+# With few tasks every method stores G; with more, some leave it in the graph.
+few_and_many = pytest.mark.parametrize("tasks", [2, 5])
+
+
+class Net(nn.Module):
+    """A trunk from 4 inputs to 6 features, and a head for each task."""
+
+    def __init__(self, tasks=2, trunk=None, dtype=torch.float64):
+        super().__init__()
+        self.trunk = nn.Sequential(nn.Linear(4, 6), nn.Tanh()) if trunk is None else trunk
+        self.heads = nn.ModuleList(nn.Linear(6, 1) for _ in range(tasks))
+        self.to(dtype)
+
+    def forward(self, x):
+        features = self.trunk(x)
+        return [head(features)[:, 0] for head in self.heads]
+
+
+def batch(seed, tasks, size=8, dtype=torch.float64):
+    generator = torch.Generator().manual_seed(seed)
+    x = torch.randn(size, 4, generator=generator, dtype=torch.float64)
+    return x.to(dtype), torch.randn(size, tasks, generator=generator, dtype=torch.float64).to(dtype)
+
+
+def errors(model, x, y):
+    return [(output - target).square().mean() for output, target in zip(model(x), y.T, strict=True)]
+
+
+def losses(model, seed):
+    return errors(model, *batch(seed, len(model.heads), dtype=model.heads[0].weight.dtype))
+
+
+def twins(make, model, **options):
+    """Two equal pairs of a model and its optimizer."""
+    return [(net, make(net.parameters(), **options)) for net in (model, copy.deepcopy(model))]
+
+
+def train(model, optimizer, steps, closure=False, losses=losses):
+    for seed in range(steps) if isinstance(steps, int) else steps:
+        optimizer.zero_grad()
+        if closure:
+            optimizer.step(partial(losses, model, seed))
+        else:
+            optimizer.backward(losses(model, seed))
+            optimizer.step()
+    return model
+
+
+def flat(model):
+    return torch.cat([p.detach().double().reshape(-1) for p in model.parameters()])
+
+
+def assert_same(first, second, tolerance=1e-10):
+    torch.testing.assert_close(flat(first), flat(second), atol=tolerance, rtol=0)
+
+
+def snapshot(model, optimizer):
+    """Everything that lasts, in a form that `==` compares exactly."""
+
+    def freeze(value):
+        if isinstance(value, dict):
+            return {key: freeze(entry) for key, entry in value.items()}
+        return (value.dtype, value.tolist()) if isinstance(value, torch.Tensor) else value
+
+    return copy.deepcopy((freeze(model.state_dict()), freeze(optimizer.state_dict())))
+
+
+def path(kind, problem, steps, lr, f=None, **options):
+    """The iterates x of an optimizer on one of the oracle's problems, and the optimizer."""
+    x = torch.tensor(problem.x0, requires_grad=True)
+    optimizer = kind([x], lr=lr, **options)
+    found = [problem.x0]
+    for _ in range(steps):
+        optimizer.step(lambda: (f or problem)(x))
+        with optimizer.iterate():
+            found.append(x.detach().numpy().copy())
+    return np.array(found), optimizer
+
+
+def jacobian(model, task_losses):
+    """G by plain autograd, with zeros for the other tasks' heads."""
+    params = list(model.parameters())
+    rows = [
+        torch.autograd.grad(loss, params, retain_graph=True, materialize_grads=True)
+        for loss in task_losses
+    ]
+    return torch.stack(
+        [torch.cat([g.to_dense().double().reshape(-1) for g in row]) for row in rows]
+    )
+
+
+def flat_grad(model):
+    return torch.cat([p.grad.double().reshape(-1) for p in model.parameters()])
+
+
+def route(optimizer):
+    (name,) = (key.removeprefix("route/") for key in optimizer.stats() if key.startswith("route/"))
+    return name

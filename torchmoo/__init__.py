@@ -1,0 +1,20 @@
+"""Accelerated multi-task and multiobjective optimizers for PyTorch."""
+
+from torchmoo import metrics, problems
+from torchmoo._optim import AccG, AccGNoQ, AdamAccG, InertialG, SteepestDescent
+from torchmoo._qp import simplex_qp
+from torchmoo._solve import minimize, pareto_front, plot_front
+
+__all__ = [
+    "AccG",
+    "AccGNoQ",
+    "AdamAccG",
+    "InertialG",
+    "SteepestDescent",
+    "metrics",
+    "minimize",
+    "pareto_front",
+    "plot_front",
+    "problems",
+    "simplex_qp",
+]

@@ -1,0 +1,1 @@
+"""From losses to the products with their Jacobian G that a method needs."""

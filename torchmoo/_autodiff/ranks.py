@@ -1,0 +1,104 @@
+"""Collectives over a process group. In a single process they do nothing."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchmoo._autodiff.graph import Vectors
+
+T = TypeVar("T")
+
+# Marks an error that every rank is raising, so that nobody waits to hear of it.
+_SHARED = "_torchmoo_shared"
+
+
+class Ranks:
+    """The processes that train one model together; ``None`` is the default group."""
+
+    def __init__(self, group: "dist.ProcessGroup | None") -> None:
+        if group is not None and not isinstance(group, dist.ProcessGroup):
+            raise TypeError(
+                f"process_group must be a group that this rank belongs to, not {group!r}."
+            )
+        self._group = group
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Ranks":
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._group is not None:
+            raise TypeError(
+                "An optimizer with a process_group cannot be pickled. Save its state_dict()."
+            )
+        return self.__dict__
+
+    @property
+    def size(self) -> int:
+        running = dist.is_available() and dist.is_initialized()
+        return dist.get_world_size(self._group) if running else 1
+
+    def gather(self, message: T) -> list[T]:
+        """Every rank's message. Raises if a rank reports an error in place of one."""
+        if self.size == 1:
+            return [message]
+        messages = self._exchange(message)
+        for rank, received in enumerate(messages):
+            if isinstance(received, Exception):
+                error = type(received)(f"Rank {rank} failed with {received}")
+                setattr(error, _SHARED, True)
+                raise error
+        return messages
+
+    @contextmanager
+    def reporting_errors(self) -> Iterator[None]:
+        """Send an error raised inside to the other ranks, who are on their way to `gather`."""
+        try:
+            yield
+        except Exception as error:
+            if self.size > 1 and not hasattr(error, _SHARED):
+                # Handlers should agree across ranks, but the error itself may not pickle.
+                kinds = (RuntimeError, ValueError, TypeError, Exception)
+                kind = next(kind for kind in kinds if isinstance(error, kind))
+                self._exchange(kind(f"{type(error).__name__}: {error}"))
+                setattr(error, _SHARED, True)
+            raise
+
+    @contextmanager
+    def in_agreement(self) -> Iterator[None]:
+        """For code that sees the same data on every rank, and so fails on all or none."""
+        try:
+            yield
+        except Exception as error:
+            if self.size > 1:
+                setattr(error, _SHARED, True)
+            raise
+
+    def average_(self, tensor: Tensor) -> None:
+        if self.size > 1:
+            dist.all_reduce(tensor.div_(self.size), group=self._group)
+
+    def average(self, vectors: Vectors) -> Vectors:
+        """Average tensors that every rank has, with one collective for each type and device."""
+        if self.size == 1:
+            return vectors
+        buckets = defaultdict(list)
+        for index, vector in sorted(vectors.items()):
+            buckets[vector.device, vector.dtype].append(index)
+        averaged = {}
+        for indices in buckets.values():
+            flat = torch.cat([vectors[index].reshape(-1) for index in indices])
+            self.average_(flat)
+            parts = flat.split([vectors[index].numel() for index in indices])
+            for index, part in zip(indices, parts, strict=True):
+                averaged[index] = part.view(vectors[index].shape)
+        return averaged
+
+    def _exchange(self, message: object) -> list[Any]:
+        messages: list[Any] = [None] * self.size
+        dist.all_gather_object(messages, message, group=self._group)
+        return messages

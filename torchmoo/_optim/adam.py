@@ -1,0 +1,140 @@
+"""AccG in Adam's metric."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+from torch.distributed import ProcessGroup
+from torch.optim.optimizer import ParamsT
+
+from torchmoo import _rules as rules
+from torchmoo._autodiff.stored import StoredJacobian
+from torchmoo._optim.base import MultiTaskOptimizer
+from torchmoo._optim.gathering import Gathered
+from torchmoo._optim.paper import Accelerated
+from torchmoo._optim.parts import Part
+from torchmoo._optim.weighting import Choice, row_scales
+from torchmoo._options import Normalize, Preference
+
+_ALPHA = 3
+
+
+class AdamMetric(Accelerated):
+    name = "AdamAccG"
+
+    @staticmethod
+    def check(options: Mapping[str, Any]) -> None:
+        if options["solver"] == "tracked" and options["betas"][0] == 0:
+            raise ValueError('solver="tracked" follows the momentum, so betas[0] cannot be 0.')
+
+    def choose(self, gathered: Gathered) -> Choice:
+        if not self.solves_qp:
+            return super().choose(gathered)
+        jacobian = gathered.jacobian
+        assert isinstance(jacobian, StoredJacobian)
+        scales = row_scales(gathered, self.options)
+        mean = jacobian.combine(scales / scales.count_nonzero().clamp(min=1))
+        moments, metric = {}, {}
+        for group, indices in self.by_group(mean):
+            for index in indices:
+                param = self.params[index]
+                moments[index] = self._moment(group, param, mean.pop(index))
+                metric[index] = self._sizes(group, param, moments[index])
+        gram, rates = jacobian.gram(metric, metric), jacobian.rates(self.momenta())
+        weights = rules.qp_weights(gram, rates, scales, self.options["solver"])
+        return Choice(weights, scales, self.progress, moments=moments)
+
+    def apply(self, parts: list[Part], choice: Choice) -> int:
+        sized = []
+        for part in parts:
+            group, sizes = part.group, []
+            for index, param, gradient in zip(
+                part.indices, part.params, part.gradients, strict=True
+            ):
+                # Tracked weights never form the mean gradient, and use the combined one.
+                moment = choice.moments.get(index)
+                moment = self._moment(group, param, gradient) if moment is None else moment
+                sizes.append(self._sizes(group, param, moment))
+                self.state[param].update(exp_avg_sq=moment, step=self._next_step(param))
+            if group["weight_decay"]:
+                torch._foreach_mul_(part.params, 1 - self.step_size(group) * group["weight_decay"])
+            sized.append(part._replace(sizes=sizes))
+        return super().apply(sized, choice)
+
+    def beta(self, group: Mapping[str, Any], age: int) -> float:
+        return rules.momentum_factor(float(age), _ALPHA, float(group["betas"][0]))
+
+    def l2_decay(self, group: Mapping[str, Any]) -> float:
+        return 0.0
+
+    def _moment(self, group: Mapping[str, Any], param: Tensor, gradient: Tensor) -> Tensor:
+        return rules.second_moment(self.buffer(param, "exp_avg_sq"), gradient, group["betas"][1])
+
+    def _sizes(self, group: Mapping[str, Any], param: Tensor, moment: Tensor) -> Tensor:
+        return rules.adam_step_sizes(
+            moment, self._next_step(param), self.step_size(group), group["betas"], group["eps"]
+        )
+
+    def _next_step(self, param: Tensor) -> int:
+        steps: int = self.state.get(param, {}).get("step", 0)
+        return steps + 1
+
+
+class AdamAccG(MultiTaskOptimizer):
+    """AccG with its QP and its step in Adam's metric. It is ours, not the paper's.
+
+    With the normalised task gradients as the rows of G, and v̂ Adam's second moment of
+    their mean, step k is::
+
+        S = lr (1 − β₁) / (√v̂ + eps)
+        θ = argmin over the simplex of ½ θᵀ(G S Gᵀ)θ − θᵀ(G u)
+        u ← min(β₁, k / (k + 3)) (u − S Gᵀθ)
+        y ← (1 − lr·weight_decay) y − S Gᵀθ + u
+
+    Args:
+        lr: of the size that it has for AdamW.
+        betas: the cap on the momentum, and the decay of the second moment.
+        eps: added to √v̂.
+        weight_decay: decoupled, as in AdamW.
+        normalize: by default each gradient has norm 1, so the losses need no weights.
+
+    The other arguments are those of `AccG`.
+
+    Example:
+        >>> import torch
+        >>> x = torch.tensor([0.0, 3.0], requires_grad=True)
+        >>> left, right = torch.tensor([-1.0, 0.0]), torch.tensor([1.0, 0.0])
+        >>> optimizer = AdamAccG([x], lr=0.01)
+        >>> optimizer.backward([(x - left).square().sum(), 1e6 * (x - right).square().sum()])
+        >>> optimizer.step()
+        >>> round(optimizer.stats()["weight/0"], 3)
+        0.5
+    """
+
+    _method_type = AdamMetric
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1e-3,
+        *,
+        betas: tuple[float, float] = (0.9, 0.999),
+        eps: float = 1e-8,
+        weight_decay: float = 0.0,
+        normalize: Normalize = "gradient",
+        preference: Preference = None,
+        solver: Literal["auto", "qpth", "tracked"] = "auto",
+        process_group: ProcessGroup | None = None,
+    ) -> None:
+        super().__init__(
+            params,
+            process_group,
+            lr=lr,
+            betas=betas,
+            eps=eps,
+            weight_decay=weight_decay,
+            normalize=normalize,
+            preference=preference,
+            solver=solver,
+        )

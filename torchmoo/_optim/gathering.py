@@ -1,0 +1,143 @@
+"""Gather per-task gradients over calls to `backward` and over ranks."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor
+
+from torchmoo._autodiff.graph import Reach, TaskGraph, join_reach
+from torchmoo._autodiff.implicit import ImplicitJacobian
+from torchmoo._autodiff.losses import Losses, Tasks, check_same_tasks
+from torchmoo._autodiff.ranks import Ranks
+from torchmoo._autodiff.stored import StoredJacobian, Workspace
+from torchmoo._optim.progress import Progress
+
+Jacobian: TypeAlias = StoredJacobian | ImplicitJacobian
+
+# Up to here one pass a task is cheaper than double backward and a weighted pass.
+_FEW_TASKS = 3
+
+
+class Tally(NamedTuple):
+    """What is known of a step's tasks short of their gradients. Ranks exchange it."""
+
+    tasks: Tasks
+    values: list[float]
+    present: frozenset[int]
+    reach: Reach
+    stored: bool  # whether the Jacobian must be held in memory
+
+
+@dataclass(frozen=True)
+class Gathered:
+    """The sum of the calls to `backward` since the last step."""
+
+    tally: Tally
+    jacobian: Jacobian
+    calls: int
+
+    @property
+    def values(self) -> Tensor:
+        return torch.tensor(self.tally.values, dtype=torch.float64)
+
+    @property
+    def present(self) -> Tensor:
+        return torch.tensor([task in self.tally.present for task in range(len(self.tally.tasks))])
+
+
+class Gatherer:
+    def __init__(self, ranks: Ranks) -> None:
+        self.ranks = ranks
+        self._workspace = Workspace()
+
+    def stored(self, gathered: Gathered) -> Gathered:
+        """The same gradients in memory, where more can be added to them."""
+        if isinstance(gathered.jacobian, StoredJacobian):
+            return gathered
+        jacobian = self._store(gathered.jacobian.graph, gathered.tally, 1.0)
+        return replace(gathered, jacobian=jacobian)
+
+    def tally(
+        self,
+        losses: Losses,
+        graph: TaskGraph,
+        earlier: Gathered | None,
+        *,
+        must_store: bool,
+        has_tangents: bool,
+    ) -> Tally:
+        """This rank's tally, with the earlier calls."""
+        few = len(graph.present) <= _FEW_TASKS and not has_tangents
+        tally = Tally(
+            losses.tasks,
+            losses.values().tolist(),
+            frozenset(graph.present),
+            join_reach([graph.reach]),
+            stored=must_store or few or earlier is not None,
+        )
+        return tally if earlier is None else _sum([earlier.tally, tally])
+
+    def across_ranks(self, tally: Tally) -> Tally:
+        """The mean over ranks. As in DDP, a rank without a task adds zero to it."""
+        tallies = self.ranks.gather(tally)
+        with self.ranks.in_agreement():
+            total = _sum(tallies)
+        return total._replace(values=[value / len(tallies) for value in total.values])
+
+    def differentiate(
+        self,
+        graph: TaskGraph,
+        tally: Tally,
+        earlier: Gathered | None,
+        progress: Progress,
+        *,
+        tangents: Tensor | None,
+        loss_scale: float,
+        synchronize: bool,
+    ) -> Gathered:
+        """Add the graph's gradients to the earlier ones, which stay as they are."""
+        if not tally.stored:
+            self._workspace = Workspace()
+            implicit = ImplicitJacobian(graph, tally.reach, self.ranks, progress.routes, tangents)
+            return Gathered(tally, implicit, calls=1)
+        jacobian = self._store(graph, tally, loss_scale)
+        if earlier is not None:
+            assert isinstance(earlier.jacobian, StoredJacobian)
+            jacobian.add(earlier.jacobian)
+        if synchronize:
+            jacobian.average(self.ranks)
+        return Gathered(tally, jacobian, calls=1 if earlier is None else earlier.calls + 1)
+
+    def _store(self, graph: TaskGraph, tally: Tally, loss_scale: float) -> StoredJacobian:
+        jacobian = StoredJacobian(graph.params, tally.reach, len(tally.tasks), self._workspace)
+        jacobian.fill(graph, loss_scale)
+        return jacobian
+
+
+class NotFiniteError(ValueError):
+    """A loss or gradient is NaN or infinite."""
+
+
+def require_finite(what: str, by_task: Iterable[float] | Tensor, tasks: Tasks) -> None:
+    finite = torch.as_tensor(by_task, dtype=torch.float64).isfinite().tolist()
+    if not all(finite):
+        culprits = ", ".join(repr(task) for task, ok in zip(tasks, finite, strict=True) if not ok)
+        raise NotFiniteError(
+            f"The {what} of task {culprits} is not finite (NaN or infinite). Nothing was "
+            "changed: skip this batch, or pass None for the task. If it recurs, lower lr; in "
+            "float16, pass a GradScaler as backward(losses, scaler=scaler)."
+        )
+
+
+def _sum(tallies: Sequence[Tally]) -> Tally:
+    for tally in tallies[1:]:
+        check_same_tasks(tallies[0].tasks, tally.tasks)
+    return Tally(
+        tallies[0].tasks,
+        [sum(values) for values in zip(*(tally.values for tally in tallies), strict=True)],
+        frozenset().union(*(tally.present for tally in tallies)),
+        join_reach(tally.reach for tally in tallies),
+        any(tally.stored for tally in tallies),
+    )

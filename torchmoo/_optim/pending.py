@@ -1,0 +1,178 @@
+"""The work between two steps: take losses, choose weights, write `.grad`."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.amp.grad_scaler import GradScaler
+
+from torchmoo._autodiff.graph import TaskGraph, Vectors
+from torchmoo._autodiff.implicit import ImplicitJacobian, norm
+from torchmoo._autodiff.losses import Losses, check_same_tasks, read_losses
+from torchmoo._autodiff.ranks import Ranks
+from torchmoo._optim.gathering import Gathered, Gatherer, NotFiniteError, require_finite
+from torchmoo._optim.grads import GradWatch, write_grads
+from torchmoo._optim.progress import Progress
+from torchmoo._optim.weighting import Choice
+
+
+@dataclass(frozen=True)
+class Pending:
+    """What the calls to `backward` have left for `step`."""
+
+    gathered: Gathered
+    choice: Choice | None  # None after an overflow, or inside no_sync
+    grads: GradWatch
+    loss_scale: float | None
+    synchronized: bool
+
+
+class Accumulator:
+    """Holds everything that `backward` may change.
+
+    Lightning calls `backward` on a proxy of the optimizer, where an attribute that was
+    assigned would be lost. This object is shared.
+    """
+
+    def __init__(self, ranks: Ranks) -> None:
+        self.ranks = ranks
+        self.pending: Pending | None = None
+        self.synchronize = True
+        self.forward_mode: ExitStack | None = None  # open while parameters carry tangents
+        self.trial: list[Losses] | None = None  # while backtracking, losses only land here
+        self.showing_iterate = False
+        self._gatherer = Gatherer(ranks)
+
+    def current(self) -> Pending | None:
+        if self.pending is not None and self.pending.grads.cleared():
+            self.clear()
+        return self.pending
+
+    def clear(self) -> None:
+        if self.trial is not None:
+            self.trial.clear()
+        elif self.pending is not None:
+            self.pending.gathered.jacobian.release()
+            self.pending = None
+
+    def discard(self, params: Sequence[Tensor]) -> None:
+        """Clear, and take back the `.grad` that went with it."""
+        self.clear()
+        write_grads(params, {})
+
+    def add(
+        self,
+        given: object,
+        params: Sequence[Tensor],
+        progress: Progress,
+        choose: Callable[[Gathered], Choice],
+        *,
+        must_store: bool,
+        scaler: GradScaler | None,
+        retain_graph: bool,
+    ) -> None:
+        """Add one call's losses. If that fails, the earlier calls still stand."""
+        sync = self.synchronize
+        loss_scale = _loss_scale(scaler, params[0].device)
+        earlier = self.current()
+        if earlier is not None and earlier.loss_scale != loss_scale:
+            if None in (earlier.loss_scale, loss_scale):
+                raise ValueError("Pass the scaler to every call to backward of a step, or to none.")
+            self.clear()  # the scaler has skipped that step and moved on
+            earlier = None
+
+        with self.ranks.reporting_errors() if sync else nullcontext():
+            losses = read_losses(given)
+            check_same_tasks(progress.tasks or losses.tasks, losses.tasks)
+            tangents = self._leave_forward_mode(losses)
+            graph = TaskGraph(losses, params, keep=retain_graph)
+            before = None
+            if earlier is not None:
+                before = self._gatherer.stored(earlier.gathered)
+                self.pending = replace(earlier, gathered=before)
+            tally = self._gatherer.tally(
+                losses,
+                graph,
+                before,
+                must_store=must_store or loss_scale is not None or not sync,
+                has_tangents=tangents is not None,
+            )
+        if sync:
+            tally = self._gatherer.across_ranks(tally)
+
+        with self._judging(params) if sync else nullcontext():
+            if sync and not tally.present:
+                raise ValueError("There are no losses: every task is None. Skip this batch.")
+            if sync and loss_scale is None:  # early, while the graph is still whole
+                require_finite("loss", tally.values, tally.tasks)
+            gathered = self._gatherer.differentiate(
+                graph,
+                tally,
+                before,
+                progress,
+                tangents=tangents,
+                loss_scale=loss_scale or 1.0,
+                synchronize=sync,
+            )
+            if sync:
+                choice, gradient = _combine(gathered, choose, loss_scale, params)
+            else:
+                choice, gradient = None, _filled(gathered, params, 0.0)
+        self.clear()
+        self.pending = Pending(gathered, choice, write_grads(params, gradient), loss_scale, sync)
+
+    def _leave_forward_mode(self, losses: Losses) -> Tensor | None:
+        """Collect G u, before a backward pass would be differentiated forward as well."""
+        if self.forward_mode is None:
+            return None
+        tangents = losses.tangents()
+        self.forward_mode.close()
+        self.forward_mode = None
+        return tangents
+
+    @contextmanager
+    def _judging(self, params: Sequence[Tensor]) -> Iterator[None]:
+        try:
+            with self.ranks.in_agreement():
+                yield
+        except NotFiniteError:
+            # Nothing is checked inside no_sync, so the fault may lie in an earlier call.
+            if self.pending is not None and not self.pending.synchronized:
+                self.discard(params)
+            raise
+
+
+def _combine(
+    gathered: Gathered,
+    choose: Callable[[Gathered], Choice],
+    loss_scale: float | None,
+    params: Sequence[Tensor],
+) -> tuple[Choice | None, Vectors]:
+    jacobian, tally = gathered.jacobian, gathered.tally
+    try:
+        require_finite("loss", tally.values, tally.tasks)
+        require_finite("gradient", jacobian.norms(()), tally.tasks)
+    except NotFiniteError:
+        if loss_scale is None:
+            raise
+        return None, _filled(gathered, params, math.inf)  # the scaler will skip the step
+
+    choice = choose(gathered)
+    gradient = jacobian.combine(choice.coefficients * (loss_scale or 1.0))
+    if isinstance(jacobian, ImplicitJacobian) and not math.isfinite(norm(gradient)):
+        require_finite("gradient", jacobian.norms(sorted(tally.present)), tally.tasks)
+        raise NotFiniteError("The combined gradient is not finite. Skip this batch, or lower lr.")
+    return choice, gradient
+
+
+def _filled(gathered: Gathered, params: Sequence[Tensor], value: float) -> Vectors:
+    return {index: torch.full_like(params[index], value) for index in gathered.tally.reach}
+
+
+def _loss_scale(scaler: GradScaler | None, device: torch.device) -> float | None:
+    if scaler is None or not scaler.is_enabled():
+        return None
+    return scaler.scale(torch.ones((), device=device)).item()  # scale() also starts the scaler

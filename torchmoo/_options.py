@@ -1,0 +1,143 @@
+"""The range of every option, for the optimizers and for `minimize`."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Integral, Real
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Normalize: TypeAlias = Literal["gradient", "loss"] | None
+Preference: TypeAlias = Sequence[float] | Mapping[str, float] | Tensor | None
+
+_DEFAULT_SHRINK = 0.5
+
+
+def _real(value: Any) -> float:
+    """The value as a float, or NaN, which is in no range."""
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    is_scalar = isinstance(value, Tensor) and value.numel() == 1
+    return float(value) if is_number or is_scalar else math.nan
+
+
+def _count(value: Any, least: int) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
+
+
+def _all_positive(preference: Any) -> bool:
+    if isinstance(preference, Mapping):
+        preference = list(preference.values())
+    if not isinstance(preference, Sequence | Tensor | np.ndarray):
+        return False
+    is_list = getattr(preference, "ndim", 1) == 1 and len(preference) > 0
+    return is_list and all(0 < _real(entry) < math.inf for entry in preference)
+
+
+_Range: TypeAlias = tuple[Callable[[Any], bool], str]
+_NON_NEGATIVE: _Range = (lambda v: 0 <= _real(v) < math.inf, "a finite number, 0 or more")
+_POSITIVE: _Range = (lambda v: 0 < _real(v) < math.inf, "a finite number above 0")
+_FRACTION: _Range = (lambda v: 0 <= _real(v) <= 1, "a number from 0 to 1")
+_FLAG: _Range = (lambda v: isinstance(v, bool), "True or False")
+
+RANGES: dict[str, _Range] = {
+    "lr": _NON_NEGATIVE,
+    "weight_decay": _NON_NEGATIVE,
+    "tol": _NON_NEGATIVE,
+    "alpha": _POSITIVE,
+    "eps": _POSITIVE,
+    "momentum": _FRACTION,
+    "max_momentum": _FRACTION,
+    "restart": _FLAG,
+    "max_iter": (lambda v: _count(v, 0), "a whole number, 0 or more"),
+    "points": (lambda v: _count(v, 1), "a whole number, 1 or more"),
+    "betas": (
+        lambda v: isinstance(v, Sequence) and len(v) == 2 and all(0 <= _real(b) < 1 for b in v),
+        "two numbers, each at least 0 and below 1",
+    ),
+    "switch": (
+        lambda v: v is None or v == "auto" or _count(v, 0),
+        'None, "auto" or a number of steps',
+    ),
+    "backtracking": (
+        lambda v: isinstance(v, bool) or 0 < _real(v) < 1,
+        "True, False or a shrinking factor between 0 and 1",
+    ),
+    "normalize": (lambda v: v in (None, "gradient", "loss"), 'None, "gradient" or "loss"'),
+    "preference": (
+        lambda v: v is None or _all_positive(v),
+        "None, or a sequence or dict of finite numbers above 0",
+    ),
+}
+
+
+def check_ranges(options: Mapping[str, Any]) -> None:
+    for name, value in options.items():
+        if name in RANGES and not RANGES[name][0](value):
+            raise ValueError(f"{name} must be {RANGES[name][1]}, not {value!r}.")
+
+
+def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {tuple(choices)}, not {value!r}.")
+
+
+def check_greedy(options: Mapping[str, Any]) -> None:
+    """The limits of Algorithm 2."""
+    if options["max_momentum"] == 0:
+        raise ValueError(
+            "max_momentum must be above 0 for AccG w/o Q, which chooses a task by the momentum."
+        )
+    if options["solver"] != "auto" and options["switch"] is None:
+        raise ValueError(
+            f"solver={options['solver']!r} has no effect: AccG w/o Q solves no QP unless "
+            "switch is set."
+        )
+
+
+def check_inertial(options: Mapping[str, Any]) -> None:
+    if not 0 < options["momentum"] < 1:
+        raise ValueError(
+            "momentum must be above 0 and below 1 for the inertial method, "
+            f"not {options['momentum']!r}."
+        )
+
+
+def shrink_factor(backtracking: bool | float) -> float:
+    """The paper's σ."""
+    return _DEFAULT_SHRINK if backtracking is True else backtracking
+
+
+def plain(value: Any) -> Any:
+    """A copy made of Python's own types, which `torch.load(weights_only=True)` accepts."""
+    if isinstance(value, Mapping):
+        return {name: plain(entry) for name, entry in value.items()}
+    if isinstance(value, Tensor | np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Sequence) and not isinstance(value, str):
+        return tuple(plain(entry) for entry in value)
+    return value
+
+
+def preference_vector(preference: Preference, tasks: Sequence[int | str]) -> Tensor | None:
+    """The preference of each task. One that a dict leaves out has 1."""
+    if preference is None:
+        return None
+    if isinstance(preference, Mapping):
+        unknown = [name for name in preference if name not in tasks]
+        if unknown:
+            raise ValueError(f"preference names {unknown}, but the tasks are {list(tasks)}.")
+        by_task: dict[Any, float] = dict(preference)
+        entries = [by_task.get(task, 1.0) for task in tasks]
+    elif isinstance(tasks[0], str):
+        raise ValueError(
+            f"The losses are named, so preference must be a dict by name: {list(tasks)}."
+        )
+    elif len(preference) != len(tasks):
+        raise ValueError(
+            f"preference has {len(preference)} entries, but there are {len(tasks)} tasks."
+        )
+    else:
+        entries = [float(entry) for entry in preference]
+    return torch.tensor(entries, dtype=torch.float64)

@@ -1,0 +1,35 @@
+"""Draw a front."""
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from torchmoo._autodiff.objective import as_rows
+
+
+def plot_front(values: Tensor | ArrayLike, ax: Any = None, **style: Any) -> Any:
+    """Scatter the values of two or three objectives, and return the matplotlib axes.
+
+    Args:
+        values: of shape ``(points, 2)`` or ``(points, 3)``, such as ``front.values``.
+        ax: the axes to draw on; a new figure by default.
+        **style: passed to ``scatter``.
+    """
+    columns = as_rows("values", values).cpu().numpy().T
+    if len(columns) not in (2, 3):
+        raise ValueError(f"plot_front draws 2 or 3 objectives, not {len(columns)}.")
+    projection = "3d" if len(columns) == 3 else None
+    if ax is None:
+        try:
+            from matplotlib import pyplot
+        except ImportError as error:
+            raise ImportError(
+                "plot_front needs matplotlib: pip install matplotlib, or the extra torchmoo[plot]."
+            ) from error
+        ax = pyplot.figure().add_subplot(projection=projection)
+    elif (ax.name == "3d") != (projection == "3d"):
+        raise ValueError(f"{len(columns)} objectives need axes with projection={projection!r}.")
+    ax.scatter(*columns, **style)
+    ax.set(**{f"{axis}label": f"$f_{i + 1}$" for i, axis in enumerate("xyz"[: len(columns)])})
+    return ax

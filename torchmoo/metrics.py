@@ -1,0 +1,71 @@
+"""How good points are. All objectives are minimised, and values have shape (points, m)."""
+
+import moocore
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from torchmoo import _rules
+from torchmoo._autodiff.objective import Function, Objective, as_rows, values_and_jacobian
+
+__all__ = ["criticality", "hypervolume", "merit", "nondominated"]
+
+
+def criticality(f: Function, x: Tensor | ArrayLike, *, vectorized: bool = False) -> Tensor:
+    """The least norm in the hull of the gradients at each point: 0 where it is Pareto critical.
+
+    >>> criticality(lambda x: [x[0] ** 2, (x[0] - 1) ** 2], [[0.5], [2.0]]).round().tolist()
+    [0.0, 2.0]
+    """
+    points = as_rows("x", x)
+    _, jacobian = values_and_jacobian(Objective(f, vectorized), points, torch.arange(len(points)))
+    if len(bad := (~jacobian.isfinite()).nonzero()):
+        raise ValueError(
+            f"The gradient of objective {bad[0, 1]} at point {bad[0, 0]} is not finite."
+        )
+    return _rules.criticality(jacobian)
+
+
+def merit(values: Tensor | ArrayLike, reference_front: Tensor | ArrayLike) -> Tensor:
+    """The paper's u₀(x) = sup over z of minᵢ fᵢ(x) − fᵢ(z), for z in a reference front.
+
+    It is how much all objectives could still fall together, and never above the true u₀.
+
+    >>> merit([[3.0, 2.0], [0.0, 4.0]], [[1.0, 1.0]]).tolist()
+    [1.0, 0.0]
+    """
+    points, reference = _comparable(values, "reference_front", reference_front)
+    chunks = points.split(max(1, 2**20 // reference.numel()))
+    gains = [(chunk[:, None] - reference).amin(2).amax(1) for chunk in chunks]
+    return torch.cat(gains).clamp(min=0)  # z = x is always a candidate
+
+
+def hypervolume(values: Tensor | ArrayLike, reference: Tensor | ArrayLike) -> float:
+    """The volume that the points dominate, up to a reference point. More is better.
+
+    >>> hypervolume([[1.0, 2.0], [2.0, 1.0]], [3.0, 3.0])
+    3.0
+    """
+    points, corner = _comparable(values, "reference", reference)
+    if len(corner) != 1:
+        raise ValueError(f"reference must be one point, not {len(corner)}.")
+    return float(moocore.hypervolume(points.cpu().numpy(), ref=corner[0].cpu().numpy()))
+
+
+def nondominated(values: Tensor | ArrayLike) -> Tensor:
+    """A mask of the points that no other point dominates. Of equal points it keeps the first.
+
+    >>> nondominated([[1.0, 2.0], [2.0, 1.0], [2.0, 2.0]]).tolist()
+    [True, True, False]
+    """
+    points = as_rows("values", values)
+    return torch.as_tensor(moocore.is_nondominated(points.cpu().numpy()), device=points.device)
+
+
+def _comparable(
+    values: Tensor | ArrayLike, name: str, other: Tensor | ArrayLike
+) -> tuple[Tensor, Tensor]:
+    points, others = as_rows("values", values), as_rows(name, other)
+    if points.shape[1] != others.shape[1]:
+        raise ValueError(f"values has {points.shape[1]} objectives, and {name} {others.shape[1]}.")
+    return points, others.to(points.device)
