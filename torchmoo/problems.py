@@ -42,8 +42,7 @@ class Problem:
 
 def example1(seed: int = 0) -> Problem:
     """The paper's convex example: fᵢ(x) = log Σⱼ exp(aᵢⱼᵀx − bᵢⱼ), with a and b in [−1, 1]."""
-    generator = torch.Generator().manual_seed(seed + 1_000_003)  # apart from the starts' stream
-    A, b = _uniform(generator, 3 * 50, 20), _uniform(generator, 3 * 50)
+    A, b = (part.flatten(0, 1) for part in _example1_coefficients(seed))
 
     def f(x: Tensor) -> Tensor:
         return (x @ A.to(x).T - b.to(x)).unflatten(-1, (3, 50)).logsumexp(-1)
@@ -94,6 +93,11 @@ def fonseca_fleming(n: int = 3) -> Problem:
         return -torch.expm1(-squares)
 
     return Problem("Fonseca–Fleming", n, 2, 2.0, f)
+
+
+def _example1_coefficients(seed: int) -> tuple[Tensor, Tensor]:
+    generator = torch.Generator().manual_seed(seed + 1_000_003)  # apart from the starts' stream
+    return _uniform(generator, 3, 50, 20), _uniform(generator, 3, 50)
 
 
 def _uniform(generator: torch.Generator, *shape: int) -> Tensor:

@@ -23,7 +23,7 @@ def best_subset(values: NDArray[np.float64], count: int) -> NDArray[np.intp]:
     is_end = np.zeros(len(rows), dtype=bool)
     if count >= values.shape[1]:
         is_end[scaled.argmin(0)] = True
-    if values.shape[1] > _MOST_OBJECTIVES_FOR_HYPERVOLUME:
+    if not is_end.any() or values.shape[1] > _MOST_OBJECTIVES_FOR_HYPERVOLUME:
         return rows[_farthest_first(scaled, is_end, count)]
 
     kept = np.arange(len(rows))

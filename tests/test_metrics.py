@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+from tests import oracle
+from torchmoo import metrics
+
+grid_points = arrays(np.int64, st.tuples(st.integers(1, 8), st.just(3)), elements=st.integers(0, 4))
+
+
+@given(grid_points)
+def test_hypervolume_counts_the_dominated_cells(points):
+    cells = np.indices((4, 4, 4)).reshape(3, -1).T
+    dominated = (points[:, None] <= cells).all(2).any(0).sum()
+    assert metrics.hypervolume(points, [4, 4, 4]) == dominated
+
+
+@given(grid_points)
+def test_nondominated_follows_the_definition(points):
+    expected = [
+        not any((q <= p).all() and ((q < p).any() or j < i) for j, q in enumerate(points))
+        for i, p in enumerate(points)
+    ]
+    assert metrics.nondominated(points).tolist() == expected
+
+
+def test_merit_matches_its_closed_form():
+    def f(x):
+        return torch.stack([(x - torch.tensor([c, 0.0])).square().sum(1) for c in (-1, 1)], dim=1)
+
+    front = f(torch.stack([torch.linspace(-1, 1, 2001), torch.zeros(2001)], dim=1))
+    x = torch.tensor([[0.3, 0.5], [0.2, 0.0], [3.0, 0.0]])
+    # For these objectives u₀ is the squared distance to the Pareto set.
+    assert metrics.merit(f(x), front).tolist() == pytest.approx([0.25, 0, 4], abs=1e-5)
+
+
+def test_criticality_matches_the_oracle():
+    problem = oracle.Example1()
+    G = problem.gradients(problem.x0)
+    expected = np.linalg.norm(oracle.hull_weights(G, np.zeros(20)) @ G)
+    assert metrics.criticality(problem, problem.x0).item() == pytest.approx(expected, rel=1e-12)
+
+
+def test_bad_input_is_named():
+    with pytest.raises(ValueError, match="2 objectives"):
+        metrics.hypervolume([[1, 2]], [3, 3, 3])
+    with pytest.raises(ValueError, match="one point"):
+        metrics.hypervolume([[1, 2]], [[3, 3], [4, 4]])
+    with pytest.raises(ValueError, match="finite"):
+        metrics.merit([[1, np.nan]], [[1, 2]])
+    with pytest.raises(ValueError, match="at point 1"):
+        metrics.criticality(torch.sqrt, [[1.0], [0.0]])
