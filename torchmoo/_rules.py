@@ -24,9 +24,7 @@ Number = TypeVar("Number", float, Tensor)
 
 _STALL_PATIENCE = 10
 _TRACKING_RATE = 0.02
-_TRACKING_DECAY = 0.99
-_SHARED_SURPRISE = 0.5
-_OWN_SURPRISE = 0.2
+_TRACKING_GAIN = 2.0
 
 
 # Rescaling the rows of G. A scale of zero leaves a task out of the step.
@@ -103,40 +101,32 @@ def has_switched(switch: int | str | None, steps: int, stalls: Tensor | int) -> 
     return switch is not None and steps >= switch
 
 
-def tracked_weights(logits: Tensor, rates: Tensor, scales: Tensor) -> tuple[Tensor, Tensor]:
-    """Our heuristic: move weight to the tasks that fall slowest. Returns θ and the new logits.
+def tracking_is_due(steps: int) -> bool:
+    """Lags change so slowly that G u is worth its cost only in every other step."""
+    return steps % 2 == 1
 
-    At the QP's solution all tasks with weight fall at one rate. The decay keeps minibatch
-    noise from piling up in the logits.
+
+def tracked_lags(lags: Tensor, rates: Tensor, scales: Tensor) -> Tensor:
+    """Our heuristic: a running mean of how much more slowly each task falls than the others.
+
+    At the QP's solution all tasks with weight fall at one rate.
     """
     active = scales > 0
-    logits, weights = logits.clone(), torch.zeros_like(logits)
-    if active.any():
-        lag = (rates * scales)[active]
-        size = lag.abs().max()
-        lag = lag - lag.mean()
-        spread = lag.square().mean().sqrt()
-        # Rates that agree to within rounding say nothing about the weights.
-        push = lag / (spread + 1e-3 * size) if size > 0 else lag
-        logits[active] = _TRACKING_DECAY * logits[active] + _TRACKING_RATE * push
-        weights[active] = logits[active].softmax(0)
-    return weights, logits
+    behind = (rates * scales)[active]
+    if not behind.any():
+        return lags
+    floor = 1e-3 * behind.abs().max()  # rates that agree to within rounding say nothing
+    behind = behind - behind.mean()
+    behind = behind / (behind.square().mean().sqrt() + floor)
+    # The clamp keeps a task that cannot be learnt from taking all the weight.
+    return lags.masked_scatter(active, lags[active].lerp(behind.clamp(-1, 1), _TRACKING_RATE))
 
 
-def updated_norms(estimates: Tensor, task: int, measured: float) -> Tensor:
-    """Our heuristic: revise every task's estimated gradient norm from one task's measurement.
-
-    Norms rise and fall mostly together, so most of a surprise is passed on to all tasks.
-    Replacing one estimate would set norms from different phases of training side by side.
-    """
-    estimates = estimates.clone()
-    if estimates[task] > 0 and measured > 0:
-        surprise = measured / estimates[task].item()
-        estimates *= surprise**_SHARED_SURPRISE
-        estimates[task] *= surprise**_OWN_SURPRISE
-    else:
-        estimates[task] = measured
-    return estimates
+def tracked_weights(lags: Tensor, scales: Tensor) -> Tensor:
+    """More weight for tasks that lag. The square mutes the small lags that noise leaves."""
+    active = scales > 0
+    logits = _TRACKING_GAIN * lags * lags.abs()
+    return torch.zeros_like(lags).masked_scatter(active, logits[active].softmax(0))
 
 
 def criticality(jacobian: Tensor) -> Tensor:
@@ -184,18 +174,22 @@ def ascent(gradient: Tensor, momentum: Tensor, size: float | Tensor) -> Tensor:
     return (gradient * (momentum - size * gradient)).sum(-1)
 
 
-def second_moment(previous: Tensor, gradient: Tensor, beta2: float) -> Tensor:
+def second_moments_(moments: list[Tensor], gradients: list[Tensor], beta2: float) -> None:
     """Adam's running mean of squares."""
-    return (previous * beta2).addcmul_(gradient, gradient, value=1 - beta2)
+    torch._foreach_mul_(moments, beta2)
+    torch._foreach_addcmul_(moments, gradients, gradients, value=1 - beta2)
 
 
 def adam_step_sizes(
-    moment: Tensor, step: int, lr: float, betas: tuple[float, float], eps: float
-) -> Tensor:
+    moments: list[Tensor], steps: list[int], lr: float, betas: tuple[float, float], eps: float
+) -> list[Tensor]:
     """S = lr (1 − β₁) / (√v̂ + eps). Momentum sums 1/(1 − β₁) such steps, which makes Adam's."""
-    correction = math.sqrt(1 - betas[1] ** step)
-    sizes = moment.sqrt().add_(eps * correction)
-    return torch.div(lr * (1 - betas[0]) * correction, sizes, out=sizes)
+    corrections = [math.sqrt(1 - betas[1] ** step) for step in steps]
+    sizes = list(torch._foreach_sqrt(moments))
+    torch._foreach_add_(sizes, [eps * correction for correction in corrections])
+    for size, correction in zip(sizes, corrections, strict=True):
+        torch.div(lr * (1 - betas[0]) * correction, size, out=size)
+    return sizes
 
 
 # Backtracking, section 7.2.

@@ -32,8 +32,7 @@ class Problem:
     def __call__(self, x: Tensor) -> Tensor:
         if x.shape[-1:] != (self.n,):
             raise ValueError(f"{self.name} has {self.n} variables, but x is {tuple(x.shape)}.")
-        values: Tensor = self.f(x)
-        return values
+        return self.f(x)
 
     def starts(self, count: int, seed: int = 0) -> Tensor:
         """Uniform random points in float64, of shape (count, n)."""
@@ -45,7 +44,8 @@ def example1(seed: int = 0) -> Problem:
     A, b = (part.flatten(0, 1) for part in _example1_coefficients(seed))
 
     def f(x: Tensor) -> Tensor:
-        return (x @ A.to(x).T - b.to(x)).unflatten(-1, (3, 50)).logsumexp(-1)
+        exponents = x @ A.to(x).T - b.to(x)
+        return torch.logsumexp(exponents.unflatten(-1, (3, 50)), -1)
 
     return Problem("Example 1", 20, 3, 15.0, f)
 

@@ -98,10 +98,12 @@ def test_format_1_loads():
             "age": 9,
             "step_factor": 1.0,
             "stalls": 0,
-            "logits": (0.0,),
-            "norm_estimates": (2.0,),
-            "measured_at": (8,),
-            "routes": {"ruled_out": ("forward_mode",), "verified": ()},
+            "lags": (0.0,),
+            "norms": {
+                "by_task": ({"anchor": 2.0, "measured_at": 8, "head_at_anchor": 1.0, "head": 1.0},),
+                "owners": {0: 0},
+            },
+            "routes": {"last": "loop", "ruled_out": ("forward_mode",), "verified": ()},
             "accumulates": False,
         },
     }

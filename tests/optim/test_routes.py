@@ -26,7 +26,9 @@ def test_the_number_of_passes_ignores_the_tasks(make, tasks, closure, expected, 
     with mock.patch("torch.autograd.grad", wraps=torch.autograd.grad) as grad:
         train(model, optimizer, 8, closure)
     norms_measured = 2 if make.func is torchmoo.AdamAccG else 0
-    assert (route(optimizer), grad.call_count) == (expected, 8 * passes + norms_measured)
+    with_rates = 8 if make.func is torchmoo.AccGNoQ else 4
+    assert route(optimizer) == expected
+    assert grad.call_count == 8 + with_rates * (passes - 1) + norms_measured
 
 
 @pytest.mark.parametrize(
@@ -101,3 +103,23 @@ def test_estimated_norms_follow_tasks_that_change_scale():
         optimizer.step(lambda: torch.tensor([0.01, 0.1, 1.0, 5.0]) * x)
     weights = torch.tensor([optimizer.stats()[f"weight/{task}"] for task in range(4)])
     assert (x.grad / weights).tolist() == pytest.approx([1] * 4, abs=0.01)
+
+
+@pytest.mark.parametrize(("growth", "followed"), [(0.5, 0.5), (3, 3), (100, 4)])
+def test_estimated_norms_follow_the_heads_between_measurements(growth, followed):
+    trunk = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    heads = [torch.zeros((), dtype=torch.float64, requires_grad=True) for _ in range(30)]
+    optimizer = torchmoo.AdamAccG([trunk, *heads], solver="tracked")
+    optimizer.step(lambda: [3 * trunk + 4 * head for head in heads])
+    for _ in range(80):  # the last task's turn to be measured does not come
+        optimizer.step(lambda: [growth * (3 * trunk + 4 * head) for head in heads])
+    unit_gradient = heads[-1].grad.item() / optimizer.stats()["weight/29"]
+    assert unit_gradient == pytest.approx(0.8 * growth / followed, rel=1e-3)
+
+
+def test_a_task_that_cannot_fall_does_not_take_all_the_weight():
+    x = torch.zeros(10, requires_grad=True)
+    optimizer = torchmoo.AccG([x], lr=0.1, max_momentum=0.9, solver="tracked")
+    for _ in range(400):
+        optimizer.step(lambda: torch.arange(10).clamp(max=1) * x)
+    assert 0.1 < optimizer.stats()["weight/0"] < 0.6

@@ -110,7 +110,7 @@ def test_loss_normalisation_names_a_loss_that_is_not_positive(make, factor):
 @pytest.mark.parametrize("steps", [200, 400])
 def test_a_larger_preference_moves_the_end_point_toward_its_task(make, normalize, steps):
     ends = []
-    for preference in (0.7, 1, 1.3, 2):
+    for preference in (0.7, 1, 1.3) if normalize else (0.5, 0.7, 1, 1.3, 2):
         x = torch.tensor([0.1, 1.0], dtype=torch.float64, requires_grad=True)
         optimizer = make([x], lr=0.02, preference=[preference, 1], normalize=normalize)
         for _ in range(steps):
@@ -118,8 +118,7 @@ def test_a_larger_preference_moves_the_end_point_toward_its_task(make, normalize
         ends.append(x.tolist())
     along, across = np.array(ends).T
     assert np.abs(across).max() < 0.2
-    # Normalised pushes never balance, so they take AccGNoQ all the way to the preferred end.
-    assert (np.diff(along.clip(-0.9, 0.9)) > 0)[along[:-1] < 0.9].all()
+    assert np.diff(along).min() > 0.02
 
 
 def test_conflicting_tasks_fall_in_proportion_to_their_preferences():

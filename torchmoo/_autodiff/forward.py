@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torchmoo._autodiff.graph import Vectors
+from torchmoo._autodiff.vectors import Vectors
 
 
 @contextmanager
@@ -21,7 +21,8 @@ def carrying(params: Sequence[Tensor], tangents: Vectors) -> Iterator[None]:
             for index, tangent in tangents.items():
                 param = params[index]
                 if param.requires_grad:
-                    param.copy_(forward_ad.make_dual(param.detach(), tangent.to(param.dtype)))
+                    cast = tangent if tangent.dtype == param.dtype else tangent.to(param.dtype)
+                    param.copy_(forward_ad.make_dual(param.detach(), cast))
         torch.clear_autocast_cache()  # its casts have no tangents
         yield
 

@@ -1,7 +1,6 @@
 """The autograd graph behind one call's losses: who reaches what, and backward passes."""
 
 import zlib
-from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cache
 from typing import Any, NoReturn, TypeAlias
@@ -10,9 +9,8 @@ import torch
 from torch import Tensor
 
 from torchmoo._autodiff.losses import Losses
+from torchmoo._autodiff.vectors import Vectors
 
-# Tensors that go with parameters, by the parameter's position in the optimizer.
-Vectors: TypeAlias = dict[int, Tensor]
 # For each parameter that is used, the tasks that depend on it, one bit a task.
 Reach: TypeAlias = dict[int, int]
 _Node: TypeAlias = Any
@@ -52,10 +50,10 @@ class TaskGraph:
         position = {id(param): index for index, param in enumerate(params)}
         self.reach: Reach = {}
         for node, bits in self._nodes.items():
-            _check_repeatable(node)
-            index = position.get(id(getattr(node, "variable", None)))
-            if index is not None and params[index].requires_grad:
-                self.reach[index] = bits
+            if type(node).__name__ != "AccumulateGrad":
+                _check_repeatable(node)
+            elif id(leaf := node.variable) in position and leaf.requires_grad:
+                self.reach[position[id(leaf)]] = bits
         reaching = 0
         for bits in self.reach.values():
             reaching |= bits
@@ -78,7 +76,7 @@ class TaskGraph:
         seeds = []
         for task, weight in weights.items():
             loss = self._losses.scalars[task]
-            seeds.append(torch.as_tensor(weight, dtype=torch.float64).to(loss.device, loss.dtype))
+            seeds.append(torch.as_tensor(weight, dtype=loss.dtype, device=loss.device))
         gradients = torch.autograd.grad(
             [self._roots[task] for task in weights],
             [self.params[index] for index in indices],
@@ -88,7 +86,7 @@ class TaskGraph:
             allow_unused=True,
         )
         return {
-            index: gradient.to_dense()
+            index: gradient.to_dense() if gradient.is_sparse else gradient
             for index, gradient in zip(indices, gradients, strict=True)
             if gradient is not None
         }
@@ -118,17 +116,24 @@ class TaskGraph:
 def _tasks_by_node(roots: Mapping[int, _Node]) -> dict[_Node, int]:
     """Push each task's bit down the graph, visiting every node once."""
     children: dict[_Node, list[_Node]] = {}
-    stack = list(roots.values())
+    waiting = dict.fromkeys(roots.values(), 0)  # parents that have yet to pass on their bits
+    stack = list(waiting)
     while stack:
         node = stack.pop()
-        if node not in children:
-            children[node] = list(_children(node))
-            stack += children[node]
-    waiting = Counter(child for below in children.values() for child in below)
+        children[node] = below = []
+        for child, output in node.next_functions:
+            # DDP may pass all of a model's outputs through one node, which mixes nothing.
+            if type(child).__name__ == "_DDPSinkBackward":
+                child = child.next_functions[output][0]
+            if child is not None:
+                below.append(child)
+                if child not in waiting:
+                    stack.append(child)
+                waiting[child] = waiting.get(child, 0) + 1
     bits = dict.fromkeys(children, 0)
     for task, node in roots.items():
         bits[node] |= 1 << task
-    ready = [node for node in children if not waiting[node]]
+    ready = [node for node, parents in waiting.items() if not parents]
     while ready:
         node = ready.pop()
         for child in children[node]:
@@ -137,15 +142,6 @@ def _tasks_by_node(roots: Mapping[int, _Node]) -> dict[_Node, int]:
             if not waiting[child]:
                 ready.append(child)
     return bits
-
-
-def _children(node: _Node) -> Iterator[_Node]:
-    for child, output in node.next_functions:
-        # DDP may pass all of a model's outputs through one node, which mixes nothing.
-        if type(child).__name__ == "_DDPSinkBackward":
-            child = child.next_functions[output][0]
-        if child is not None:
-            yield child
 
 
 def _check_repeatable(node: _Node) -> None:

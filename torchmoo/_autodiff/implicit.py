@@ -1,17 +1,15 @@
 """The Jacobian left in the graph: G u and Gᵀθ at a cost that ignores the number of tasks."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchmoo._autodiff.graph import Reach, TaskGraph, Vectors
-from torchmoo._autodiff.losses import to_host
+from torchmoo._autodiff.graph import Reach, TaskGraph
 from torchmoo._autodiff.ranks import Ranks
 from torchmoo._autodiff.replay import buffers_restored
-from torchmoo._autodiff.stored import working_dtype
+from torchmoo._autodiff.vectors import Vectors, inner, norm
 
 FORWARD_MODE, DOUBLE_BACKWARD, LOOP = "forward_mode", "double_backward", "loop"
 
@@ -20,6 +18,7 @@ FORWARD_MODE, DOUBLE_BACKWARD, LOOP = "forward_mode", "double_backward", "loop"
 class Routes:
     """What is known about the fast routes to G u on this model."""
 
+    last: str = "none"  # the route of the last G u
     ruled_out: tuple[str, ...] = ()
     verified: tuple[str, ...] = ()  # a route and the fingerprint of a graph that it got right
 
@@ -35,23 +34,30 @@ class ImplicitJacobian:
     ) -> None:
         self.graph = graph
         self.routes = routes
-        self.route = LOOP
         self._reach = reach  # on any rank; the graph's own is this rank's
         self._ranks = ranks
         self._tangents = tangents
 
+    @property
+    def route(self) -> str:
+        return self.routes.last
+
     def release(self) -> None:
         self.graph.release()
+
+    def row(self, task: int) -> Vectors:
+        """One task's gradient, in one pass."""
+        with buffers_restored():
+            return self._averaged({task: 1.0}, 1 << task)
 
     def norms(self, tasks: Iterable[int]) -> Tensor:
         """The lengths of these tasks' gradients, at one pass each; zero for the others."""
         return self.norms_and_rates(tasks, {})[0]
 
     def norms_and_rates(self, tasks: Iterable[int], direction: Vectors) -> tuple[Tensor, Tensor]:
-        with buffers_restored():
-            return self._measure(
-                ((task, self._averaged({task: 1.0}, 1 << task)) for task in tasks), direction
-            )
+        if direction:
+            self.routes = replace(self.routes, last=LOOP)
+        return self._measure(((task, self.row(task)) for task in tasks), direction)
 
     def rates(self, direction: Vectors) -> Tensor:
         """G u, by the fastest route that works. Forward mode must have carried this u."""
@@ -64,16 +70,16 @@ class ImplicitJacobian:
                 continue
             rates = self._checked(route, direction)
             if rates is not None:
-                self.route = route
                 break
             failed.append(route)
         # A fast route can meet 0·∞ in a branch that the gradient never takes.
         if rates is None or not rates.isfinite().all():
-            self.route, rates = LOOP, self._loop(direction)[1]
+            route, rates = LOOP, self._loop(direction)[1]
+        self.routes = replace(self.routes, last=route)
 
         reports = self._ranks.gather((rates.tolist(), failed))
-        for route in sorted({route for _, routes in reports for route in routes}):
-            self.routes = self.routes.without(route)
+        for failure in sorted({failure for _, failures in reports for failure in failures}):
+            self.routes = self.routes.without(failure)
         return torch.tensor([local for local, _ in reports], dtype=torch.float64).mean(0)
 
     def combine(self, coefficients: Tensor) -> Vectors:
@@ -145,16 +151,3 @@ class ImplicitJacobian:
             rates[task] = inner(gradient, direction)
             del gradient  # before the next one is computed
         return norms, rates
-
-
-def inner(left: Vectors, right: Vectors) -> float:
-    """The inner product over the parameters that both have."""
-    products = []
-    for index in sorted(left.keys() & right.keys()):
-        dtype = working_dtype(left[index])
-        products.append(left[index].reshape(-1).to(dtype) @ right[index].reshape(-1).to(dtype))
-    return to_host(dict(enumerate(products)), len(products)).sum().item()
-
-
-def norm(vectors: Vectors) -> float:
-    return math.sqrt(inner(vectors, vectors))

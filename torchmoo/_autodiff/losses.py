@@ -9,6 +9,8 @@ from torch import Tensor
 from torch.autograd import forward_ad
 from torch.autograd.graph import GradientEdge, get_gradient_edge
 
+from torchmoo._autodiff.vectors import to_floats
+
 LossesLike: TypeAlias = Tensor | Sequence[Tensor | None] | Mapping[str, Tensor | None]
 # Positions for a sequence of losses, sorted names for a dict.
 Tasks: TypeAlias = tuple[int | str, ...]
@@ -23,7 +25,7 @@ class Losses:
     stacked: Tensor | None = None  # the 1-D tensor that they came in, if they did
 
     def values(self) -> Tensor:
-        return to_host(self.scalars, len(self.tasks))
+        return _by_task(self.scalars, len(self.tasks))
 
     def detached(self) -> "Losses":
         return Losses(self.tasks, {task: loss.detach() for task, loss in self.scalars.items()})
@@ -31,7 +33,7 @@ class Losses:
     def tangents(self) -> Tensor:
         """The derivatives that forward mode carried to the losses."""
         found = {task: forward_ad.unpack_dual(loss).tangent for task, loss in self.scalars.items()}
-        return to_host({task: t for task, t in found.items() if t is not None}, len(self.tasks))
+        return _by_task({task: t for task, t in found.items() if t is not None}, len(self.tasks))
 
     def roots(self) -> dict[int, GradientEdge]:
         """Where each task's backward pass starts."""
@@ -92,14 +94,10 @@ def check_same_tasks(known: Tasks, given: Tasks) -> None:
         )
 
 
-def to_host(scalars: Mapping[int, Tensor], size: int) -> Tensor:
-    """A float64 vector of the scalars, zero elsewhere, in one transfer from the device."""
-    vector = torch.zeros(size, dtype=torch.float64)
-    if scalars:
-        device = next(iter(scalars.values())).device
-        stacked = torch.stack([scalar.detach().to(device) for scalar in scalars.values()])
-        vector[list(scalars)] = stacked.cpu().double()
-    return vector
+def _by_task(scalars: Mapping[int, Tensor], size: int) -> Tensor:
+    """A float64 vector on the CPU, with zeros for the other tasks."""
+    found = dict(zip(scalars, to_floats(list(scalars.values())), strict=True))
+    return torch.tensor([found.get(task, 0.0) for task in range(size)], dtype=torch.float64)
 
 
 def _scalar(task: int | str, loss: object) -> Tensor:
@@ -114,8 +112,10 @@ def _scalar(task: int | str, loss: object) -> Tensor:
             f"The loss of task {task!r} must be a scalar, but has shape {tuple(loss.shape)}. "
             "Reduce it with mean() or sum()."
         )
+    if loss.ndim == 0:
+        return loss
     with torch.enable_grad():
-        return loss.reshape(()) if loss.ndim else loss
+        return loss.reshape(())
 
 
 def _describe(tasks: Tasks) -> str:

@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchmoo._autodiff.graph import Vectors
+from torchmoo._autodiff.vectors import Vectors
 
 T = TypeVar("T")
 

@@ -7,17 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmoo._autodiff.graph import Reach, TaskGraph, Vectors, tasks_in
+from torchmoo._autodiff.graph import Reach, TaskGraph, tasks_in
 from torchmoo._autodiff.ranks import Ranks
 from torchmoo._autodiff.replay import buffers_restored
+from torchmoo._autodiff.vectors import Vectors, working_dtype
 
 _PANEL = 4096  # columns in one product: long float32 sums are slow and lose digits
 _CHUNK = 1 << 20  # entries of a block that are weighted at a time
-
-
-def working_dtype(param: Tensor) -> torch.dtype:
-    """Sums over tasks and steps need more digits than a 16-bit parameter has."""
-    return torch.promote_types(param.dtype, torch.float32)
 
 
 class Workspace:
@@ -109,6 +105,14 @@ class StoredJacobian:
     def release(self) -> None:
         self._workspace.give_back(self._borrowed)
         self._borrowed, self._flats, self._blocks = [], [], {}
+
+    def row(self, task: int) -> Vectors:
+        """One task's gradient, flattened."""
+        return {
+            index: self._blocks[index][rows.index(task)]
+            for index, rows in self._rows.items()
+            if task in rows
+        }
 
     def norms(self, tasks: Iterable[int] = ()) -> Tensor:
         """The length of every task's gradient, whichever are asked for."""

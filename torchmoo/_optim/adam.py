@@ -10,6 +10,7 @@ from torch.optim.optimizer import ParamsT
 
 from torchmoo import _rules as rules
 from torchmoo._autodiff.stored import StoredJacobian
+from torchmoo._autodiff.vectors import Vectors
 from torchmoo._optim.base import MultiTaskOptimizer
 from torchmoo._optim.gathering import Gathered
 from torchmoo._optim.paper import Accelerated
@@ -35,12 +36,13 @@ class AdamMetric(Accelerated):
         assert isinstance(jacobian, StoredJacobian)
         scales = row_scales(gathered, self.options)
         mean = jacobian.combine(scales / scales.count_nonzero().clamp(min=1))
-        moments, metric = {}, {}
+        moments: Vectors = {}
+        metric: Vectors = {}
         for group, indices in self.by_group(mean):
-            for index in indices:
-                param = self.params[index]
-                moments[index] = self._moment(group, param, mean.pop(index))
-                metric[index] = self._sizes(group, param, moments[index])
+            proposed = [self.buffer(self.params[index], "exp_avg_sq").clone() for index in indices]
+            rules.second_moments_(proposed, [mean.pop(i) for i in indices], group["betas"][1])
+            moments.update(zip(indices, proposed, strict=True))
+            metric.update(zip(indices, self._sizes(group, indices, proposed), strict=True))
         gram, rates = jacobian.gram(metric, metric), jacobian.rates(self.momenta())
         weights = rules.qp_weights(gram, rates, scales, self.options["solver"])
         return Choice(weights, scales, self.progress, moments=moments)
@@ -48,14 +50,10 @@ class AdamMetric(Accelerated):
     def apply(self, parts: list[Part], choice: Choice) -> int:
         sized = []
         for part in parts:
-            group, sizes = part.group, []
-            for index, param, gradient in zip(
-                part.indices, part.params, part.gradients, strict=True
-            ):
-                # Tracked weights never form the mean gradient, and use the combined one.
-                moment = choice.moments.get(index)
-                moment = self._moment(group, param, gradient) if moment is None else moment
-                sizes.append(self._sizes(group, param, moment))
+            group = part.group
+            moments = self._moments(part, choice)
+            sizes = self._sizes(group, part.indices, moments)
+            for param, moment in zip(part.params, moments, strict=True):
                 self.state[param].update(exp_avg_sq=moment, step=self._next_step(param))
             if group["weight_decay"]:
                 torch._foreach_mul_(part.params, 1 - self.step_size(group) * group["weight_decay"])
@@ -68,13 +66,26 @@ class AdamMetric(Accelerated):
     def l2_decay(self, group: Mapping[str, Any]) -> float:
         return 0.0
 
-    def _moment(self, group: Mapping[str, Any], param: Tensor, gradient: Tensor) -> Tensor:
-        return rules.second_moment(self.buffer(param, "exp_avg_sq"), gradient, group["betas"][1])
+    def _moments(self, part: Part, choice: Choice) -> list[Tensor]:
+        """Those that `choose` proposed. Tracked weights propose none, and use `.grad` itself."""
+        moments, stale, gradients = [], [], []
+        for index, param, gradient in zip(part.indices, part.params, part.gradients, strict=True):
+            if index in choice.moments:
+                moments.append(choice.moments[index])
+            else:
+                moments.append(self.buffer(param, "exp_avg_sq"))
+                stale.append(moments[-1])
+                gradients.append(gradient)
+        if stale:
+            rules.second_moments_(stale, gradients, part.group["betas"][1])
+        return moments
 
-    def _sizes(self, group: Mapping[str, Any], param: Tensor, moment: Tensor) -> Tensor:
-        return rules.adam_step_sizes(
-            moment, self._next_step(param), self.step_size(group), group["betas"], group["eps"]
-        )
+    def _sizes(
+        self, group: Mapping[str, Any], indices: list[int], moments: list[Tensor]
+    ) -> list[Tensor]:
+        steps = [self._next_step(self.params[index]) for index in indices]
+        lr = self.step_size(group)
+        return rules.adam_step_sizes(moments, steps, lr, group["betas"], group["eps"])
 
     def _next_step(self, param: Tensor) -> int:
         steps: int = self.state.get(param, {}).get("step", 0)

@@ -3,9 +3,8 @@
 import math
 
 from torchmoo import _rules as rules
-from torchmoo._autodiff.graph import Vectors
-from torchmoo._autodiff.implicit import inner
 from torchmoo._autodiff.replay import Snapshot
+from torchmoo._autodiff.vectors import Vectors, inner
 from torchmoo._optim.closures import Closure
 from torchmoo._optim.gathering import Gathered
 from torchmoo._optim.method import Method

@@ -61,15 +61,7 @@ class MultiTaskOptimizer(Optimizer):
         if method.backtracks and scaler is not None and scaler.is_enabled():
             raise ValueError("backtracking needs a closure, which a GradScaler cannot run.")
         with full_precision(method.params):
-            accumulator.add(
-                losses,
-                method.params,
-                self._progress,
-                method.choose,
-                must_store=method.must_store,
-                scaler=scaler,
-                retain_graph=retain_graph,
-            )
+            accumulator.add(losses, method, scaler=scaler, retain_graph=retain_graph)
 
     @overload
     def step(self, closure: None = None) -> None: ...

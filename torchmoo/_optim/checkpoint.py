@@ -8,7 +8,8 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchmoo._autodiff.implicit import Routes
-from torchmoo._autodiff.stored import working_dtype
+from torchmoo._autodiff.vectors import working_dtype
+from torchmoo._optim.norm_estimates import Estimate, NormEstimates
 from torchmoo._optim.progress import Progress
 
 FORMAT_VERSION = 1
@@ -48,7 +49,9 @@ def read_progress(optimizer: Optimizer, method: str, saved: Mapping[str, Any]) -
                     f"parameter of shape {tuple(param.shape)}."
                 )
         fields = saved["progress"]
-        return Progress(**{**fields, "routes": Routes(**fields["routes"])})
+        by_task = tuple(Estimate(**estimate) for estimate in fields["norms"]["by_task"])
+        norms = NormEstimates(by_task, dict(fields["norms"]["owners"]))
+        return Progress(**{**fields, "norms": norms, "routes": Routes(**fields["routes"])})
     except (KeyError, TypeError) as error:
         raise ValueError(f"This state_dict is damaged: {error!r}.") from error
 

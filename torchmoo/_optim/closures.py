@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchmoo._autodiff.forward import carrying
-from torchmoo._autodiff.graph import Vectors
 from torchmoo._autodiff.losses import Losses, Tasks, check_same_tasks, read_losses
 from torchmoo._autodiff.replay import Buffers, Snapshot
+from torchmoo._autodiff.vectors import Vectors
 from torchmoo._optim.grads import GradWatch, any_nonzero, misplaced_backward
 from torchmoo._optim.pending import Accumulator
 
@@ -45,6 +45,7 @@ class Closure:
             now = accumulator.pending
             return now is not None and (earlier is None or now.grads is not earlier.grads)
 
+        accumulator.in_closure = True
         try:
             with accumulator.ranks.reporting_errors():
                 with torch.enable_grad():
@@ -60,6 +61,8 @@ class Closure:
             if called_backward():
                 accumulator.discard(self._params)
             raise
+        finally:
+            accumulator.in_closure = False
         return Outcome(returned)
 
     def run_in_forward_mode(self, momenta: Vectors) -> Outcome:

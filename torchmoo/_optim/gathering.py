@@ -16,9 +16,6 @@ from torchmoo._optim.progress import Progress
 
 Jacobian: TypeAlias = StoredJacobian | ImplicitJacobian
 
-# Up to here one pass a task is cheaper than double backward and a weighted pass.
-_FEW_TASKS = 3
-
 
 class Tally(NamedTuple):
     """What is known of a step's tasks short of their gradients. Ranks exchange it."""
@@ -60,22 +57,15 @@ class Gatherer:
         return replace(gathered, jacobian=jacobian)
 
     def tally(
-        self,
-        losses: Losses,
-        graph: TaskGraph,
-        earlier: Gathered | None,
-        *,
-        must_store: bool,
-        has_tangents: bool,
+        self, losses: Losses, graph: TaskGraph, earlier: Gathered | None, *, store: bool
     ) -> Tally:
         """This rank's tally, with the earlier calls."""
-        few = len(graph.present) <= _FEW_TASKS and not has_tangents
         tally = Tally(
             losses.tasks,
             losses.values().tolist(),
             frozenset(graph.present),
             join_reach([graph.reach]),
-            stored=must_store or few or earlier is not None,
+            stored=store or earlier is not None,
         )
         return tally if earlier is None else _sum([earlier.tally, tally])
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchmoo._autodiff.graph import Vectors
+from torchmoo._autodiff.vectors import Vectors
 
 
 class GradWatch:

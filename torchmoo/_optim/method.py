@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchmoo import _rules as rules
-from torchmoo._autodiff.graph import Vectors
-from torchmoo._autodiff.stored import StoredJacobian, working_dtype
+from torchmoo._autodiff.stored import StoredJacobian
+from torchmoo._autodiff.vectors import Vectors, to_floats, working_dtype
 from torchmoo._optim.gathering import Gathered
 from torchmoo._optim.parts import Part
 from torchmoo._optim.progress import Progress
@@ -55,8 +55,12 @@ class Method:
         return self.solves_qp or self.backtracks or self.progress.accumulates
 
     @property
+    def needs_rates(self) -> bool:
+        return True
+
+    @property
     def wants_forward_mode(self) -> bool:
-        return not self.must_store
+        return self.needs_rates and not self.must_store
 
     def choose(self, gathered: Gathered) -> Choice:
         """Solve the QP, with S = lr in each group."""
@@ -141,4 +145,4 @@ def _is_uphill(parts: list[Part]) -> bool:
         assert isinstance(part.sizes, float)
         for gradient, momentum in zip(part.gradients, part.momenta, strict=True):
             terms.append(rules.ascent(gradient.reshape(-1), momentum.reshape(-1), part.sizes))
-    return bool(torch.stack([term.to(terms[0].device) for term in terms]).sum() > 0)
+    return sum(to_floats(terms)) > 0

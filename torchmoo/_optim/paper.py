@@ -47,6 +47,10 @@ class Accelerated(Method):
     def solves_qp(self) -> bool:
         return bool(self.options["solver"] != "tracked")
 
+    @property
+    def needs_rates(self) -> bool:
+        return self.options["solver"] != "tracked" or rules.tracking_is_due(self.progress.steps)
+
     def choose(self, gathered: Gathered) -> Choice:
         if self.solves_qp:
             return super().choose(gathered)

@@ -1,7 +1,7 @@
 """The work between two steps: take losses, choose weights, write `.grad`."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 
@@ -9,14 +9,17 @@ import torch
 from torch import Tensor
 from torch.amp.grad_scaler import GradScaler
 
-from torchmoo._autodiff.graph import TaskGraph, Vectors
-from torchmoo._autodiff.implicit import ImplicitJacobian, norm
+from torchmoo._autodiff.graph import TaskGraph
 from torchmoo._autodiff.losses import Losses, check_same_tasks, read_losses
 from torchmoo._autodiff.ranks import Ranks
+from torchmoo._autodiff.vectors import Vectors, lengths
 from torchmoo._optim.gathering import Gathered, Gatherer, NotFiniteError, require_finite
 from torchmoo._optim.grads import GradWatch, write_grads
-from torchmoo._optim.progress import Progress
-from torchmoo._optim.weighting import Choice
+from torchmoo._optim.method import Method
+from torchmoo._optim.weighting import Choice, note_combined
+
+# Up to here one pass a task is cheaper than double backward and a weighted pass.
+_FEW_TASKS = 3
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,7 @@ class Accumulator:
         self.ranks = ranks
         self.pending: Pending | None = None
         self.synchronize = True
+        self.in_closure = False
         self.forward_mode: ExitStack | None = None  # open while parameters carry tangents
         self.trial: list[Losses] | None = None  # while backtracking, losses only land here
         self.showing_iterate = False
@@ -66,16 +70,13 @@ class Accumulator:
     def add(
         self,
         given: object,
-        params: Sequence[Tensor],
-        progress: Progress,
-        choose: Callable[[Gathered], Choice],
+        method: Method,
         *,
-        must_store: bool,
         scaler: GradScaler | None,
         retain_graph: bool,
     ) -> None:
         """Add one call's losses. If that fails, the earlier calls still stand."""
-        sync = self.synchronize
+        params, progress, sync = method.params, method.progress, self.synchronize
         loss_scale = _loss_scale(scaler, params[0].device)
         earlier = self.current()
         if earlier is not None and earlier.loss_scale != loss_scale:
@@ -93,13 +94,11 @@ class Accumulator:
             if earlier is not None:
                 before = self._gatherer.stored(earlier.gathered)
                 self.pending = replace(earlier, gathered=before)
-            tally = self._gatherer.tally(
-                losses,
-                graph,
-                before,
-                must_store=must_store or loss_scale is not None or not sync,
-                has_tangents=tangents is not None,
-            )
+            # Outside a closure, storing also lets the graph go at once.
+            one_pass = tangents is not None or (self.in_closure and not method.needs_rates)
+            few = len(graph.present) <= _FEW_TASKS and not one_pass
+            store = method.must_store or few or loss_scale is not None or not sync
+            tally = self._gatherer.tally(losses, graph, before, store=store)
         if sync:
             tally = self._gatherer.across_ranks(tally)
 
@@ -118,7 +117,7 @@ class Accumulator:
                 synchronize=sync,
             )
             if sync:
-                choice, gradient = _combine(gathered, choose, loss_scale, params)
+                choice, gradient = _combine(gathered, method, loss_scale)
             else:
                 choice, gradient = None, _filled(gathered, params, 0.0)
         self.clear()
@@ -146,10 +145,7 @@ class Accumulator:
 
 
 def _combine(
-    gathered: Gathered,
-    choose: Callable[[Gathered], Choice],
-    loss_scale: float | None,
-    params: Sequence[Tensor],
+    gathered: Gathered, method: Method, loss_scale: float | None
 ) -> tuple[Choice | None, Vectors]:
     jacobian, tally = gathered.jacobian, gathered.tally
     try:
@@ -158,14 +154,18 @@ def _combine(
     except NotFiniteError:
         if loss_scale is None:
             raise
-        return None, _filled(gathered, params, math.inf)  # the scaler will skip the step
+        return None, _filled(gathered, method.params, math.inf)  # the scaler will skip the step
 
-    choice = choose(gathered)
+    choice = method.choose(gathered)
     gradient = jacobian.combine(choice.coefficients * (loss_scale or 1.0))
-    if isinstance(jacobian, ImplicitJacobian) and not math.isfinite(norm(gradient)):
+    if method.solves_qp:
+        return choice, gradient
+    sizes = {index: length / (loss_scale or 1.0) for index, length in lengths(gradient).items()}
+    # Where G is not stored, this is the first sight of the gradients.
+    if loss_scale is None and not math.isfinite(sum(sizes.values())):
         require_finite("gradient", jacobian.norms(sorted(tally.present)), tally.tasks)
         raise NotFiniteError("The combined gradient is not finite. Skip this batch, or lower lr.")
-    return choice, gradient
+    return note_combined(choice, sizes), gradient
 
 
 def _filled(gathered: Gathered, params: Sequence[Tensor], value: float) -> Vectors:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from torchmoo._autodiff.implicit import Routes
 from torchmoo._autodiff.losses import Tasks
+from torchmoo._optim.norm_estimates import NormEstimates
 
 
 @dataclass(frozen=True)
@@ -17,9 +18,8 @@ class Progress:
     stalls: int = 0  # for switch="auto"
 
     # For solver="tracked", by task.
-    logits: tuple[float, ...] = ()
-    norm_estimates: tuple[float, ...] = ()
-    measured_at: tuple[int, ...] = ()
+    lags: tuple[float, ...] = ()
+    norms: NormEstimates = field(default_factory=NormEstimates)
 
     routes: Routes = field(default_factory=Routes)
     accumulates: bool = False  # the last step took several calls to backward

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from torchmoo._autodiff.graph import Vectors
-from torchmoo._autodiff.implicit import FORWARD_MODE, ImplicitJacobian, norm
+from torchmoo._autodiff.implicit import FORWARD_MODE, ImplicitJacobian
 from torchmoo._autodiff.replay import Buffers, Snapshot
+from torchmoo._autodiff.vectors import Vectors, norm
 from torchmoo._optim.backtracking import search
 from torchmoo._optim.closures import Closure, Outcome
 from torchmoo._optim.gathering import NotFiniteError

@@ -8,14 +8,12 @@ import torch
 from torch import Tensor
 
 from torchmoo import _rules as rules
-from torchmoo._autodiff.graph import Vectors
 from torchmoo._autodiff.implicit import ImplicitJacobian
+from torchmoo._autodiff.vectors import Vectors, lengths
 from torchmoo._optim.gathering import Gathered, require_finite
+from torchmoo._optim.norm_estimates import Estimate, NormEstimates
 from torchmoo._optim.progress import Progress
 from torchmoo._options import preference_vector
-
-# Tracked weights measure one gradient norm in this many steps, at the cost of a backward pass.
-_MEASURE_EVERY = 4
 
 
 @dataclass(frozen=True)
@@ -60,36 +58,35 @@ def choose_tracked(
     count = len(gathered.tally.tasks)
     if options["normalize"] == "gradient":
         progress = _measure_norms_in_turn(gathered, progress)
-    norms = torch.tensor(progress.norm_estimates, dtype=torch.float64)
+    norms = torch.tensor([task.norm for task in progress.norms.by_task], dtype=torch.float64)
     scales = _normalized(gathered, options["normalize"], norms)
     preference = _preference(gathered, options)
-    rates = gathered.jacobian.rates(momenta)
-    require_finite("gradient", rates, gathered.tally.tasks)
-    logits = torch.tensor(progress.logits or (0.0,) * count, dtype=torch.float64)
-    weights, logits = rules.tracked_weights(
-        logits, rates, rules.preferred_scales(scales, preference)
-    )
-    progress = replace(progress, logits=tuple(logits.tolist()))
+    lags = torch.tensor(progress.lags or (0.0,) * count, dtype=torch.float64)
+    if rules.tracking_is_due(progress.steps):
+        rates = gathered.jacobian.rates(momenta)
+        require_finite("gradient", rates, gathered.tally.tasks)
+        lags = rules.tracked_lags(lags, rates, rules.preferred_scales(scales, preference))
+    weights = rules.tracked_weights(lags, scales)
+    progress = replace(progress, lags=tuple(lags.tolist()))
     return Choice(weights, rules.preferred_pushes(scales, preference), progress)
 
 
+def note_combined(choice: Choice, sizes: Mapping[int, float]) -> Choice:
+    """Update any estimated norms from the combined gradient's length in each parameter."""
+    progress = choice.progress
+    norms = progress.norms.combined(sizes, choice.coefficients.tolist(), progress.steps)
+    return replace(choice, progress=replace(progress, norms=norms))
+
+
 def _measure_norms_in_turn(gathered: Gathered, progress: Progress) -> Progress:
-    """Measure the norms that are unknown or zero and, now and then, the oldest."""
-    count = len(gathered.tally.tasks)
-    estimates = torch.tensor(progress.norm_estimates or (0.0,) * count, dtype=torch.float64)
-    measured_at = list(progress.measured_at or (0,) * count)
-    present = sorted(gathered.tally.present)
-    due = {task for task in present if estimates[task] == 0}
-    if progress.steps % _MEASURE_EVERY == 0:
-        due.add(min(present, key=measured_at.__getitem__))
-    norms = gathered.jacobian.norms(sorted(due))
-    require_finite("gradient", norms, gathered.tally.tasks)
-    for task in sorted(due, key=lambda task: bool(estimates[task] == 0)):  # the new ones last
-        estimates = rules.updated_norms(estimates, task, norms[task].item())
-        measured_at[task] = progress.steps
-    return replace(
-        progress, norm_estimates=tuple(estimates.tolist()), measured_at=tuple(measured_at)
-    )
+    tally, norms = gathered.tally, progress.norms
+    if not norms.by_task:
+        norms = NormEstimates((Estimate(),) * len(tally.tasks))
+    for task in norms.due(tally.present, progress.steps):
+        sizes = lengths(gathered.jacobian.row(task))
+        require_finite("gradient", [sum(sizes.values())], (tally.tasks[task],))
+        norms = norms.measured(task, sizes, progress.steps)
+    return replace(progress, norms=norms)
 
 
 def _normalized(gathered: Gathered, normalize: str | None, norms: Tensor) -> Tensor:

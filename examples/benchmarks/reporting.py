@@ -1,0 +1,74 @@
+"""What the benchmarks share: resumable results, measures of time and memory, and tables."""
+
+import argparse
+import gc
+import json
+import statistics
+import time
+from collections.abc import Callable, Iterable, Sequence
+from itertools import accumulate
+from pathlib import Path
+
+from torch.profiler import ProfilerActivity, profile
+
+
+def parser(description: str, writes: bool = True) -> argparse.ArgumentParser:
+    options = argparse.ArgumentParser(description=description)
+    if writes:
+        options.add_argument("--out", type=Path, default=Path("results"), help="default: results")
+    return options
+
+
+class Results:
+    """One JSON file a run, so that a benchmark resumes where it was stopped."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        folder.mkdir(parents=True, exist_ok=True)
+
+    def get(self, compute: Callable[..., dict], **settings) -> dict:
+        name = ",".join(f"{key}={value}" for key, value in settings.items())
+        path = self._folder / f"{name}.json"
+        if not path.exists():
+            unfinished = path.with_suffix(".part")
+            unfinished.write_text(json.dumps(compute(**settings)))
+            unfinished.replace(path)
+            print(name, path.read_text(), flush=True)
+        return json.loads(path.read_text())
+
+
+def time_in_turn(jobs: dict[str, Callable[[], object]], rounds: int) -> dict[str, list[float]]:
+    """Seconds for each job in each round. Taking turns spreads the machine's noise evenly."""
+    seconds = {name: [] for name in jobs}
+    for _ in range(rounds):
+        for name, job in jobs.items():
+            start = time.perf_counter()
+            job()
+            seconds[name].append(time.perf_counter() - start)
+    return seconds
+
+
+def peak_megabytes(job: Callable[[], object]) -> float:
+    """The most memory that tensors made by the job hold at one time."""
+    gc.collect()
+    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
+        job()
+    events = [e for e in profiler.profiler.kineto_results.events() if e.name() == "[memory]"]
+    changes = (event.nbytes() for event in sorted(events, key=lambda event: event.start_ns()))
+    return max(accumulate(changes)) / 1e6
+
+
+def median_ratio(numerators: Sequence[float], denominators: Sequence[float]) -> float:
+    return statistics.median(a / b for a, b in zip(numerators, denominators, strict=True))
+
+
+def spread(values: Sequence[float], digits: int) -> str:
+    """The mean and the standard deviation."""
+    deviation = statistics.stdev(values) if len(values) > 1 else 0.0
+    return f"{statistics.mean(values):.{digits}f} ± {deviation:.{digits}f}"
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    print()
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |")

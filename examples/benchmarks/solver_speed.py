@@ -1,0 +1,155 @@
+"""The speed of `simplex_qp` and `minimize`, and what the options do to the iterations."""
+
+import statistics
+import warnings
+from functools import partial
+
+import numpy as np
+import torch
+from scipy.special import logsumexp, softmax
+
+import torchmoo
+from examples.benchmarks.reporting import (
+    median_ratio,
+    parser,
+    peak_megabytes,
+    print_table,
+    time_in_turn,
+)
+from torchmoo import problems
+
+EXAMPLES = ((problems.example1(), 5e-2, 50), (problems.example2(), 5e-3, 100))
+VARIANTS = (
+    ("steepest_descent", {}),
+    ("inertial", {}),
+    ("accg", {}),
+    ("accg", {"restart": True}),
+    ("accg", {"alpha": 6}),
+    ("accg", {"alpha": 12}),
+    ("accg_noq", {}),
+    ("accg_noq", {"switch": 50}),
+    ("accg_noq", {"switch": "auto"}),
+    ("accg_noq", {"switch": "auto", "restart": True}),
+)
+
+
+def qp_table(rounds):
+    rows = []
+    for tasks in (2, 3, 5, 10):
+        G, u = torch.randn(20, tasks, 30).double(), torch.randn(20, 30, 1).double()
+        cases = list(zip(G @ G.mT, -(G @ u)[..., 0], strict=True))
+        jobs = {
+            solver: lambda s=solver, c=cases: [torchmoo.simplex_qp(Q, p, s) for Q, p in c]
+            for solver in ("auto", "qpth")
+        }
+        seconds = time_in_turn(jobs, rounds)
+        times = [f"{1e6 * statistics.median(seconds[s]) / len(cases):.0f}" for s in jobs]
+        rows.append([tasks, *times, f"{median_ratio(seconds['qpth'], seconds['auto']):.0f}"])
+    print_table(["Tasks", "Exact, µs", "qpth, µs", "Ratio"], rows)
+
+
+def in_numpy(problem):
+    """Values and a hand-derived Jacobian, so that zfista pays nothing for torch."""
+    if problem.m == 3:
+        A, b = (part.numpy() for part in problems._example1_coefficients(0))
+        return (
+            lambda x: logsumexp(A @ x - b, axis=1),
+            lambda x: np.einsum("ij,ijn->in", softmax(A @ x - b, axis=1), A),
+        )
+    signs = np.array([0.5, -0.5])
+
+    def values(x):
+        s, d = x[0] + x[1], x[0] - x[1]
+        return (np.hypot(1, s) + np.hypot(1, d)) / 2 + 0.6 * np.exp(-d * d) + signs * d
+
+    def jacobian(x):
+        s, d = x[0] + x[1], x[0] - x[1]
+        by_s, by_d = (
+            s / np.hypot(1, s) / 2,
+            d / np.hypot(1, d) / 2 - 1.2 * d * np.exp(-d * d) + signs,
+        )
+        return np.stack([by_s + by_d, by_s - by_d], axis=1)
+
+    return values, jacobian
+
+
+def run_ours(problem, starts, lr, steps):
+    torchmoo.minimize(problem, starts, lr=lr, max_iter=steps, tol=0, vectorized=True)
+
+
+def run_zfista(problem, start, lr, steps):
+    from zfista import minimize_proximal_gradient
+
+    values, jacobian = in_numpy(problem)
+    zeros, identity = (lambda x: np.zeros(problem.m)), (lambda weight, x: x)
+    options = {"lr": lr, "decay_rate": 1, "tol": 0, "max_iter": steps, "nesterov": True}
+    with warnings.catch_warnings(action="ignore"):
+        result = minimize_proximal_gradient(values, zeros, jacobian, identity, start, **options)
+    if result.nit != steps:
+        raise RuntimeError(f"zfista stopped after {result.nit} steps: {result.message}")
+
+
+def zfista_table(rounds, steps=40):
+    rows = []
+    for problem, lr, count in EXAMPLES:
+        starts = problem.starts(count)
+        turns = iter(starts.numpy())
+        jobs = {
+            "zfista": lambda p=problem, t=turns, lr=lr: run_zfista(p, next(t), lr, steps),
+            "all": partial(run_ours, problem, starts, lr, steps),
+            "one": partial(run_ours, problem, starts[:1], lr, steps),
+        }
+        seconds = time_in_turn(jobs, rounds)
+        seconds["all"] = [total / count for total in seconds["all"]]
+        times = [f"{1e6 * statistics.median(seconds[name]) / steps:,.0f}" for name in jobs]
+        ratio = median_ratio(seconds["zfista"], seconds["all"])
+        rows.append([problem.name, count, *times[:2], f"{ratio:,.0f}", times[2]])
+    print_table(
+        ["Problem", "Starts", "zfista, µs", "Ours, µs", "Ratio", "Ours with one start"], rows
+    )
+
+
+def scaling_table(rounds):
+    problem, lr, _ = EXAMPLES[0]
+    jobs = {n: partial(run_ours, problem, problem.starts(n), lr, 20) for n in (1000, 3000, 10_000)}
+    seconds = time_in_turn(jobs, rounds)
+    rows = [
+        [f"{n:,}", f"{1e3 * statistics.median(seconds[n]) / 20:.1f}", f"{peak_megabytes(job):.1f}"]
+        for n, job in jobs.items()
+    ]
+    print_table(["Starts", "ms a step", "Peak tensor memory, MB"], rows)
+
+
+def options_table(tol=1e-4, limit=5000):
+    rows = []
+    for method, options in VARIANTS:
+        rows.append([method, ", ".join(f"{key}={value!r}" for key, value in options.items())])
+        for problem, lr, count in EXAMPLES:
+            settings = {"stop": "criticality", "vectorized": True, **options}
+            result = torchmoo.minimize(
+                problem, problem.starts(count), method, lr, limit, tol, **settings
+            )
+            low, middle, high = np.percentile(result.iterations, [25, 50, 75])
+            rows[-1] += [
+                f"{middle:.0f} ({low:.0f}–{high:.0f})",
+                f"{result.converged.double().mean():.0%}",
+            ]
+    print_table(["Method", "Options", "Example 1", "Reached", "Example 2", "Reached"], rows)
+
+
+def main(argv=None):
+    tables = ("qp", "zfista", "scaling", "options")
+    options = parser(__doc__, writes=False)
+    options.add_argument("--tables", nargs="+", choices=tables, default=tables)
+    options.add_argument("--rounds", type=int, default=7)
+    args = options.parse_args(argv)
+    torch.manual_seed(0)
+    for name, table in zip(tables, (qp_table, zfista_table, scaling_table), strict=False):
+        if name in args.tables:
+            table(args.rounds)
+    if "options" in args.tables:
+        options_table()
+
+
+if __name__ == "__main__":
+    main()

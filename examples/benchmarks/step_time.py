@@ -1,0 +1,65 @@
+"""The time of a step against the number of tasks, as a multiple of a summed-loss step."""
+
+import statistics
+
+from matplotlib.figure import Figure
+
+from examples.benchmarks.networks import METHODS, NETWORKS, TORCHJD, make_step
+from examples.benchmarks.reporting import Results, median_ratio, parser, print_table, time_in_turn
+
+COLUMNS = ("TorchJD MGDA", "AccG", "AccGNoQ", "AccG, tracked", "AdamAccG, tracked")
+BLOCK = 4  # tracked weights measure a gradient norm in every fourth step
+
+
+def measure(network, tasks, rounds):
+    steps = {method: make_step(network, tasks, method) for method in METHODS}
+    time_in_turn(steps, 2)  # the first steps check the fast routes
+    trial = time_in_turn({name: steps[name] for name in TORCHJD}, 3)
+    fastest = min(TORCHJD, key=lambda name: statistics.median(trial[name]))
+    steps["TorchJD MGDA"] = steps[fastest]
+    blocks = {
+        name: lambda step=steps[name]: [step() for _ in range(BLOCK)]
+        for name in ("SGD", *COLUMNS[2:], "Adam", *COLUMNS[:2])
+    }
+    seconds = time_in_turn(blocks, rounds)
+    result = {
+        name: median_ratio(seconds[name], seconds["Adam" if "Adam" in name else "SGD"])
+        for name in COLUMNS
+    }
+    result["AccG over TorchJD"] = median_ratio(seconds["AccG"], seconds["TorchJD MGDA"])
+    return {**result, "SGD ms": 1e3 * statistics.median(seconds["SGD"]) / BLOCK, "fastest": fastest}
+
+
+def main(argv=None):
+    options = parser(__doc__)
+    options.add_argument("--networks", nargs="+", choices=NETWORKS, default=list(NETWORKS)[:4])
+    options.add_argument("--tasks", nargs="+", type=int, default=[2, 10, 40])
+    options.add_argument("--rounds", type=int, default=7)
+    args = options.parse_args(argv)
+    results = Results(args.out / "step_time")
+    figure = Figure(figsize=(3.1 * len(args.networks), 3.4), layout="constrained")
+    panels = figure.subplots(1, len(args.networks), sharey=True, squeeze=False)[0]
+    rows = []
+    for ax, network in zip(panels, args.networks, strict=True):
+        found = [
+            results.get(measure, network=network, tasks=t, rounds=args.rounds) for t in args.tasks
+        ]
+        for tasks, case in zip(args.tasks, found, strict=True):
+            ratios = [f"{case[name]:.1f}" for name in COLUMNS]
+            rows.append([network, tasks, f"{case['SGD ms']:.0f}", *ratios])
+            rows[-1].append(f"{case['AccG over TorchJD']:.2f}")
+        for name in COLUMNS:
+            ax.loglog(args.tasks, [case[name] for case in found], "o-", label=name, markersize=4)
+        ax.axhline(2, color="gray", linestyle=":")
+        ax.set(title=network, xlabel="tasks")
+        ax.set_xticks(args.tasks, args.tasks)
+        ax.set_yticks([1, 2, 5, 10, 20, 40], [1, 2, 5, 10, 20, 40])
+        ax.minorticks_off()
+    panels[0].set_ylabel("time over a summed-loss step")
+    panels[0].legend(fontsize=8)
+    figure.savefig(args.out / "step_time.png", dpi=95)
+    print_table(["Network", "Tasks", "SGD, ms", *COLUMNS, "AccG over TorchJD"], rows)
+
+
+if __name__ == "__main__":
+    main()
