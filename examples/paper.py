@@ -1,6 +1,7 @@
 """Reproduce the tables and figures of section 8 of Sonntag and Peitz (2024)."""
 
 import argparse
+import math
 import time
 from pathlib import Path
 from typing import NamedTuple
@@ -117,21 +118,21 @@ def draw_merit() -> Figure:
         for name, method in METHODS.items()
     }
     # The front is sampled, and most finely below the iterates themselves.
-    visited = torch.cat([history.x[::30, 0] for history in histories.values()])
+    k = torch.logspace(0, math.log10(3000), 80).round().long().unique()
+    visited = torch.cat([history.x[k - 1, 0] for history in histories.values()])
     below = FIRST.run("accg", visited, lr=None, restart=True, stop="criticality", tol=1e-6)
     front = torchmoo.pareto_front(problem, problem.starts(50), 100, vectorized=True)
     z, values = torch.cat([front.x, below.x]), torch.cat([front.values, below.values])
 
     figure = Figure(figsize=(5.5, 3.8), layout="constrained")
     ax = figure.add_subplot(xlabel="k", ylabel="$u_0(x^k)$", title=problem.name, yscale="log")
-    k = torch.arange(1, 3002)
     for name, history in histories.items():
-        ax.loglog(k, metrics.merit(history.values[:, 0], values), label=name, linewidth=1)
+        ax.loglog(k, metrics.merit(history.values[k - 1, 0], values), label=name, linewidth=1)
     x, accg_values = (column[:, 0] for column in histories["AccG"])
-    best = z[(accg_values[:, None] - values).amin(2).argmax(1)]
+    best = z[(accg_values[k - 1, None] - values).amin(2).argmax(1)]
     radius = (x[:2, None] - best).square().sum((0, 2)).max()
     ax.loglog(k, 2 * radius / (lr * (k + 1) ** 2), "k--", label="$O(1/k^2)$ bound for AccG")
-    ax.set_ylim(bottom=1e-6)
+    ax.set_ylim(bottom=1e-8)
     ax.legend()
     return figure
 

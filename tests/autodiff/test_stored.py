@@ -16,7 +16,9 @@ def stored(given_losses, params, workspace):
     return jacobian
 
 
-@given(st.lists(st.tuples(st.sampled_from([0, 1, 7, 4096, 9001]), st.integers(1, 15)), max_size=4))
+@given(
+    st.lists(st.tuples(st.sampled_from([0, 1, 7, 4096, 40_001]), st.integers(1, 15)), max_size=4)
+)
 def test_products_equal_those_of_the_dense_matrix(blocks):
     sizes, users = zip((3, 15), *blocks, strict=True)
     params = [torch.zeros(size, dtype=torch.float64, requires_grad=True) for size in sizes]
@@ -34,16 +36,16 @@ def test_products_equal_those_of_the_dense_matrix(blocks):
     everything, combined = range(len(sizes)), jacobian.combine(theta)
     torch.testing.assert_close(jacobian.norms(), G.norm(dim=1))
     torch.testing.assert_close(jacobian.rates(dict(enumerate(u.split(sizes)))), G @ u)
-    torch.testing.assert_close(jacobian.gram(everything), G @ G.T)
-    torch.testing.assert_close(
-        jacobian.gram(everything, dict(enumerate(S.split(sizes)))), G * S @ G.T
-    )
+    first, rest = jacobian.gram([0]), jacobian.gram(everything[1:])
+    torch.testing.assert_close(first, G[:, :3] @ G[:, :3].T)
+    torch.testing.assert_close(first + rest, G @ G.T)
+    torch.testing.assert_close(jacobian.weighted_gram(dict(enumerate(S.split(sizes)))), G * S @ G.T)
     torch.testing.assert_close(torch.cat([combined[i] for i in everything]), theta @ G)
 
 
 def test_a_metric_is_applied_in_chunks():
     param, (G, S) = torch.zeros(700_001, requires_grad=True), torch.rand(2, 3, 700_001)
-    gram = stored(G @ param, [param], Workspace()).gram([0], {0: S[0]})
+    gram = stored(G @ param, [param], Workspace()).weighted_gram({0: S[0]})
     torch.testing.assert_close(gram, G.double() * S[0] @ G.double().T, rtol=1e-5, atol=0)
 
 

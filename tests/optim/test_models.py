@@ -65,7 +65,7 @@ TRUNKS = {
     "tied": (tied, "forward_mode"),
     "channels_last": (convolutions, "forward_mode"),
     "sparse embedding": (
-        lambda: Apply(lambda x, e: e((x > 0).sum(1)), nn.Embedding(7, 6, sparse=True)),
+        lambda: Apply(lambda x, e: e((x > 0).sum(1)), nn.Embedding(6000, 6, sparse=True)),
         "forward_mode",
     ),
     "lstm": (
@@ -142,6 +142,18 @@ def test_attempts_at_a_fast_route_leave_no_trace_and_are_not_repeated(make, trun
 def test_float32_lstm(make):
     (model, optimizer), (twin, _) = twins(make, Net(5, TRUNKS["lstm"][0](), torch.float32))
     assert_same(train(model, optimizer, 4, True), train_on_dense_jacobians(make, twin, 4), 1e-5)
+
+
+@each()
+@pytest.mark.parametrize("tasks", [2, 5])
+def test_a_hook_that_masks_a_gradient_is_honoured(make, tasks, monkeypatch):
+    monkeypatch.setattr("torchmoo._autodiff.stored._LARGE", 10)
+    model = Net(tasks)
+    weight = model.trunk[0].weight
+    before = weight.detach().clone()
+    weight.register_hook(lambda gradient: gradient.tril())
+    train(model, make(model.parameters()), 4, closure=True)
+    assert torch.equal(weight == before, torch.ones(6, 4).tril() == 0)
 
 
 @pytest.mark.filterwarnings("ignore:optimizer contains a parameter group with duplicate")

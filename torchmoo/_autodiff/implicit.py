@@ -85,7 +85,14 @@ class ImplicitJacobian:
     def combine(self, coefficients: Tensor) -> Vectors:
         """Gᵀ times the coefficients, in one pass."""
         weights = {task: value for task, value in enumerate(coefficients.tolist()) if value}
-        return self._averaged(weights, ~0)
+        gradient = self._averaged(weights, ~0)
+        # Autograd may hand one tensor to several parameters, which clipping would scale twice.
+        storages = set()
+        for index, part in gradient.items():
+            if (storage := part.untyped_storage().data_ptr()) in storages:
+                gradient[index] = part.clone()
+            storages.add(storage)
+        return gradient
 
     def _averaged(self, weights: dict[int, float], tasks: int) -> Vectors:
         """A gradient over all ranks, for every parameter that the bits ``tasks`` reach."""

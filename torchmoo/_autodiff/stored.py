@@ -1,10 +1,14 @@
-"""The Jacobian in memory: one backward pass a task, and a block of rows a parameter."""
+"""The Jacobian in memory: one backward pass a task, into a buffer that is kept."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchmoo._autodiff.graph import Reach, TaskGraph, tasks_in
@@ -13,6 +17,7 @@ from torchmoo._autodiff.replay import buffers_restored
 from torchmoo._autodiff.vectors import Vectors, working_dtype
 
 _PANEL = 4096  # columns in one product: long float32 sums are slow and lose digits
+_LARGE = 1 << 15  # entries of a gradient from which a hook saves more memory than it costs time
 _CHUNK = 1 << 20  # entries of a block that are weighted at a time
 
 
@@ -35,8 +40,16 @@ class Workspace:
         self._spare += flats
 
 
+class _Block(NamedTuple):
+    """The columns of G for all parameters that the same tasks reach."""
+
+    tasks: list[int]
+    indices: list[int]
+    matrix: Tensor
+
+
 class StoredJacobian:
-    """A parameter's block has a row for each task that reaches it, and no others.
+    """G without its blocks of zeros: a head has one row, however many tasks there are.
 
     Results with one entry a task are float64 tensors on the CPU.
     """
@@ -49,54 +62,53 @@ class StoredJacobian:
         self._params = params
         self._tasks = tasks
         self._workspace = workspace
-        self._rows = {index: tasks_in(bits) for index, bits in reach.items()}
         self._norms: Tensor | None = None
-
-        buckets: dict[tuple[torch.device, torch.dtype], dict[int, int]] = defaultdict(dict)
-        for index, rows in self._rows.items():
-            param = params[index]
-            buckets[param.device, working_dtype(param)][index] = len(rows) * param.numel()
+        self._grams: dict[tuple[int, ...], Tensor] = {}
         self._borrowed: list[Tensor] = []
         self._flats: list[Tensor] = []
-        self._blocks: Vectors = {}
-        for kind, sizes in buckets.items():
-            total = sum(sizes.values())
-            self._borrowed.append(workspace.take(total, *kind))
-            self._flats.append(self._borrowed[-1][:total])
-            for index, part in zip(sizes, self._flats[-1].split([*sizes.values()]), strict=True):
-                self._blocks[index] = part.view(len(self._rows[index]), params[index].numel())
+        self._blocks: list[_Block] = []
+        self._columns: dict[int, tuple[list[int], Tensor]] = {}  # a parameter's part of its block
+
+        layout: dict[tuple[torch.device, torch.dtype], dict[int, list[int]]] = defaultdict(dict)
+        for index, bits in reach.items():
+            kind = params[index].device, working_dtype(params[index])
+            layout[kind].setdefault(bits, []).append(index)
+        for kind, by_tasks in layout.items():
+            widths = {bits: [params[i].numel() for i in ids] for bits, ids in by_tasks.items()}
+            sizes = [bits.bit_count() * sum(widths[bits]) for bits in by_tasks]
+            self._borrowed.append(workspace.take(sum(sizes), *kind))
+            self._flats.append(self._borrowed[-1][: sum(sizes)])
+            for bits, part in zip(by_tasks, self._flats[-1].split(sizes), strict=True):
+                rows = tasks_in(bits)
+                matrix = part.view(len(rows), sum(widths[bits]))
+                self._blocks.append(_Block(rows, by_tasks[bits], matrix))
+                for index, own in zip(by_tasks[bits], matrix.split(widths[bits], 1), strict=True):
+                    self._columns[index] = rows, own
 
     def fill(self, graph: TaskGraph, loss_scale: float = 1.0) -> None:
         """Store the task gradients. The passes are scaled by ``loss_scale``, the rows are not."""
-        unfilled = {index: set(rows) for index, rows in self._rows.items()}
-
-        def fill_row(task: int, *, last: bool) -> None:
-            for index, gradient in graph.gradient({task: loss_scale}, last=last).items():
-                row = self._blocks[index][self._rows[index].index(task)]
-                row.view(gradient.shape).copy_(gradient)
-                unfilled[index].remove(task)
-
         with buffers_restored():
             for task in graph.present[:-1]:
-                fill_row(task, last=False)
+                self._fill_row(graph, task, loss_scale, last=False)
         for task in graph.present[-1:]:
-            fill_row(task, last=True)
+            self._fill_row(graph, task, loss_scale, last=True)
         graph.release()
-        for index, tasks in unfilled.items():
-            for task in tasks:
-                self._blocks[index][self._rows[index].index(task)].zero_()
+        for task in set(range(self._tasks)).difference(graph.present):
+            for part in self.row(task).values():
+                part.zero_()
         if loss_scale != 1.0:
             for flat in self._flats:
                 flat.div_(loss_scale)
 
     def add(self, other: "StoredJacobian") -> None:
         """Add a Jacobian whose rows are among this one's."""
-        for index, block in other._blocks.items():
-            if other._rows[index] == self._rows[index]:
-                self._blocks[index].add_(block)
+        for index, (their_rows, theirs) in other._columns.items():
+            rows, own = self._columns[index]
+            if their_rows == rows:
+                own.add_(theirs)
             else:
-                for task, row in zip(other._rows[index], block, strict=True):
-                    self._blocks[index][self._rows[index].index(task)].add_(row)
+                for task, part in zip(their_rows, theirs, strict=True):
+                    own[rows.index(task)].add_(part)
 
     def average(self, ranks: Ranks) -> None:
         for flat in self._flats:
@@ -104,64 +116,97 @@ class StoredJacobian:
 
     def release(self) -> None:
         self._workspace.give_back(self._borrowed)
-        self._borrowed, self._flats, self._blocks = [], [], {}
+        self._borrowed, self._flats, self._blocks, self._columns = [], [], [], {}
 
     def row(self, task: int) -> Vectors:
-        """One task's gradient, flattened."""
+        """Views of one task's gradient."""
         return {
-            index: self._blocks[index][rows.index(task)]
-            for index, rows in self._rows.items()
+            index: own[rows.index(task)].view(self._params[index].shape)
+            for index, (rows, own) in self._columns.items()
             if task in rows
         }
 
     def norms(self, tasks: Iterable[int] = ()) -> Tensor:
         """The length of every task's gradient, whichever are asked for."""
         if self._norms is None:
-            lengths = {i: torch.linalg.vector_norm(b, dim=1) for i, b in self._blocks.items()}
-            self._norms = self._sum_by_task(lengths, power=2).sqrt()
+            if sum(map(len, self._grams)) == len(self._columns) > 0:  # saves a pass over G
+                squares = torch.stack([gram.diagonal() for gram in self._grams.values()]).sum(0)
+            else:
+                parts = [(b.tasks, _squares(b.matrix)) for b in self._blocks]
+                squares = _scatter(parts, self._tasks)
+            self._norms = squares.sqrt()
         return self._norms
 
     def rates(self, direction: Vectors) -> Tensor:
-        """G u. A parameter that is missing from ``direction`` counts as zero."""
-        return self._sum_by_task(
-            {
-                index: block @ direction[index].reshape(-1).to(block.dtype)
-                for index, block in self._blocks.items()
-                if index in direction
-            }
-        )
+        """G u."""
+        parts = [
+            (rows, own @ direction[index].reshape(-1).to(own.dtype))
+            for index, (rows, own) in self._columns.items()
+            if index in direction
+        ]
+        return _scatter(parts, self._tasks)
 
-    def gram(self, indices: Iterable[int], metric: Vectors | None = None) -> Tensor:
-        """G S Gᵀ over the given parameters, where S is ``metric`` or the identity."""
-        products = {}
-        for index in indices:
-            block = self._blocks[index]
-            if metric is None:
-                products[index] = _outer(block, block)
-            else:
-                width = max(1, _CHUNK // len(block) // _PANEL) * _PANEL
-                chunks = zip(
-                    block.split(width, 1), metric[index].reshape(-1).split(width), strict=True
+    def gram(self, indices: Iterable[int]) -> Tensor:
+        """G Gᵀ over one parameter group."""
+        key = tuple(indices)
+        if key not in self._grams:
+            wanted, parts = set(key), []
+            for rows, members, matrix in self._blocks:
+                whole = wanted.issuperset(members)
+                pieces = (
+                    [matrix] if whole else [self._columns[i][1] for i in members if i in wanted]
                 )
-                products[index] = torch.stack([_outer(g * s, g) for g, s in chunks]).sum(0)
-        cells = {
-            index: np.add.outer(self._tasks * np.array(self._rows[index]), self._rows[index])
-            for index in products
-        }
-        return _scatter(products, cells, self._tasks**2).view(self._tasks, self._tasks)
+                parts += [(rows, _outer(piece, piece)) for piece in pieces]
+            self._grams[key] = self._sum_grams(parts)
+        return self._grams[key]
+
+    def weighted_gram(self, metric: Vectors) -> Tensor:
+        """G S Gᵀ for a diagonal S."""
+        parts = []
+        for index, (rows, own) in self._columns.items():
+            width = max(1, _CHUNK // len(rows) // _PANEL) * _PANEL
+            chunks = zip(own.split(width, 1), metric[index].reshape(-1).split(width), strict=True)
+            parts += [(rows, _outer(chunk * sizes, chunk)) for chunk, sizes in chunks]
+        return self._sum_grams(parts)
 
     def combine(self, coefficients: Tensor) -> Vectors:
         """Gᵀ times the coefficients."""
-        values = coefficients.tolist()
-        return {
-            index: (block.new_tensor([values[task] for task in self._rows[index]]) @ block).view(
-                self._params[index].shape
-            )
-            for index, block in self._blocks.items()
-        }
+        values, combined = coefficients.tolist(), {}
+        for rows, members, matrix in self._blocks:
+            whole = matrix.new_tensor([values[task] for task in rows]) @ matrix
+            parts = whole.split([self._params[index].numel() for index in members])
+            for index, part in zip(members, parts, strict=True):
+                # .data, so that a change to one gradient does not mark its neighbours as changed.
+                combined[index] = part.view(self._params[index].shape).data
+        return combined
 
-    def _sum_by_task(self, parts: Vectors, power: int = 1) -> Tensor:
-        return _scatter(parts, {i: np.array(self._rows[i]) for i in parts}, self._tasks, power)
+    def _fill_row(self, graph: TaskGraph, task: int, loss_scale: float, *, last: bool) -> None:
+        row = self.row(task)
+        with ExitStack() as hooks:
+            for index, part in row.items():
+                if part.numel() >= _LARGE and (param := self._params[index]).requires_grad:
+                    hooks.enter_context(param.register_hook(partial(_move_into, part)))
+            gradient = graph.gradient({task: loss_scale}, last=last)
+        for index, part in row.items():
+            if index not in gradient:
+                part.zero_()
+            elif gradient[index] is not part:
+                part.copy_(gradient[index])
+
+    def _sum_grams(self, parts: list[tuple[list[int], Tensor]]) -> Tensor:
+        cells = [(np.add.outer(self._tasks * np.array(rows), rows), part) for rows, part in parts]
+        return _scatter(cells, self._tasks**2).view(self._tasks, self._tasks)
+
+
+def _move_into(part: Tensor, gradient: Tensor | None) -> Tensor | None:
+    """A hook that lets autograd free a gradient at once, and hold its place in G instead."""
+    if gradient is None or (gradient.dtype, gradient.layout) != (part.dtype, part.layout):
+        return None
+    return part.copy_(gradient)
+
+
+def _squares(matrix: Tensor) -> Tensor:
+    return torch.stack([row @ row for row in matrix])
 
 
 def _outer(left: Tensor, right: Tensor) -> Tensor:
@@ -174,11 +219,11 @@ def _outer(left: Tensor, right: Tensor) -> Tensor:
     return product
 
 
-def _scatter(parts: Vectors, cells: Mapping[int, np.ndarray], size: int, power: int = 1) -> Tensor:
+def _scatter(parts: Sequence[tuple[ArrayLike, Tensor]], size: int) -> Tensor:
     """Sum small results into their cells in float64, in one transfer from the device."""
     if not parts:
         return torch.zeros(size, dtype=torch.float64)
-    device = next(iter(parts.values())).device
-    values = torch.cat([part.reshape(-1).to(device) for part in parts.values()]).cpu().double()
-    where = np.concatenate([cells[index].ravel() for index in parts])
-    return torch.from_numpy(np.bincount(where, values.numpy() ** power, minlength=size))
+    device = parts[0][1].device
+    values = torch.cat([part.reshape(-1).to(device) for _, part in parts]).cpu().numpy()
+    cells = np.concatenate([np.ravel(where) for where, _ in parts])
+    return torch.from_numpy(np.bincount(cells, values, minlength=size))

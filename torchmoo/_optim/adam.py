@@ -29,6 +29,9 @@ class AdamMetric(Accelerated):
         if options["solver"] == "tracked" and options["betas"][0] == 0:
             raise ValueError('solver="tracked" follows the momentum, so betas[0] cannot be 0.')
 
+    def norms(self, gathered: Gathered) -> Tensor:
+        return gathered.jacobian.norms(())
+
     def choose(self, gathered: Gathered) -> Choice:
         if not self.solves_qp:
             return super().choose(gathered)
@@ -43,7 +46,7 @@ class AdamMetric(Accelerated):
             rules.second_moments_(proposed, [mean.pop(i) for i in indices], group["betas"][1])
             moments.update(zip(indices, proposed, strict=True))
             metric.update(zip(indices, self._sizes(group, indices, proposed), strict=True))
-        gram, rates = jacobian.gram(metric, metric), jacobian.rates(self.momenta())
+        gram, rates = jacobian.weighted_gram(metric), jacobian.rates(self.momenta())
         weights = rules.qp_weights(gram, rates, scales, self.options["solver"])
         return Choice(weights, scales, self.progress, moments=moments)
 

@@ -1,6 +1,7 @@
 """Gather per-task gradients over calls to `backward` and over ranks."""
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
@@ -110,8 +111,9 @@ class NotFiniteError(ValueError):
     """A loss or gradient is NaN or infinite."""
 
 
-def require_finite(what: str, by_task: Iterable[float] | Tensor, tasks: Tasks) -> None:
-    finite = torch.as_tensor(by_task, dtype=torch.float64).isfinite().tolist()
+def require_finite(what: str, by_task: list[float] | Tensor, tasks: Tasks) -> None:
+    values = by_task.tolist() if isinstance(by_task, Tensor) else by_task
+    finite = [math.isfinite(value) for value in values]
     if not all(finite):
         culprits = ", ".join(repr(task) for task, ok in zip(tasks, finite, strict=True) if not ok)
         raise NotFiniteError(

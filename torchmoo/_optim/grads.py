@@ -35,15 +35,11 @@ def any_nonzero(grads: Sequence[Tensor]) -> bool:
 
 
 def write_grads(params: Sequence[Tensor], gradient: Vectors) -> GradWatch:
-    """Set `.grad` as autograd would: in the parameter's type and layout, and unshared."""
-    storages = set()
+    """Set `.grad` as autograd would: in the parameter's type and layout."""
     for index, param in enumerate(params):
         grad = gradient.get(index)
-        if grad is not None:
-            fits = grad.dtype == param.dtype and grad.stride() == param.stride()
-            if not fits or grad.untyped_storage().data_ptr() in storages:
-                grad = torch.empty_like(param).copy_(grad)
-            storages.add(grad.untyped_storage().data_ptr())
+        if grad is not None and (grad.dtype, grad.stride()) != (param.dtype, param.stride()):
+            grad = torch.empty_like(param).copy_(grad)
         param.grad = grad
     return GradWatch(params)
 

@@ -62,6 +62,14 @@ class Method:
     def wants_forward_mode(self) -> bool:
         return self.needs_rates and not self.must_store
 
+    def norms(self, gathered: Gathered) -> Tensor:
+        """The gradients' norms where G is stored, and zeros where they would cost passes."""
+        jacobian = gathered.jacobian
+        if self.solves_qp and isinstance(jacobian, StoredJacobian):
+            for _, indices in self.by_group(gathered.tally.reach):
+                jacobian.gram(indices)  # the QP needs it anyway, and it holds the norms
+        return jacobian.norms(())
+
     def choose(self, gathered: Gathered) -> Choice:
         """Solve the QP, with S = lr in each group."""
         jacobian = gathered.jacobian

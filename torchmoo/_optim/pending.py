@@ -150,7 +150,7 @@ def _combine(
     jacobian, tally = gathered.jacobian, gathered.tally
     try:
         require_finite("loss", tally.values, tally.tasks)
-        require_finite("gradient", jacobian.norms(()), tally.tasks)
+        require_finite("gradient", method.norms(gathered), tally.tasks)
     except NotFiniteError:
         if loss_scale is None:
             raise

@@ -32,4 +32,6 @@ def plot_front(values: Tensor | ArrayLike, ax: Any = None, **style: Any) -> Any:
         raise ValueError(f"{len(columns)} objectives need axes with projection={projection!r}.")
     ax.scatter(*columns, **style)
     ax.set(**{f"{axis}label": f"$f_{i + 1}$" for i, axis in enumerate("xyz"[: len(columns)])})
+    if projection:
+        ax.set_box_aspect(None, zoom=0.85)  # or the third label is cut off
     return ax
