@@ -1,0 +1,62 @@
+import re
+import subprocess
+import sys
+
+import pytest
+
+import torchmoo
+from tests.paths import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code_of(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if code_of(p)], ids=lambda page: page.name)
+def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for block in code_of(page):
+        exec(compile(block, page.name, "exec"), namespace)
+    assert namespace["torchmoo"] is torchmoo
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        linked = page.parent / target if target else page
+        assert linked.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_reference_names_everything_public():
+    reference = (ROOT / "docs" / "reference.md").read_text()
+    names = [*torchmoo.__all__, *torchmoo.metrics.__all__, *torchmoo.problems.__all__]
+    assert [name for name in names if name not in reference] == []
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_the_first_loop_runs_outside_the_checkout_without_extras(source, tmp_path):
+    def pip(*arguments):
+        options = ["--quiet", "--no-deps", "--no-build-isolation", "--no-index"]
+        subprocess.run([sys.executable, "-m", "pip", *arguments, *options], check=True)
+
+    if source == "wheel":
+        pip("wheel", ROOT, "--wheel-dir", tmp_path)
+        (package,) = tmp_path.glob("*.whl")
+    elif (ROOT / ".git").exists():
+        package = f"git+{ROOT.as_uri()}"
+    else:
+        pytest.skip("not a git checkout")
+    pip("install", package, "--target", tmp_path)
+    assert (tmp_path / "torchmoo" / "py.typed").exists()
+
+    extras = ["qpth", "cvxpy", "matplotlib", "mlxtend", "torchvision", "lightning", "accelerate"]
+    hide = f"import sys; sys.modules.update(dict.fromkeys({extras}))"
+    script = "\n".join([hide, code_of(PAGES[0])[0], "print(torchmoo.__file__)"])
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
+    assert printed.splitlines()[-1].startswith(str(tmp_path))
