@@ -85,7 +85,7 @@ def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
 
 def check_greedy(options: Mapping[str, Any]) -> None:
     """The limits of Algorithm 2."""
-    if options["max_momentum"] == 0:
+    if 0 in (options["max_momentum"], options["momentum"]):
         raise ValueError(
             "max_momentum must be above 0 for AccG w/o Q, which chooses a task by the momentum."
         )

@@ -137,6 +137,39 @@ def test_gradients_that_cancel_are_not_taken_for_cleared():
     assert x.grad.item() == pytest.approx(2)
 
 
+def test_clipping_a_zero_gradient_does_not_cancel_the_step():
+    x = torch.ones(1, requires_grad=True)
+    optimizer = torchmoo.SteepestDescent([x], lr=0.5, weight_decay=1.0)
+    optimizer.backward([0 * x.sum(), 0 * x.sum()])
+    nn.utils.clip_grad_norm_([x], 1.0)
+    optimizer.step()
+    assert x.item() == 0.5
+
+
+@each()
+@pytest.mark.parametrize("set_to_none", [True, False])
+def test_clearing_some_gradients_before_the_step_masks_them(make, set_to_none):
+    (model, optimizer), (twin, other) = twins(make, Net())
+    heads = flat(model.heads)
+    optimizer.backward(losses(model, 0))
+    model.heads.zero_grad(set_to_none)
+    optimizer.step()
+    assert torch.equal(flat(model.heads), heads)
+    assert_same(model.trunk, train(twin, other, 1).trunk, 0)
+
+
+@each()
+@pytest.mark.parametrize("set_to_none", [True, False])
+def test_a_models_zero_grad_counts_beside_a_parameter_outside_it(make, set_to_none):
+    (model, optimizer), (twin, other) = twins(make, Net())
+    optimizer.backward(losses(model, 9))
+    for part in (model.trunk, model.heads[0]):
+        part.zero_grad(set_to_none)
+    optimizer.backward(losses(model, 0))
+    optimizer.step()
+    assert_same(model, train(twin, other, 1), 0)
+
+
 @each()
 @few_and_many
 def test_clipping_scales_the_step(make, tasks):

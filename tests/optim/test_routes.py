@@ -8,7 +8,18 @@ import torch
 
 import torchmoo
 from tests import oracle
-from tests.optim.toys import Net, assert_same, each, losses, path, route, train, twins
+from tests.optim.toys import (
+    Net,
+    assert_same,
+    batch,
+    each,
+    errors,
+    losses,
+    path,
+    route,
+    train,
+    twins,
+)
 from torchmoo import metrics
 
 cheap = each("accg_noq", "accg_tracked", "adam_tracked")
@@ -63,6 +74,46 @@ def test_a_fast_route_is_checked_again_when_the_graph_changes(make):
     train(model, optimizer, 8, True, later_self_taught)
     assert_same(model, train(twin, other, 8, False, later_self_taught))
     assert route(optimizer) != "forward_mode"
+
+
+@cheap
+def test_a_term_that_spoils_forward_mode_after_a_warm_up_is_caught(make):
+    def warming_up(net, seed):
+        first, second = losses(net, seed)
+        with torch.no_grad():
+            target = losses(net, seed + 1)[1]
+        return [first, second + (seed > 5) * (second - target) ** 2]
+
+    model = Net()
+    optimizer = make(model.parameters())
+    train(model, optimizer, 6, True, warming_up)
+    assert route(optimizer) == "forward_mode"
+    train(model, optimizer, range(6, 20), True, warming_up)
+    assert route(optimizer) == "stored"
+
+
+@cheap
+def test_a_closure_may_return_losses_that_were_computed_before(make):
+    (model, optimizer), (twin, other) = twins(make, Net(5))
+    for seed in range(5):
+        found = losses(model, seed)
+        optimizer.step(lambda found=found: found)
+    assert_same(model, train(twin, other, 5))
+
+
+@cheap
+def test_overwriting_an_input_between_calls_points_to_no_sync(make):
+    (model, optimizer), (twin, other) = twins(make, Net(5))
+    x, y = batch(0, 5)
+    optimizer.backward(errors(model, x, y))
+    with pytest.raises(RuntimeError, match="no_sync"):
+        optimizer.backward(errors(model, x.copy_(x.clone()), y))
+    optimizer.zero_grad()
+    with optimizer.no_sync():
+        optimizer.backward([loss / 2 for loss in errors(model, x, y)])
+    optimizer.backward([loss / 2 for loss in errors(model, x.copy_(x.clone()), y)])
+    optimizer.step()
+    assert_same(model, train(twin, other, 1))
 
 
 def test_an_error_in_a_closure_does_not_rule_out_forward_mode():

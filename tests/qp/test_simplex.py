@@ -50,6 +50,13 @@ def test_many_tasks_match_nnls_on_the_gradients(tasks, family, solver):
     assert np.linalg.norm(difference @ G) <= TOLERANCE[solver] * smallest_norm(G)
 
 
+def test_qpth_solves_a_large_batch_of_uneven_problems():
+    G = torch.tensor(np.stack([draw("generic", seed, 8, spread=1e5)[0] for seed in range(200)]))
+    difference = simplex_qp(G @ G.mT, solver="qpth") - simplex_qp(G @ G.mT)
+    error = (difference[:, None] @ G).norm(dim=(1, 2)) / G.norm(dim=2).amin(1)
+    assert error.max() <= TOLERANCE["qpth"]
+
+
 @given(
     st.sampled_from(list(FAMILIES)),
     st.integers(0, 10**6),

@@ -8,6 +8,7 @@ from functools import cache
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.autograd.grad_mode import _unsafe_preserve_version_counter
 
 from torchmoo._autodiff.vectors import Vectors
 
@@ -17,7 +18,8 @@ def carrying(params: Sequence[Tensor], tangents: Vectors) -> Iterator[None]:
     """Give parameters tangents, so that every loss computed inside has its entry of G u."""
     with forward_ad.dual_level():
         _load_forward_mode()
-        with torch.no_grad():
+        # The values stay as they are, so a graph that was built earlier stays valid.
+        with torch.no_grad(), _unsafe_preserve_version_counter(tuple(params)):
             for index, tangent in tangents.items():
                 param = params[index]
                 if param.requires_grad:

@@ -25,6 +25,11 @@ class Routes:
     def without(self, route: str) -> "Routes":
         return replace(self, ruled_out=(*self.ruled_out, route))
 
+    def after(self, steps: int) -> "Routes":
+        """Checks expire, since a term that spoils a route may start with a weight of zero."""
+        doubled = 16 <= steps < 1000 and steps.bit_count() == 1
+        return replace(self, verified=()) if doubled or steps % 1000 == 0 else self
+
 
 class ImplicitJacobian:
     """Answers as `StoredJacobian` does, but for the Gram matrix, by passes through the graph."""
@@ -50,9 +55,9 @@ class ImplicitJacobian:
         with buffers_restored():
             return self._averaged({task: 1.0}, 1 << task)
 
-    def norms(self, tasks: Iterable[int]) -> Tensor:
-        """The lengths of these tasks' gradients, at one pass each; zero for the others."""
-        return self.norms_and_rates(tasks, {})[0]
+    def norms(self) -> Tensor:
+        """Zeros: without a pass for each task, no norm is known."""
+        return torch.zeros(len(self.graph.tasks), dtype=torch.float64)
 
     def norms_and_rates(self, tasks: Iterable[int], direction: Vectors) -> tuple[Tensor, Tensor]:
         if direction:

@@ -126,8 +126,8 @@ class StoredJacobian:
             if task in rows
         }
 
-    def norms(self, tasks: Iterable[int] = ()) -> Tensor:
-        """The length of every task's gradient, whichever are asked for."""
+    def norms(self) -> Tensor:
+        """The length of every task's gradient."""
         if self._norms is None:
             if sum(map(len, self._grams)) == len(self._columns) > 0:  # saves a pass over G
                 squares = torch.stack([gram.diagonal() for gram in self._grams.values()]).sum(0)

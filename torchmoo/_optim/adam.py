@@ -30,7 +30,7 @@ class AdamMetric(Accelerated):
             raise ValueError('solver="tracked" follows the momentum, so betas[0] cannot be 0.')
 
     def norms(self, gathered: Gathered) -> Tensor:
-        return gathered.jacobian.norms(())
+        return gathered.jacobian.norms()
 
     def choose(self, gathered: Gathered) -> Choice:
         if not self.solves_qp:

@@ -34,7 +34,7 @@ class Gathered:
 
     tally: Tally
     jacobian: Jacobian
-    calls: int
+    accumulated: bool  # over more than one call
 
     @property
     def values(self) -> Tensor:
@@ -54,7 +54,14 @@ class Gatherer:
         """The same gradients in memory, where more can be added to them."""
         if isinstance(gathered.jacobian, StoredJacobian):
             return gathered
-        jacobian = self._store(gathered.jacobian.graph, gathered.tally, 1.0)
+        try:
+            jacobian = self._store(gathered.jacobian.graph, gathered.tally, 1.0)
+        except RuntimeError as error:
+            raise RuntimeError(
+                "Adding to the last backward needs its graph again, but that failed; an input may "
+                "have been overwritten since. Call zero_grad(), and make every call of a step but "
+                f"the last inside `with optimizer.no_sync():`. The cause: {error}"
+            ) from error
         return replace(gathered, jacobian=jacobian)
 
     def tally(
@@ -92,14 +99,14 @@ class Gatherer:
         if not tally.stored:
             self._workspace = Workspace()
             implicit = ImplicitJacobian(graph, tally.reach, self.ranks, progress.routes, tangents)
-            return Gathered(tally, implicit, calls=1)
+            return Gathered(tally, implicit, accumulated=False)
         jacobian = self._store(graph, tally, loss_scale)
         if earlier is not None:
             assert isinstance(earlier.jacobian, StoredJacobian)
             jacobian.add(earlier.jacobian)
         if synchronize:
             jacobian.average(self.ranks)
-        return Gathered(tally, jacobian, calls=1 if earlier is None else earlier.calls + 1)
+        return Gathered(tally, jacobian, accumulated=earlier is not None)
 
     def _store(self, graph: TaskGraph, tally: Tally, loss_scale: float) -> StoredJacobian:
         jacobian = StoredJacobian(graph.params, tally.reach, len(tally.tasks), self._workspace)

@@ -22,16 +22,18 @@ class GradWatch:
             if param.grad is not None and (param.grad is not grad or param.grad._version != version)
         ]
 
-    def cleared(self) -> bool:
-        """Whether `zero_grad` was called. A model's own does not tell the optimizer."""
-        if any(param.grad is None and grad is not None for param, grad, _ in self._seen):
-            return True
-        edited = self.edited()
-        return bool(edited) and not any_nonzero(edited)
+    def cleared(self, *, zeros_count: bool) -> float:
+        """The share of the gradients that are gone. A model's `zero_grad` tells no optimizer."""
+        written = [param for param, grad, _ in self._seen if grad is not None]
+        gone = sum(param.grad is None for param in written)
+        if zeros_count and not any_nonzero(edited := self.edited()):
+            gone += len(edited)
+        return gone / max(len(written), 1)
 
 
 def any_nonzero(grads: Sequence[Tensor]) -> bool:
-    return any(bool(grad.to_dense().any()) for grad in grads)
+    flats = (grad.to_dense().reshape(-1) for grad in grads)
+    return any(bool(flat[:256].any() or flat.any()) for flat in flats)  # a glance usually tells
 
 
 def write_grads(params: Sequence[Tensor], gradient: Vectors) -> GradWatch:

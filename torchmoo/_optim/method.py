@@ -68,7 +68,7 @@ class Method:
         if self.solves_qp and isinstance(jacobian, StoredJacobian):
             for _, indices in self.by_group(gathered.tally.reach):
                 jacobian.gram(indices)  # the QP needs it anyway, and it holds the norms
-        return jacobian.norms(())
+        return jacobian.norms()
 
     def choose(self, gathered: Gathered) -> Choice:
         """Solve the QP, with S = lr in each group."""

@@ -40,7 +40,7 @@ class Accelerated(Method):
 
     @staticmethod
     def check(options: Mapping[str, Any]) -> None:
-        if options["solver"] == "tracked" and options["max_momentum"] == 0:
+        if options["solver"] == "tracked" and 0 in (options["max_momentum"], options["momentum"]):
             raise ValueError('solver="tracked" follows the momentum, so max_momentum cannot be 0.')
 
     @property

@@ -10,11 +10,12 @@ from torch import Tensor
 from torch.amp.grad_scaler import GradScaler
 
 from torchmoo._autodiff.graph import TaskGraph
+from torchmoo._autodiff.implicit import ImplicitJacobian
 from torchmoo._autodiff.losses import Losses, check_same_tasks, read_losses
 from torchmoo._autodiff.ranks import Ranks
 from torchmoo._autodiff.vectors import Vectors, lengths
 from torchmoo._optim.gathering import Gathered, Gatherer, NotFiniteError, require_finite
-from torchmoo._optim.grads import GradWatch, write_grads
+from torchmoo._optim.grads import GradWatch, any_nonzero, write_grads
 from torchmoo._optim.method import Method
 from torchmoo._optim.weighting import Choice, note_combined
 
@@ -31,6 +32,7 @@ class Pending:
     grads: GradWatch
     loss_scale: float | None
     synchronized: bool
+    vanishes: bool  # the combined gradient is zero, so clipping it looks like zero_grad
 
 
 class Accumulator:
@@ -50,9 +52,16 @@ class Accumulator:
         self.showing_iterate = False
         self._gatherer = Gatherer(ranks)
 
-    def current(self) -> Pending | None:
-        if self.pending is not None and self.pending.grads.cleared():
-            self.clear()
+    def current(self, *, adding: bool = False) -> Pending | None:
+        """What is pending, unless it has been cleared through `.grad`.
+
+        Before a step, clearing some gradients only masks them. Before another backward,
+        clearing most is a model's `zero_grad`, since an optimizer may hold a few others.
+        """
+        if self.pending is not None:
+            gone = self.pending.grads.cleared(zeros_count=not self.pending.vanishes)
+            if gone >= 1 or (adding and gone > 0.5):
+                self.clear()
         return self.pending
 
     def clear(self) -> None:
@@ -78,7 +87,7 @@ class Accumulator:
         """Add one call's losses. If that fails, the earlier calls still stand."""
         params, progress, sync = method.params, method.progress, self.synchronize
         loss_scale = _loss_scale(scaler, params[0].device)
-        earlier = self.current()
+        earlier = self.current(adding=True)
         if earlier is not None and earlier.loss_scale != loss_scale:
             if None in (earlier.loss_scale, loss_scale):
                 raise ValueError("Pass the scaler to every call to backward of a step, or to none.")
@@ -121,7 +130,9 @@ class Accumulator:
             else:
                 choice, gradient = None, _filled(gathered, params, 0.0)
         self.clear()
-        self.pending = Pending(gathered, choice, write_grads(params, gradient), loss_scale, sync)
+        vanishes = sync and not any_nonzero(list(gradient.values()))
+        grads = write_grads(params, gradient)
+        self.pending = Pending(gathered, choice, grads, loss_scale, sync, vanishes)
 
     def _leave_forward_mode(self, losses: Losses) -> Tensor | None:
         """Collect G u, before a backward pass would be differentiated forward as well."""
@@ -162,8 +173,10 @@ def _combine(
         return choice, gradient
     sizes = {index: length / (loss_scale or 1.0) for index, length in lengths(gradient).items()}
     # Where G is not stored, this is the first sight of the gradients.
-    if loss_scale is None and not math.isfinite(sum(sizes.values())):
-        require_finite("gradient", jacobian.norms(sorted(tally.present)), tally.tasks)
+    if isinstance(jacobian, ImplicitJacobian) and not math.isfinite(sum(sizes.values())):
+        require_finite(
+            "gradient", jacobian.norms_and_rates(sorted(tally.present), {})[0], tally.tasks
+        )
         raise NotFiniteError("The combined gradient is not finite. Skip this batch, or lower lr.")
     return note_combined(choice, sizes), gradient
 

@@ -119,16 +119,18 @@ def _update(
     with full_precision(method.params):
         age = method.apply(method.parts(gradient), choice)
     jacobian, tally = pending.gathered.jacobian, pending.gathered.tally
-    implicit = isinstance(jacobian, ImplicitJacobian)
+    steps = method.progress.steps + 1
+    if isinstance(jacobian, ImplicitJacobian):
+        routes, norms = jacobian.routes, None
+    else:
+        routes, norms = method.progress.routes, jacobian.norms()
     progress = replace(
         choice.progress,
         tasks=tally.tasks,
-        steps=method.progress.steps + 1,
+        steps=steps,
         age=age,
-        accumulates=pending.gathered.calls > 1,
-        routes=jacobian.routes
-        if isinstance(jacobian, ImplicitJacobian)
-        else method.progress.routes,
+        accumulates=pending.gathered.accumulated,
+        routes=routes.after(steps),
     )
     record = StepRecord(
         tally.tasks,
@@ -137,7 +139,7 @@ def _update(
         momentum=method.beta(method.options, age),
         step_size=method.step_size(method.options),
         route=jacobian.route,
-        norms=None if implicit else jacobian.norms(()),
+        norms=norms,
         gram=choice.gram,
     )
     return progress, record

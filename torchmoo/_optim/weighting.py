@@ -33,7 +33,7 @@ class Choice:
 
 def row_scales(gathered: Gathered, options: Mapping[str, Any]) -> Tensor:
     """The scale of each row of G, for a method that stores G."""
-    scales = _normalized(gathered, options["normalize"], gathered.jacobian.norms(()))
+    scales = _normalized(gathered, options["normalize"], gathered.jacobian.norms())
     return rules.preferred_scales(scales, _preference(gathered, options))
 
 
@@ -44,7 +44,7 @@ def choose_greedy(
     if options["normalize"] == "gradient" and isinstance(jacobian, ImplicitJacobian):
         norms, rates = jacobian.norms_and_rates(sorted(gathered.tally.present), momenta)
     else:
-        norms, rates = jacobian.norms(()), jacobian.rates(momenta)
+        norms, rates = jacobian.norms(), jacobian.rates(momenta)
     require_finite("gradient", norms + rates, gathered.tally.tasks)
     scales = _normalized(gathered, options["normalize"], norms)
     weights = rules.greedy_weights(rates, rules.preferred_scales(scales, preference))

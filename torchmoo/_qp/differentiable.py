@@ -44,7 +44,7 @@ def solve_with_qpth(Q: Tensor, p: Tensor, problem: ScaledQP, exact: Array) -> Te
         H + dH + torch.diag_embed(_RIDGE + cost),
         cost + dq + (dH @ centre[:, :, None])[:, :, 0],
         -identity,
-        centre.clamp(max=1.0),  # the answer is at 0, so a distant bound may as well be near
+        centre.sign(),  # a bound that is not met does not matter, and qpth stalls on near ones
         normal[:, None, :],
         torch.zeros_like(unit),
     )
