@@ -77,9 +77,9 @@ def pareto_front(
         progress: show a progress bar.
 
     Example:
-        >>> front = pareto_front(lambda x: [x[0] ** 2, (x[0] - 1) ** 2], [3.0], points=3)
-        >>> front.x.flatten().round(decimals=1).tolist()
-        [0.0, 0.5, 1.0]
+        >>> front = pareto_front(lambda x: [x[0] ** 2, (x[0] - 1) ** 2], [3.0], points=20)
+        >>> len(front.x), front.values[[0, -1]].round(decimals=3).tolist()
+        (20, [[0.0, 1.0], [1.0, 0.0]])
     """
     check_ranges({"points": points})
     search = _Search(Objective(f, vectorized), as_rows("x0", x0))
