@@ -88,7 +88,8 @@ def draw_one_start(experiment: Experiment) -> Figure:
 
 def draw_fronts(experiment: Experiment) -> Figure:
     """Where all starts stand at several iteration limits; last, the fast methods alone."""
-    figure = Figure(figsize=(12.8, 3.4), layout="constrained")
+    figure = Figure(figsize=(13.6, 3.8), layout="constrained")
+    figure.get_layout_engine().set(w_pad=0.2, h_pad=0.2)  # the layout misjudges 3-D labels
     for column, limit in enumerate((*experiment.limits, 1000)):
         ax = experiment.axes(figure, 4, column)
         for color, (name, method) in enumerate(METHODS.items()):
