@@ -6,17 +6,17 @@ from numbers import Integral, Real
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
-import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 Normalize: TypeAlias = Literal["gradient", "loss"] | None
 Preference: TypeAlias = Sequence[float] | Mapping[str, float] | Tensor | None
 
-_DEFAULT_SHRINK = 0.5
-
 
 def _real(value: Any) -> float:
     """The value as a float, or NaN, which is in no range."""
+    if type(value) is float:  # every step checks the options
+        return value
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     is_scalar = isinstance(value, Tensor) and value.numel() == 1
     return float(value) if is_number or is_scalar else math.nan
@@ -52,8 +52,11 @@ RANGES: dict[str, _Range] = {
     "restart": _FLAG,
     "max_iter": (lambda v: _count(v, 0), "a whole number, 0 or more"),
     "points": (lambda v: _count(v, 1), "a whole number, 1 or more"),
+    "measure_every": (lambda v: v is None or _count(v, 1), "None or a whole number, 1 or more"),
     "betas": (
-        lambda v: isinstance(v, Sequence) and len(v) == 2 and all(0 <= _real(b) < 1 for b in v),
+        lambda v: (
+            isinstance(v, tuple | Sequence) and len(v) == 2 and all(0 <= _real(b) < 1 for b in v)
+        ),
         "two numbers, each at least 0 and below 1",
     ),
     "switch": (
@@ -104,11 +107,6 @@ def check_inertial(options: Mapping[str, Any]) -> None:
         )
 
 
-def shrink_factor(backtracking: bool | float) -> float:
-    """The paper's σ."""
-    return _DEFAULT_SHRINK if backtracking is True else backtracking
-
-
 def plain(value: Any) -> Any:
     """A copy made of Python's own types, which `torch.load(weights_only=True)` accepts."""
     if isinstance(value, Mapping):
@@ -120,24 +118,31 @@ def plain(value: Any) -> Any:
     return value
 
 
-def preference_vector(preference: Preference, tasks: Sequence[int | str]) -> Tensor | None:
-    """The preference of each task. One that a dict leaves out has 1."""
+def preference_by_task(
+    preference: Preference, listed: Sequence[int | str], wanted: Sequence[int | str]
+) -> NDArray[np.float64] | None:
+    """The preferences of the ``wanted`` among all tasks. One that a dict leaves out has 1."""
     if preference is None:
         return None
+    named = isinstance(listed[0], str)
     if isinstance(preference, Mapping):
-        unknown = [name for name in preference if name not in tasks]
-        if unknown:
-            raise ValueError(f"preference names {unknown}, but the tasks are {list(tasks)}.")
-        by_task: dict[Any, float] = dict(preference)
-        entries = [by_task.get(task, 1.0) for task in tasks]
-    elif isinstance(tasks[0], str):
+        by_task: dict[Any, Any] = dict(preference)
+        if not named and (problem := unknown_preferences(preference, listed)):
+            raise ValueError(problem)
+    elif named:
         raise ValueError(
-            f"The losses are named, so preference must be a dict by name: {list(tasks)}."
+            f"The losses are named, so preference must be a dict by name: {list(listed)}."
         )
-    elif len(preference) != len(tasks):
+    elif len(preference) != len(listed):
         raise ValueError(
-            f"preference has {len(preference)} entries, but there are {len(tasks)} tasks."
+            f"preference has {len(preference)} entries, but there are {len(listed)} tasks."
         )
     else:
-        entries = [float(entry) for entry in preference]
-    return torch.tensor(entries, dtype=torch.float64)
+        by_task = dict(enumerate(preference))
+    return np.array([float(by_task.get(task, 1.0)) for task in wanted])
+
+
+def unknown_preferences(preference: Preference, tasks: Sequence[int | str]) -> str | None:
+    if isinstance(preference, Mapping) and (unknown := [n for n in preference if n not in tasks]):
+        return f"preference names {unknown}, but the tasks are {list(tasks)}."
+    return None

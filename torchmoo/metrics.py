@@ -5,8 +5,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchmoo import _rules
-from torchmoo._autodiff.objective import Function, Objective, as_rows, values_and_jacobian
+from torchmoo._solve.objective import Function, Objective, as_rows, least_norm, values_and_jacobian
 
 __all__ = ["criticality", "hypervolume", "merit", "nondominated"]
 
@@ -23,7 +22,7 @@ def criticality(f: Function, x: Tensor | ArrayLike, *, vectorized: bool = False)
         raise ValueError(
             f"The gradient of objective {bad[0, 1]} at point {bad[0, 0]} is not finite."
         )
-    return _rules.criticality(jacobian)
+    return least_norm(jacobian)
 
 
 def merit(values: Tensor | ArrayLike, reference_front: Tensor | ArrayLike) -> Tensor:

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
@@ -6,14 +7,17 @@ from hypothesis import strategies as st
 from tests.optim.toys import Net, losses
 from torchmoo._autodiff.graph import TaskGraph
 from torchmoo._autodiff.losses import read_losses
-from torchmoo._autodiff.stored import StoredJacobian, Workspace
+from torchmoo._autodiff.ranks import Ranks
+from torchmoo._autodiff.space import Space
+from torchmoo._autodiff.stored import Workspace
 
 
 def stored(given_losses, params, workspace):
-    graph = TaskGraph(read_losses(given_losses), params, keep=False)
-    jacobian = StoredJacobian(params, graph.reach, len(given_losses), workspace)
-    jacobian.fill(graph)
-    return jacobian
+    space = Space(params, Ranks(None))
+    graph = TaskGraph(read_losses(given_losses), space, keep=False, loss_scale=1.0)
+    rows = workspace.take(space, graph.tasks, graph.reach)
+    rows.fill(graph, graph.tasks, last=True)
+    return rows
 
 
 @given(
@@ -30,23 +34,27 @@ def test_products_equal_those_of_the_dense_matrix(blocks):
                 found[task] = found[task] + block[task].clone() @ param
             else:
                 block[task] = 0
-    jacobian = stored(found, params, Workspace())
+    rows = stored(found, params, Workspace())
 
     u, S, theta = (torch.rand(n, dtype=torch.float64) for n in (sum(sizes), sum(sizes), 4))
-    everything, combined = range(len(sizes)), jacobian.combine(theta)
-    torch.testing.assert_close(jacobian.norms(), G.norm(dim=1))
-    torch.testing.assert_close(jacobian.rates(dict(enumerate(u.split(sizes)))), G @ u)
-    first, rest = jacobian.gram([0]), jacobian.gram(everything[1:])
-    torch.testing.assert_close(first, G[:, :3] @ G[:, :3].T)
-    torch.testing.assert_close(first + rest, G @ G.T)
-    torch.testing.assert_close(jacobian.weighted_gram(dict(enumerate(S.split(sizes)))), G * S @ G.T)
-    torch.testing.assert_close(torch.cat([combined[i] for i in everything]), theta @ G)
+    numbers = {index: 1.0 + index % 2 for index in range(len(sizes))}
+    spread = torch.tensor(list(numbers.values())).repeat_interleave(torch.tensor(sizes))
+    for given_sizes, diagonal in ((dict(enumerate(S.split(sizes))), S), (numbers, spread)):
+        products = rows.products(dict(enumerate(u.split(sizes))), given_sizes)
+        np.testing.assert_allclose(products.norms, G.norm(dim=1))
+        np.testing.assert_allclose(products.rates, G @ u)
+        np.testing.assert_allclose(products.gram, G * diagonal @ G.T)
+    np.testing.assert_allclose(products.plain_gram, G @ G.T)
+    combined = rows.combine(theta.numpy())
+    torch.testing.assert_close(torch.cat([combined[i] for i in range(len(sizes))]), theta @ G)
 
 
-def test_a_metric_is_applied_in_chunks():
+@pytest.mark.parametrize("size", [1, 1e25])
+def test_a_metric_is_applied_in_chunks_also_where_squares_overflow(size):
     param, (G, S) = torch.zeros(700_001, requires_grad=True), torch.rand(2, 3, 700_001)
-    gram = stored(G @ param, [param], Workspace()).weighted_gram({0: S[0]})
-    torch.testing.assert_close(gram, G.double() * S[0] @ G.double().T, rtol=1e-5, atol=0)
+    G = size * G
+    gram = stored(G @ param, [param], Workspace()).products({}, {0: S[0]}).gram
+    np.testing.assert_allclose(gram, G.double() * S[0] @ G.double().T, rtol=1e-5)
 
 
 @pytest.mark.parametrize("form", [list, torch.stack])
@@ -54,9 +62,9 @@ def test_heads_are_stored_once_in_a_buffer_that_is_kept(form):
     model, workspace = Net(10), Workspace()
     addresses = set()
     for seed in range(3):
-        jacobian = stored(form(losses(model, seed)), list(model.parameters()), workspace)
-        (flat,) = jacobian._flats
+        rows = stored(form(losses(model, seed)), list(model.parameters()), workspace)
+        (flat,) = rows.buffers
         assert len(flat) == 10 * (4 * 6 + 6) + 10 * (6 + 1)
         addresses.add(flat)
-        jacobian.release()
+        workspace.spare.append(rows)
     assert len({flat.data_ptr() for flat in addresses}) == 1

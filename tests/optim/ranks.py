@@ -4,6 +4,7 @@ import copy
 import datetime
 import json
 import pickle
+import re
 import sys
 import traceback
 from contextlib import nullcontext
@@ -15,8 +16,12 @@ import pytest
 import torch
 import torch.distributed as dist
 from torch import nn
+from torch.distributed.algorithms.ddp_comm_hooks import default_hooks
+from torch.distributed.nn.functional import all_reduce
+from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.parallel import DistributedDataParallel
 
+from tests.optim import sharded
 from tests.optim.test_models import TRUNKS
 from tests.optim.toys import OPTIMIZERS, PAPER, Net, assert_same, batch, errors, flat, snapshot
 
@@ -136,15 +141,126 @@ def faults(pair):
     pair.check()
 
 
-def refusals(pair):
-    from torch.distributed.device_mesh import init_device_mesh
-    from torch.distributed.fsdp import fully_shard
+def nothing_on_one_rank_at_first(pair):
+    pair = pair(ddp={"static_graph": True})
+    found = pair.mine(0)
+    pair.optimizer.step(lambda: [None] * pair.tasks if pair.rank else found)
+    x, y = (part.chunk(2)[0] for part in batch(0, pair.tasks))
+    pair.other.step(lambda: [loss / 2 for loss in errors(pair.twin, x, y)])
+    pair.check()
 
+
+def a_fault_before_the_forward_pass(pair):
+    """The other rank is then waiting inside DDP, to broadcast the buffers."""
+    pair = pair(trunk=lambda: nn.Sequential(nn.Linear(4, 6), nn.BatchNorm1d(6).eval()))
+    with pytest.raises(Exception, match="division by zero"):
+        pair.optimizer.step(lambda: 1 / (1 - pair.rank) and pair.mine(0))
+    pair.step(0)
+    pair.check()
+
+
+class Centre(nn.Linear):
+    """Subtracts the mean over all ranks, as SyncBatchNorm does. A twin has the whole batch."""
+
+    def forward(self, x):
+        features = super().forward(x)
+        mean = features.mean(0)
+        return (features - (all_reduce(mean) / 2 if len(x) == 4 else mean)).tanh()
+
+
+def a_collective_in_backward(pair, missing, quiet):
+    pair = pair(trunk=partial(Centre, 4, 6))
+    for seed in range(3):
+        found = pair.mine(seed)
+        with pair.optimizer.no_sync() if quiet else nullcontext():
+            pair.optimizer.backward(without(found, missing[pair.rank]))
+        if quiet:
+            pair.optimizer.backward([None] * pair.tasks)
+        pair.optimizer.step()
+        pair.other.step(partial(joined_without, pair, seed, missing))
+    pair.check()
+
+
+def without(found, gone):
+    return [None if task in gone else loss for task, loss in enumerate(found)]
+
+
+def joined_without(pair, seed, missing):
+    x, y = batch(seed, pair.tasks)
+    squares = ((torch.stack(pair.twin(x), dim=1) - y) ** 2).view(2, 4, -1).mean(1)
+    halves = [without(row, gone) for row, gone in zip(squares, missing, strict=True)]
+    return [sum(h / 2 for h in both if h is not None) for both in zip(*halves, strict=True)]
+
+
+def combining(pair, ddp=None, pieces=1, missing=((), ())):
+    """DDP's own reducer does the averaging: once a step, and through its hook."""
+    pair, reductions = pair(ddp=ddp), []
+
+    def hook(state, bucket):
+        reductions.append(bucket.index())
+        return default_hooks.allreduce_hook(None, bucket)
+
+    pair.ddp.register_comm_hook(None, hook)
+    for seed in range(11):
+        gone = missing if seed % 3 != 1 else ((), ())
+        pair.optimizer.zero_grad(), pair.other.zero_grad()
+        for piece in range(pieces):
+            with pair.ddp.no_sync() if piece < pieces - 1 else nullcontext():
+                found = without(pair.mine(seed + piece), gone[pair.rank])
+                pair.optimizer.combine(found).backward()
+            pair.other.combine(joined_without(pair, seed + piece, gone)).backward()
+        pair.optimizer.step(), pair.other.step()
+    assert reductions == [0] * 11
+    pair.check()
+
+
+def a_new_name_on_one_rank(pair):
+    pair = pair(ddp={"find_unused_parameters": True})
+    for seed in range(14):
+        missing = ((1,), (1,) if seed < 11 else ())
+        pair.optimizer.zero_grad(), pair.other.zero_grad()
+        found = dict(zip("ba", pair.mine(seed), strict=True))
+        # DDP waits for every output that the model returned.
+        unused = 0 * found.pop("a") if missing[pair.rank] else 0
+        (pair.optimizer.combine(found) + unused).backward()
+        joined = dict(zip("ba", joined_without(pair, seed, missing), strict=True))
+        pair.other.combine(joined).backward()
+        pair.optimizer.step(), pair.other.step()
+        if seed == 10:  # DDP's zeros have aged the head that the twin left alone
+            pair.other.load_state_dict(pair.optimizer.state_dict())
+    pair.check()
+
+
+def an_overflow_on_one_rank(pair):
+    pair, scaler = pair(), torch.amp.GradScaler("cpu", init_scale=8.0)
+    for seed, is_bad in enumerate([True, False, False]):
+        first, second = pair.mine(seed)
+        pair.optimizer.zero_grad(), pair.other.zero_grad()
+        second = second.half().double() * 1e5 if is_bad and pair.rank else second
+        scaler.scale(pair.optimizer.combine([first, second])).backward()
+        scaler.step(pair.optimizer), scaler.update()
+        if not is_bad:
+            pair.other.combine(pair.joined(seed)).backward()
+            pair.other.step()
+    pair.check()
+
+
+def a_random_weighting(pair):
+    pair = pair(weighting=lambda gram: torch.rand(len(gram)))
+    torch.manual_seed(pair.rank)
+    pair.optimizer.step(lambda: pair.mine(0))
+    torch.manual_seed(0)
+    pair.other.step(lambda: pair.joined(0))
+    pair.check()
+
+
+def refusals(pair):
     pair = pair()
-    model = nn.Linear(4, 4)
-    fully_shard(model, mesh=init_device_mesh("cpu", (2,)))
-    with pytest.raises(NotImplementedError, match="FSDP"):
-        type(pair.optimizer)(model.parameters(), lr=0.1)
+    with pytest.raises(NotImplementedError, match="fully_shard"):
+        ZeroRedundancyOptimizer(pair.model.parameters(), type(pair.optimizer), lr=0.1)
+    part = pair.model.heads if pair.rank else pair.model.requires_grad_().trunk
+    with pytest.raises(ValueError, match="different parameters"):
+        type(pair.optimizer)(part.parameters(), lr=0.1).backward(errors(pair.model, *batch(0, 2)))
     with pytest.raises(TypeError, match="state_dict"):
         pickle.dumps(pair.other)
     pair.twin, pair.other = copy.deepcopy((pair.twin, pair.other))
@@ -162,6 +278,7 @@ def scenarios():
                 "bucket views": partial(plain, ddp={"gradient_as_bucket_view": True}),
                 "static graph": partial(plain, ddp={"static_graph": True}),
                 "a route that fails": partial(plain, trunk=TRUNKS["hook"][0]),
+                "combine": combining,
             }
             for normalize in (None, "gradient", "loss"):
                 variants[f"{normalize}"] = partial(plain, normalize=normalize)
@@ -172,16 +289,38 @@ def scenarios():
                     )
             for variant, run in variants.items():
                 yield f"{name}, {tasks} tasks, {variant}", (run, name, tasks)
-    yield "refusals", (refusals, "accg", 2)
+    for name, tasks in (("adam", 2), ("accg_noq", 5)):
+        variants = {
+            "static graph, no task on one rank": nothing_on_one_rank_at_first,
+            "a fault before forward": a_fault_before_the_forward_pass,
+            "combine, no_sync": partial(combining, pieces=3),
+            "combine, static graph": partial(combining, ddp={"static_graph": True}),
+            "combine, bucket views": partial(combining, ddp={"gradient_as_bucket_view": True}),
+            "combine, absent": partial(
+                combining, ddp={"find_unused_parameters": True}, missing=((0,), (1,))
+            ),
+        }
+        for missing in (((1,), (0,)), ((), (0,))):
+            for quiet in (False, True):
+                variants[f"a collective, {missing}, {quiet}"] = partial(
+                    a_collective_in_backward, missing=missing, quiet=quiet
+                )
+        for variant, run in variants.items():
+            yield f"{name}, {variant}", (run, name, tasks)
+    for run in (refusals, a_new_name_on_one_rank, an_overflow_on_one_rank, a_random_weighting):
+        yield run.__name__, (run, "adam", 2)
+    yield from sharded.scenarios()
 
 
-def main(rank, folder):
+def main(rank, folder, only=""):
     store = dist.FileStore(str(folder / "store"), 2)
-    timeout = datetime.timedelta(seconds=60)
+    timeout = datetime.timedelta(seconds=30)
     dist.init_process_group("gloo", store=store, rank=rank, world_size=2, timeout=timeout)
     alone = [dist.new_group([each]) for each in range(2)][rank]
-    outcomes = {}
+    sharded.FOLDER, outcomes = folder, {}
     for title, (run, name, tasks) in scenarios():
+        if not re.search(only, title):
+            continue
         try:
             run(partial(Pair, OPTIMIZERS[name], alone, tasks))
             outcomes[title] = "passed"
@@ -192,4 +331,4 @@ def main(rank, folder):
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]), Path(sys.argv[2]))
+    main(int(sys.argv[1]), Path(sys.argv[2]), *sys.argv[3:])

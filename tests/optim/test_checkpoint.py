@@ -7,7 +7,8 @@ import pytest
 import torch
 
 import torchmoo
-from tests.optim.toys import OPTIMIZERS, Net, each, losses, snapshot, train
+from tests.optim.toys import OPTIMIZERS, Net, each, flat, losses, snapshot, train
+from tests.paths import ROOT
 
 CASES = [(name, {}) for name in OPTIMIZERS] + [
     ("accg", {"lr": 9.0, "restart": True, "backtracking": True, "normalize": "loss", "alpha": 4}),
@@ -34,7 +35,7 @@ def test_a_run_resumes_bit_for_bit(name, options, dtype):
     optimizer = OPTIMIZERS[name](model.parameters(), **options)
     train(model, optimizer, 6, closure=True)
     weights, state = saved_and_loaded((model.state_dict(), optimizer.state_dict()))
-    assert state["format_version"] == 1
+    assert state["format_version"] == 2
     other = type(optimizer)(resumed.parameters(), lr=1.0)  # the options are loaded too
     resumed.load_state_dict(weights)
     other.load_state_dict(state)
@@ -68,7 +69,7 @@ def test_a_mismatched_state_is_refused_and_changes_nothing(make):
     other_kind = torchmoo.AccG if make.func is torchmoo.InertialG else torchmoo.InertialG
     for state, message in [
         (torch.optim.SGD(model.parameters()).state_dict(), "no format_version"),
-        ({**good, "format_version": 2}, "Upgrade"),
+        ({**good, "format_version": 3}, "Upgrade"),
         (other_kind(model.parameters(), lr=0.1).state_dict(), "saved by"),
         (make(wider.parameters()).state_dict(), "shapes"),
         (make(Net(3).parameters()).state_dict(), "shapes"),
@@ -112,6 +113,35 @@ def test_format_1_loads():
     optimizer.load_state_dict(state)
     optimizer.step(lambda: {"a": 4 * x.sum()})
     assert x.item() == pytest.approx(-0.25 + 0.5 * (1 - 0.25))
+
+
+# Saved by the last release with format 1 after 6 steps, with where it was 10 steps later.
+RELEASED = torch.load(ROOT / "tests" / "optim" / "format_1.pt", weights_only=True)
+
+
+@pytest.mark.parametrize("case", RELEASED, ids=lambda case: f"{case['name']} {case['options']}")
+def test_a_released_checkpoint_loads_whole_and_the_papers_methods_go_on_as_they_did(case):
+    model, old = Net(4), case["optimizer"]
+    optimizer = OPTIMIZERS[case["name"]](model.parameters())
+    model.load_state_dict(case["model"])
+    optimizer.load_state_dict(old)
+    new = optimizer.state_dict()
+    for index, state in old["state"].items():
+        assert all(
+            torch.equal(torch.as_tensor(v), new["state"][index][k]) for k, v in state.items()
+        )
+    assert old["param_groups"][0].items() <= new["param_groups"][0].items()
+    was, now = old["progress"], new["progress"]
+    assert (was["steps"], was["tasks"], was["age"]) == (6, now["tasks"], now["move"]["age"])
+    assert list(was["lags"]) == [lag for _, lag in now["weigh"]["lags"]]
+    assert len(was["norms"]["by_task"]) == len(now["scale"]["sizes"])
+
+    start = flat(model)
+    train(model, optimizer, range(6, 16), closure=True)
+    if old["param_groups"][0]["normalize"] is None:
+        torch.testing.assert_close(flat(model), case["later"], atol=1e-9, rtol=0)
+    else:  # our heuristics have been corrected, but they keep the direction
+        assert torch.cosine_similarity(flat(model) - start, case["later"] - start, 0) > 0.9
 
 
 def test_the_tasks_are_remembered():

@@ -160,14 +160,18 @@ def test_clearing_some_gradients_before_the_step_masks_them(make, set_to_none):
 
 @each()
 @pytest.mark.parametrize("set_to_none", [True, False])
-def test_a_models_zero_grad_counts_beside_a_parameter_outside_it(make, set_to_none):
-    (model, optimizer), (twin, other) = twins(make, Net())
+def test_clearing_between_calls_counts_parameter_by_parameter_as_in_torch(make, set_to_none):
+    (model, optimizer), (twin, other) = twins(make, Net(), normalize=None)
     optimizer.backward(losses(model, 9))
     for part in (model.trunk, model.heads[0]):
         part.zero_grad(set_to_none)
-    optimizer.backward(losses(model, 0))
-    optimizer.step()
-    assert_same(model, train(twin, other, 1), 0)
+    for part in (twin.trunk, twin.heads[0]):
+        part.requires_grad_(False)
+    other.backward([None, losses(twin, 9)[1]])
+    twin.requires_grad_(True)
+    for net, opt in ((model, optimizer), (twin, other)):
+        opt.step(lambda net=net: losses(net, 0))
+    assert_same(model, twin)
 
 
 @each()
@@ -180,7 +184,7 @@ def test_clipping_scales_the_step(make, tasks):
     norm = nn.utils.clip_grad_norm_(model.parameters(), 0.01)
     optimizer.step()
     # As in Adam, a second moment of .grad itself cancels the scale.
-    adapts = isinstance(optimizer, torchmoo.AdamAccG) and make.keywords.get("solver") == "tracked"
+    adapts = isinstance(optimizer, torchmoo.AdamAccG)
     expected = (flat(train(twin, other, 1)) - start) * (1 if adapts else 0.01 / norm)
     torch.testing.assert_close(flat(model) - start, expected, rtol=1e-4, atol=0)
 

@@ -91,13 +91,15 @@ TRUNKS = {
 
 
 def train_on_dense_jacobians(make, model, steps):
-    """Hide the model from the optimizer behind linear losses with the same gradients."""
+    """Hide the model from the optimizer behind linear losses with the same values and gradients."""
     params = list(model.parameters())
     optimizer = make(params)
     for seed in range(steps):
-        G = jacobian(model, losses(model, seed)).to(params[0].dtype)
-        for row, others in zip(G, torch.eye(len(G)), strict=True):
+        found = losses(model, seed)
+        G = jacobian(model, found).to(params[0].dtype)
+        for row, loss, others in zip(G, found, torch.eye(len(G)), strict=True):
             linear = row @ torch.cat([p.reshape(-1) for p in params])
+            linear = linear - linear.detach() + loss.detach()
             optimizer.backward([linear if mine else None for mine in others])
         optimizer.step()
     return model

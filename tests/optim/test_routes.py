@@ -157,20 +157,19 @@ def test_estimated_norms_follow_tasks_that_change_scale():
 
 
 @pytest.mark.parametrize(("growth", "followed"), [(0.5, 0.5), (3, 3), (100, 4)])
-def test_estimated_norms_follow_the_heads_between_measurements(growth, followed):
-    trunk = torch.zeros((), dtype=torch.float64, requires_grad=True)
-    heads = [torch.zeros((), dtype=torch.float64, requires_grad=True) for _ in range(30)]
-    optimizer = torchmoo.AdamAccG([trunk, *heads], solver="tracked")
-    optimizer.step(lambda: [3 * trunk + 4 * head for head in heads])
-    for _ in range(80):  # the last task's turn to be measured does not come
-        optimizer.step(lambda: [growth * (3 * trunk + 4 * head) for head in heads])
-    unit_gradient = heads[-1].grad.item() / optimizer.stats()["weight/29"]
-    assert unit_gradient == pytest.approx(0.8 * growth / followed, rel=1e-3)
+def test_estimated_norms_follow_the_losses_between_measurements(growth, followed):
+    x = torch.ones(30, dtype=torch.float64, requires_grad=True)
+    optimizer = torchmoo.AdamAccG([x], lr=0, solver="tracked")
+    optimizer.step(lambda: x**2)
+    for _ in range(100):  # the last task's turn to be measured does not come
+        optimizer.step(lambda: (x + growth - 1) ** 2)
+    length = x.grad[-1].item() / optimizer.stats()["weight/29"]
+    assert length == pytest.approx(growth / followed, rel=1e-3)
 
 
 def test_a_task_that_cannot_fall_does_not_take_all_the_weight():
     x = torch.zeros(10, requires_grad=True)
     optimizer = torchmoo.AccG([x], lr=0.1, max_momentum=0.9, solver="tracked")
     for _ in range(400):
-        optimizer.step(lambda: torch.arange(10).clamp(max=1) * x)
+        optimizer.step(lambda: torch.arange(10).clamp(max=1) * x + 1)
     assert 0.1 < optimizer.stats()["weight/0"] < 0.6

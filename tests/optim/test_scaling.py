@@ -17,13 +17,18 @@ ENDS = torch.tensor([[1.0, 0.0], [-1.0, 0.0]], dtype=torch.float64)
 def test_adam_accg_equals_its_equations(normalize):
     problem, lr, b1, b2, eps, decay = oracle.Quadratics(), 0.1, 0.8, 0.95, 1e-3, 0.2
     y, u, v, expected = problem.x0, np.zeros(5), np.zeros(5), [problem.x0]
+    theta, mean, S = np.full(3, 1 / 3), 0, np.full(5, lr)
     for k in range(1, 41):
         G = problem.gradients(y)
-        sizes = {None: np.ones(3), "gradient": np.linalg.norm(G, axis=1), "loss": problem.values(y)}
-        G = G / sizes[normalize][:, None]
-        v = b2 * v + (1 - b2) * G.mean(0) ** 2
+        new = {None: np.ones(3), "gradient": (G**2).sum(1), "loss": problem.values(y)}[normalize]
+        mean += max(0.1, 1 / k) * (new - mean)
+        sizes = (mean if normalize == "loss" else np.sqrt(mean))[:, None]
+        G = G / sizes
+        corners = 0.25 + np.eye(3) / 4  # of the weights that are all at least 3/4m
+        theta = 0.9 * theta + 0.1 * oracle.hull_weights(corners @ G * S**0.5, u / S**0.5) @ corners
+        v = b2 * v + (1 - b2) * (theta @ G) ** 2
         S = lr * (1 - b1) / (np.sqrt(v / (1 - b2**k)) + eps)
-        move = S * (oracle.hull_weights(G * np.sqrt(S), u / np.sqrt(S)) @ G)
+        move = S * (theta @ G)
         expected.append((1 - lr * decay) * y - move)
         u = min(b1, k / (k + 3)) * (u - move)
         y = expected[-1] + u
@@ -38,9 +43,9 @@ def test_adam_accg_moves_and_decays_as_fast_as_adamw(solver):
     slope = torch.tensor([5.0, -0.1, 0.0], dtype=torch.float64)
     optimizer = torchmoo.AdamAccG([ours], weight_decay=0.01, solver=solver)
     adamw = torch.optim.AdamW([theirs], weight_decay=0.01)
-    for _ in range(150):
+    for _ in range(300):
         before = ours.detach().clone(), theirs.detach().clone()
-        optimizer.step(lambda: [slope @ ours])
+        optimizer.step(lambda: [slope @ ours - 100])
         theirs.grad = slope
         adamw.step()
     torch.testing.assert_close(ours - before[0], theirs - before[1], rtol=1e-3, atol=0)
@@ -78,11 +83,13 @@ def test_the_scale_of_a_loss_changes_nothing_under_backtracking(make, normalize)
 def test_gradient_normalisation_takes_negative_losses_and_drops_flat_ones(make, tasks):
     (model, optimizer), (twin, other) = twins(make, Net(tasks), normalize="gradient")
 
-    def odd(net, seed):
+    def odd(net, seed, offset=100):
         first, second, *rest = losses(net, seed)
-        return [0 * first, second - 100, *rest]
+        return [0 * first, second - offset, *rest]
 
-    train(twin, other, 6, losses=lambda net, seed: [None, *losses(net, seed)[1:]])
+    # Between its turns, a tracked norm follows a loss only if that is positive.
+    offset = 200 if make.keywords.get("solver") == "tracked" else 0
+    train(twin, other, 6, losses=lambda net, seed: [None, *odd(net, seed, offset)[1:]])
     assert_same(train(model, optimizer, 6, losses=odd), twin)
     assert optimizer.stats()["weight/0"] == 0
 

@@ -68,13 +68,20 @@ def twins(make, model, **options):
     return [(net, make(net.parameters(), **options)) for net in (model, copy.deepcopy(model))]
 
 
-def train(model, optimizer, steps, closure=False, losses=losses):
+def train(model, optimizer, steps, closure=False, losses=losses, way="backward"):
+    def combined(seed):
+        loss = optimizer.combine(losses(model, seed))
+        loss.backward()
+        return loss
+
     for seed in range(steps) if isinstance(steps, int) else steps:
         optimizer.zero_grad()
         if closure:
-            optimizer.step(partial(losses, model, seed))
+            optimizer.step(
+                partial(losses, model, seed) if way == "backward" else partial(combined, seed)
+            )
         else:
-            optimizer.backward(losses(model, seed))
+            optimizer.backward(losses(model, seed)) if way == "backward" else combined(seed)
             optimizer.step()
     return model
 

@@ -1,1 +1,1 @@
-"""From losses to the products with their Jacobian G that a method needs."""
+"""From losses to G u, G S Gᵀ and Gᵀθ, over calls and ranks. Nothing here knows of a method."""

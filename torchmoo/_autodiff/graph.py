@@ -1,106 +1,154 @@
 """The autograd graph behind one call's losses: who reaches what, and backward passes."""
 
 import zlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from functools import cache
-from typing import Any, NoReturn, TypeAlias
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import TypeAlias
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.autograd.function import BackwardCFunction
 
-from torchmoo._autodiff.losses import Losses
-from torchmoo._autodiff.vectors import Vectors
+from torchmoo._autodiff import internals
+from torchmoo._autodiff.internals import Node
+from torchmoo._autodiff.losses import Losses, Task
+from torchmoo._autodiff.replay import buffers_restored
+from torchmoo._autodiff.space import ShardedSpace, Space
+from torchmoo._autodiff.vectors import Vectors, norm, working_dtype
 
-# For each parameter that is used, the tasks that depend on it, one bit a task.
-Reach: TypeAlias = dict[int, int]
-_Node: TypeAlias = Any
-
-
-def tasks_in(bits: int) -> list[int]:
-    return [task for task in range(bits.bit_length()) if bits >> task & 1]
+# For each parameter that is used, the tasks that depend on it.
+Reach: TypeAlias = dict[int, frozenset[Task]]
 
 
 def join_reach(reaches: Iterable[Reach]) -> Reach:
     joined: Reach = {}
     for reach in reaches:
-        for index, bits in reach.items():
-            joined[index] = joined.get(index, 0) | bits
+        for index, tasks in reach.items():
+            joined[index] = joined[index] | tasks if index in joined else tasks
     return dict(sorted(joined.items()))
 
 
-def allow_repeated_compiled_backward() -> None:
-    """Stop torch.compile from building backward passes that overwrite their saved tensors."""
-    import torch._functorch.config
-
-    torch._functorch.config.donated_buffer = False
-
-
 class TaskGraph:
-    """Differentiates any weighted sum of the losses, as often as needed until released."""
+    """Differentiates any weighted sum of the losses, as often as needed until released.
 
-    def __init__(self, losses: Losses, params: Sequence[Tensor], *, keep: bool) -> None:
-        self.tasks = losses.tasks
-        self.params = params
-        self.present = list(losses.scalars)
-        self._losses = losses
+    Passes are scaled by ``loss_scale``, so that float16 does not underflow; results are not.
+    """
+
+    def __init__(self, losses: Losses, space: Space, *, keep: bool, loss_scale: float) -> None:
+        self.losses = losses
+        self.tasks = tuple(losses.scalars)
+        self.space = space
         self._keep = keep
-        self._roots = losses.roots()
-        self._nodes = _tasks_by_node({task: root.node for task, root in self._roots.items()})
+        self._loss_scale = loss_scale
+        self._leaves = space.leaves
+        self._nodes = _tasks_by_node([root.node for root in losses.roots.values()])
+        self._bit = {task: 1 << position for position, task in enumerate(self.tasks)}
+        self._freed = 0  # the tasks whose pass has freed their nodes
 
-        position = {id(param): index for index, param in enumerate(params)}
-        self.reach: Reach = {}
+        self.accumulators: dict[int, Node] = {}  # through these autograd adds to `.grad`
+        self.outsiders: list[Tensor] = []  # trainable parameters that the optimizer lacks
+        self._custom: list[Node] = []
+        self._sharing: set[int] = set()
+        position = {id(leaf): index for index, leaf in self._leaves.items()}
         for node, bits in self._nodes.items():
-            if type(node).__name__ != "AccumulateGrad":
-                _check_repeatable(node)
-            elif id(leaf := node.variable) in position and leaf.requires_grad:
-                self.reach[position[id(leaf)]] = bits
-        reaching = 0
-        for bits in self.reach.values():
-            reaching |= bits
-        for task in self.present:
-            if not reaching >> task & 1:
-                raise ValueError(
-                    f"The loss of task {self.tasks[task]!r} depends on none of the optimizer's "
-                    "trainable parameters. Give the optimizer those parameters, or pass None "
-                    "for the task."
-                )
+            if type(node).__name__ != internals.LEAF:
+                self._sharing.add(bits)
+                if isinstance(node, BackwardCFunction):
+                    internals.refuse_single_use(node)
+                    self._custom.append(node)
+            elif (leaf := node.variable).requires_grad:
+                if id(leaf) in position:
+                    self.accumulators[position[id(leaf)]] = node
+                elif isinstance(leaf, nn.Parameter):
+                    self.outsiders.append(leaf)
+
+        masks = {index: self._nodes[node] for index, node in sorted(self.accumulators.items())}
+        users = {
+            bits: frozenset(task for task, bit in self._bit.items() if bits & bit)
+            for bits in set(masks.values())
+        }
+        self.reach: Reach = {index: users[bits] for index, bits in masks.items()}
+        if lost := set(self.tasks).difference(*users.values()):
+            raise ValueError(
+                f"The loss of task {min(lost)!r} depends on none of the optimizer's trainable "
+                "parameters. Give the optimizer those parameters, or pass None for the task."
+            )
+
+    @property
+    def has_collectives(self) -> bool:
+        return any(map(internals.is_collective, self._custom))
 
     def gradient(
-        self, weights: Mapping[int, float | Tensor], *, last: bool = False, create: bool = False
+        self,
+        weights: Mapping[Task, float | Tensor],
+        *,
+        into: Vectors | None = None,
+        last: bool = False,
+        create: bool = False,
     ) -> Vectors:
-        """The dense gradient of Σ weight·loss, for the parameters that it reaches."""
-        if not weights:
+        """The dense gradient of Σ weight·loss, for the parameters that it reaches.
+
+        Parts that have a place ``into`` move there at once, so that autograd can free them.
+        After the ``last`` pass of a task, only tasks that come after it may be differentiated.
+        """
+        # A rank without these tasks still owes its share to any collective in the pass.
+        weights = {t: w for t, w in weights.items() if t in self._bit} or dict.fromkeys(
+            self.tasks, 0.0
+        )
+        indices = [index for index, tasks in self.reach.items() if not tasks.isdisjoint(weights)]
+        if not indices:
             return {}
-        bits = sum(1 << task for task in weights)
-        indices = [index for index, reaching in self.reach.items() if reaching & bits]
         seeds = []
         for task, weight in weights.items():
-            loss = self._losses.scalars[task]
-            seeds.append(torch.as_tensor(weight, dtype=loss.dtype, device=loss.device))
-        gradients = torch.autograd.grad(
-            [self._roots[task] for task in weights],
-            [self.params[index] for index in indices],
-            seeds,
-            retain_graph=self._keep or not last,
-            create_graph=create,
-            allow_unused=True,
-        )
+            loss, seed = self.losses.scalars[task], weight * self._loss_scale
+            seeds.append(seed if isinstance(seed, Tensor) else loss.new_tensor(seed))
+        frees = last and self._may_free(sum(self._bit[task] for task in weights))
+
+        taken: Vectors = {}
+        with self._unseen(indices), ExitStack() as hooks:
+            for index in indices:
+                if self.space.sharded or (into and index in into):
+                    take = partial(self._take, index, taken, (into or {}).get(index))
+                    hooks.enter_context(self._leaves[index].register_hook(take))
+            found = torch.autograd.grad(
+                [self.losses.roots[task] for task in weights],
+                [self._leaves[index] for index in indices],
+                seeds,
+                retain_graph=not frees,
+                create_graph=create,
+                allow_unused=True,
+            )
         return {
-            index: gradient.to_dense() if gradient.is_sparse else gradient
-            for index, gradient in zip(indices, gradients, strict=True)
-            if gradient is not None
+            index: taken[index] if index in taken else self._plain(part)
+            for index, part in zip(indices, found, strict=True)
+            if part is not None
         }
 
-    def release(self) -> None:
-        """Free the saved tensors, as one backward pass through the whole graph would.
+    def is_curved(self, task: Task) -> bool:
+        """Whether a loss without a gradient has a second derivative, as at a true minimum."""
+        try:
+            with torch.enable_grad(), buffers_restored():
+                gradient = self.gradient({task: 1.0}, create=True)
+                slopes = [slope for slope in gradient.values() if slope.requires_grad]
+                # Uneven, since a loss may well be flat along (1, …, 1).
+                probes = [
+                    torch.ones_like(s).flatten().cumsum(0).cos().view(s.shape) for s in slopes
+                ]
+                leaves = [self._leaves[index] for index in self.reach]
+                bends = torch.autograd.grad(
+                    slopes, leaves, probes, retain_graph=True, allow_unused=True
+                )
+        except RuntimeError:  # there is no second derivative
+            return False
+        return norm(bend for bend in bends if bend is not None) > 0
 
-        A task's pass cannot do it: it never visits the other tasks' heads.
-        """
+    def release(self) -> None:
+        """Free the saved tensors, as one backward pass through the whole graph would."""
         if not self._keep:
-            for node in self._nodes:
-                for saved in _saved_tensors(node):
-                    if saved.unpack_hook is None and saved.data is not None:
-                        saved.register_hooks(_discard, _already_freed)
+            for node, bits in self._nodes.items():
+                if not bits & self._freed:
+                    internals.free_saved_tensors(node)
         self._nodes = {}
 
     def fingerprint(self) -> int:
@@ -109,78 +157,97 @@ class TaskGraph:
 
     def precision(self) -> float:
         """The machine epsilon of the coarsest type in the graph."""
-        dtypes = {output.dtype for node in self._nodes for output in node._input_metadata}
+        dtypes = {dtype for node in self._nodes for dtype in internals.dtypes_of(node)}
         return max(torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point)
 
+    def _may_free(self, mine: int) -> bool:
+        if self._keep or any(bits & mine and bits >> mine.bit_length() for bits in self._sharing):
+            return False
+        self._freed |= mine
+        return True
 
-def _tasks_by_node(roots: Mapping[int, _Node]) -> dict[_Node, int]:
-    """Push each task's bit down the graph, visiting every node once."""
-    children: dict[_Node, list[_Node]] = {}
-    waiting = dict.fromkeys(roots.values(), 0)  # parents that have yet to pass on their bits
+    def _plain(self, gradient: Tensor) -> Tensor:
+        dense = gradient.to_dense() if gradient.is_sparse else gradient
+        if self._loss_scale == 1:
+            return dense
+        return dense.to(working_dtype(dense)) / self._loss_scale
+
+    def _take(
+        self, index: int, taken: Vectors, place: Tensor | None, gradient: Tensor | None
+    ) -> Tensor | None:
+        """A hook that keeps what is needed of a gradient, and leaves autograd a placeholder."""
+        if gradient is None or gradient.is_sparse:
+            return None
+        part = self._plain(gradient)
+        if isinstance(self.space, ShardedSpace):
+            part = self.space.shard(index, part.to(working_dtype(part)))
+        taken[index] = part if place is None else place.copy_(part)
+        return gradient.new_zeros(()).expand_as(gradient)
+
+    @contextmanager
+    def _unseen(self, indices: list[int]) -> Iterator[None]:
+        """Hide a pass from the parameters' hooks and from DDP, and guard `.grad` against it."""
+        tables = (internals.gradient_hooks(self._leaves[index]) for index in indices)
+        hooks = [(table, dict(table)) for table in tables if table]
+        # Only a custom node can run a backward pass of its own.
+        guarded = self.space.params if self._custom and not self.space.sharded else ()
+        grads = [param.grad for param in guarded]
+        sinks = [node for node in self._custom if type(node).__name__ == internals.DDP_SINK]
+        for table, _ in hooks:
+            table.clear()
+        for param in guarded:
+            param.grad = None
+        try:
+            with internals.reducers_asleep(sinks):
+                yield
+            if any(param.grad is not None for param in guarded):
+                raise RuntimeError(
+                    "A layer runs a backward pass inside its own, as reversible layers and "
+                    "reentrant checkpointing do, so its gradients cannot be told apart by task. "
+                    "Use torch.utils.checkpoint.checkpoint(..., use_reentrant=False)."
+                )
+        finally:
+            for table, saved in hooks:
+                table.update(saved)
+            for param, grad in zip(guarded, grads, strict=True):
+                param.grad = grad
+
+
+def _tasks_by_node(roots: list[Node]) -> dict[Node, int]:
+    """Push one bit for each root down the graph, visiting every node once."""
+    children: dict[Node, list[Node]] = {}
+    waiting = dict.fromkeys(roots, 0)  # parents that have yet to pass on their bits
+    sinks = {}
     stack = list(waiting)
     while stack:
         node = stack.pop()
         children[node] = below = []
         for child, output in node.next_functions:
-            # DDP may pass all of a model's outputs through one node, which mixes nothing.
-            if type(child).__name__ == "_DDPSinkBackward":
-                child = child.next_functions[output][0]
-            if child is not None:
-                below.append(child)
+            if child in waiting:
+                waiting[child] += 1
+            elif child is None:
+                continue
+            else:
+                # DDP may pass all of a model's outputs through one node, which mixes nothing.
+                if type(child).__name__ == internals.DDP_SINK:
+                    sinks[child] = (1 << len(roots)) - 1
+                    child = child.next_functions[output][0]
+                    if child is None:
+                        continue
                 if child not in waiting:
                     stack.append(child)
                 waiting[child] = waiting.get(child, 0) + 1
+            below.append(child)
     bits = dict.fromkeys(children, 0)
-    for task, node in roots.items():
-        bits[node] |= 1 << task
-    ready = [node for node, parents in waiting.items() if not parents]
+    for position, node in enumerate(roots):
+        bits[node] |= 1 << position
+    ready = [node for node in set(roots) if not waiting[node]]
     while ready:
         node = ready.pop()
+        mine = bits[node]
         for child in children[node]:
-            bits[child] |= bits[node]
+            bits[child] |= mine
             waiting[child] -= 1
             if not waiting[child]:
                 ready.append(child)
-    return bits
-
-
-def _check_repeatable(node: _Node) -> None:
-    kind = type(node).__name__
-    if kind == "CheckpointFunctionBackward":
-        raise RuntimeError(
-            "Reentrant activation checkpointing allows only one backward pass. "
-            "Use checkpoint(..., use_reentrant=False)."
-        )
-    if kind == "CompiledFunctionBackward":
-        compiled = node._forward_cls
-        if compiled.compiled_bw is not None and compiled.metadata.bw_donated_idxs:
-            raise RuntimeError(
-                "This model was compiled for a single backward pass, before the optimizer "
-                "existed. Call torch.compiler.reset() once, and run the model again."
-            )
-
-
-@cache
-def _saved_fields(kind: type) -> list[str]:
-    return [name for name in dir(kind) if name.startswith("_raw_saved_")]
-
-
-def _saved_tensors(node: _Node) -> Iterator[Any]:
-    kind: type = type(node)
-    for field in _saved_fields(kind):
-        try:
-            saved = getattr(node, field)
-        except RuntimeError:  # a backward pass has freed this node
-            return
-        yield from saved if isinstance(saved, tuple) else [saved]
-
-
-def _discard(tensor: Tensor) -> None:
-    return None
-
-
-def _already_freed(packed: None) -> NoReturn:
-    raise RuntimeError(
-        "Trying to backward through the graph a second time, after its saved tensors have been "
-        "freed. Pass retain_graph=True to optimizer.backward."
-    )
+    return bits | sinks

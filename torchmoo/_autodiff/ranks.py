@@ -14,7 +14,7 @@ from torchmoo._autodiff.vectors import Vectors
 T = TypeVar("T")
 
 # Marks an error that every rank is raising, so that nobody waits to hear of it.
-_SHARED = "_torchmoo_shared"
+_SHARED = "torchmoo_shared"
 
 
 class Ranks:
@@ -25,13 +25,13 @@ class Ranks:
             raise TypeError(
                 f"process_group must be a group that this rank belongs to, not {group!r}."
             )
-        self._group = group
+        self.group = group
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Ranks":
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        if self._group is not None:
+        if self.group is not None:
             raise TypeError(
                 "An optimizer with a process_group cannot be pickled. Save its state_dict()."
             )
@@ -40,7 +40,7 @@ class Ranks:
     @property
     def size(self) -> int:
         running = dist.is_available() and dist.is_initialized()
-        return dist.get_world_size(self._group) if running else 1
+        return dist.get_world_size(self.group) if running else 1
 
     def gather(self, message: T) -> list[T]:
         """Every rank's message. Raises if a rank reports an error in place of one."""
@@ -78,9 +78,10 @@ class Ranks:
                 setattr(error, _SHARED, True)
             raise
 
-    def average_(self, tensor: Tensor) -> None:
+    def average_(self, tensor: Tensor) -> Tensor:
         if self.size > 1:
-            dist.all_reduce(tensor.div_(self.size), group=self._group)
+            dist.all_reduce(tensor.div_(self.size), group=self.group)
+        return tensor
 
     def average(self, vectors: Vectors) -> Vectors:
         """Average tensors that every rank has, with one collective for each type and device."""
@@ -91,8 +92,7 @@ class Ranks:
             buckets[vector.device, vector.dtype].append(index)
         averaged = {}
         for indices in buckets.values():
-            flat = torch.cat([vectors[index].reshape(-1) for index in indices])
-            self.average_(flat)
+            flat = self.average_(torch.cat([vectors[index].reshape(-1) for index in indices]))
             parts = flat.split([vectors[index].numel() for index in indices])
             for index, part in zip(indices, parts, strict=True):
                 averaged[index] = part.view(vectors[index].shape)
@@ -100,5 +100,6 @@ class Ranks:
 
     def _exchange(self, message: object) -> list[Any]:
         messages: list[Any] = [None] * self.size
-        dist.all_gather_object(messages, message, group=self._group)
+        with torch.device("cpu"):
+            dist.all_gather_object(messages, message, group=self.group)
         return messages

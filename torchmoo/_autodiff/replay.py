@@ -1,19 +1,26 @@
 """Undo the side effects of a forward pass: on module buffers, and on random numbers."""
 
 import random
-from collections.abc import Iterable, Iterator
+import threading
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchmoo._autodiff import internals
+
 
 class Buffers:
     """Copies of the buffers of modules, such as BatchNorm's statistics."""
 
     def __init__(self, modules: Iterable[nn.Module] = ()) -> None:
-        self._saved: dict[nn.Module, list[tuple[str, Tensor, Tensor]]] = {}
+        self._thread = threading.get_ident()
+        self.saved: dict[nn.Module, list[tuple[str, Tensor, Tensor]]] = {}
+        self.include(modules)
+
+    def include(self, modules: Iterable[nn.Module]) -> None:
         for module in modules:
             self._save(module)
 
@@ -23,29 +30,43 @@ class Buffers:
         with nn.modules.module.register_module_forward_pre_hook(self._before_forward):
             yield
 
-    def as_they_are_now(self) -> "Buffers":
-        return Buffers(self._saved)
-
     def restore(self) -> None:
-        for module, buffers in self._saved.items():
+        for module, buffers in self.saved.items():
             for name, buffer, copy in buffers:
-                buffer.data.copy_(copy)  # .data, since a live graph may have saved the buffer
+                _distinct_entries(buffer).copy_(copy)
                 setattr(module, name, buffer)
 
     def _before_forward(self, module: nn.Module, args: object) -> None:
-        if not torch.compiler.is_compiling():
+        if torch.compiler.is_compiling():
+            return
+        # Backward passes may run in threads of autograd's own.
+        if threading.get_ident() == self._thread or internals.current_backward_pass() != -1:
             self._save(module)
 
     def _save(self, module: nn.Module) -> None:
-        if module not in self._saved:
-            self._saved[module] = [
-                (name, buffer, buffer.detach().clone())
-                for name, buffer in module._buffers.items()
-                if buffer is not None and not nn.parameter.is_lazy(buffer)
+        if module not in self.saved:
+            self.saved[module] = [
+                (name, buffer, _distinct_entries(buffer).clone())
+                for name, buffer in module.named_buffers(recurse=False, remove_duplicate=False)
+                if not nn.parameter.is_lazy(buffer) and not buffer.is_inference()
             ]
             # The children of a compiled module run without hooks.
             for child in module.children():
                 self._save(child)
+
+
+def _distinct_entries(buffer: Tensor) -> Tensor:
+    """A view that may be written to, also if the buffer is expanded or a graph has saved it."""
+    if buffer.layout != torch.strided or 0 not in buffer.stride():
+        return buffer.data
+    return buffer.data[tuple(slice(None if stride else 1) for stride in buffer.stride())]
+
+
+def owners(params: Sequence[Tensor]) -> list[nn.Module]:
+    """The modules that hold these parameters. Inside a compiled function no hook finds them."""
+    ours = set(params)
+    built = (module for module in internals.live(nn.Module) if "_parameters" in vars(module))
+    return [module for module in built if not ours.isdisjoint(module.parameters())]
 
 
 @contextmanager
@@ -60,10 +81,10 @@ def buffers_restored() -> Iterator[None]:
 
 
 class Snapshot:
-    """The random generators as they are now, and the given buffers."""
+    """The random generators and the modules' buffers, as they are now."""
 
-    def __init__(self, params: Iterable[Tensor], buffers: Buffers) -> None:
-        self.buffers = buffers
+    def __init__(self, params: Iterable[Tensor], modules: Iterable[nn.Module]) -> None:
+        self.buffers = Buffers(modules)
         self._python = random.getstate()
         self._numpy = np.random.get_state()
         self._cpu = torch.get_rng_state()

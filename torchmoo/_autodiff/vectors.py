@@ -1,15 +1,23 @@
 """Vectors in parameter space, held as one tensor for each parameter."""
 
 import math
+import sys
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
 from typing import TypeAlias
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
+
+from torchmoo._autodiff.internals import norm_each
 
 # By the parameter's position in the optimizer. A missing one counts as zero.
 Vectors: TypeAlias = dict[int, Tensor]
+# Whatever has one entry a task lives on the host, since not every device has float64.
+Array: TypeAlias = NDArray[np.float64]
 
 
 def working_dtype(param: Tensor) -> torch.dtype:
@@ -17,35 +25,55 @@ def working_dtype(param: Tensor) -> torch.dtype:
     return torch.float64 if param.dtype == torch.float64 else torch.float32
 
 
-def to_floats(scalars: Sequence[Tensor]) -> list[float]:
-    """Read scalars in one transfer from the device."""
-    if not scalars:
-        return []
-    if len({scalar.device for scalar in scalars}) > 1:
-        scalars = [scalar.to(scalars[0].device) for scalar in scalars]
+def is_sharded(tensor: Tensor) -> bool:
+    module = sys.modules.get("torch.distributed.tensor")  # slow to import, and then unused
+    return module is not None and isinstance(tensor, module.DTensor)
+
+
+def local(tensor: Tensor) -> Tensor:
+    """This rank's part of a tensor. Call it without grad mode."""
+    return tensor.to_local() if is_sharded(tensor) else tensor  # type: ignore[attr-defined]
+
+
+def to_host(tensors: Sequence[Tensor]) -> Array:
+    """The entries of small tensors, end to end, in one transfer from the device."""
+    if not tensors:
+        return np.zeros(0)
+    if len({tensor.device for tensor in tensors}) > 1:
+        tensors = [tensor.to(tensors[0].device) for tensor in tensors]
     with torch.no_grad():
-        return torch.stack(list(scalars)).tolist()
+        if any(tensor.ndim for tensor in tensors):
+            return np.array(torch.cat([tensor.reshape(-1) for tensor in tensors]).tolist(), float)
+        return np.array(torch.stack(list(tensors)).tolist(), float)
 
 
-def inner(left: Vectors, right: Vectors) -> float:
-    products = []
+def lengths(tensors: Iterable[Tensor]) -> list[Tensor]:
+    """The tensors' norms, in no order, and still on the device."""
+    by_type = defaultdict(list)
+    for tensor in tensors:
+        by_type[working_dtype(tensor)].append(tensor.to_dense())
+    return [norm for dtype, some in by_type.items() for norm in norm_each(some, dtype=dtype)]
+
+
+def norm(tensors: Iterable[Tensor]) -> float:
+    return math.hypot(*to_host(lengths(tensors)))
+
+
+def products(left: Vectors, right: Vectors) -> list[Tensor]:
+    """The terms of an inner product, still on the device."""
+    terms = []
     for index in sorted(left.keys() & right.keys()):
         dtype = working_dtype(left[index])
-        products.append(left[index].reshape(-1).to(dtype) @ right[index].reshape(-1).to(dtype))
-    return sum(to_floats(products))
+        terms.append(left[index].reshape(-1).to(dtype) @ right[index].reshape(-1).to(dtype))
+    return terms
 
 
-def lengths(vectors: Vectors) -> dict[int, float]:
-    """The norm of each parameter's part."""
-    by_type = defaultdict(list)
-    for index, part in vectors.items():
-        by_type[working_dtype(part)].append(index)
-    found: dict[int, float] = {}
-    for dtype, indices in by_type.items():
-        norms = torch._foreach_norm([vectors[index] for index in indices], dtype=dtype)
-        found.update(zip(indices, to_floats(norms), strict=True))
-    return found
-
-
-def norm(vectors: Vectors) -> float:
-    return math.hypot(*lengths(vectors).values())
+def full_precision(params: Sequence[Tensor]) -> ExitStack:
+    """The optimizer's own arithmetic: unrecorded, and outside any autocast of the caller's."""
+    stack = ExitStack()
+    stack.enter_context(torch.no_grad())
+    for device in {param.device for param in params}:
+        kind = device.type
+        if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+            stack.enter_context(torch.autocast(kind, enabled=False))
+    return stack

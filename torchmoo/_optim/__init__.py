@@ -1,7 +1,5 @@
-"""The `torch.optim.Optimizer` subclasses: life cycle and state, with no mathematics."""
+"""The `torch.optim.Optimizer` subclasses: torch's protocol, with no mathematics."""
 
-from torchmoo._optim.adam import AdamAccG
-from torchmoo._optim.base import MultiTaskOptimizer
-from torchmoo._optim.paper import AccG, AccGNoQ, InertialG, SteepestDescent
+from torchmoo._optim.optimizers import AccG, AccGNoQ, AdamAccG, InertialG, SteepestDescent
 
-__all__ = ["AccG", "AccGNoQ", "AdamAccG", "InertialG", "MultiTaskOptimizer", "SteepestDescent"]
+__all__ = ["AccG", "AccGNoQ", "AdamAccG", "InertialG", "SteepestDescent"]

@@ -1,18 +1,27 @@
-"""The format of a `state_dict`: torch's own keys, and ours beside them."""
+"""The format of a `state_dict`: torch's own keys, and our header beside them."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import asdict
+import json
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import fields, is_dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torchmoo._autodiff.implicit import Routes
+from torchmoo._autodiff.routes import Routes
 from torchmoo._autodiff.vectors import working_dtype
-from torchmoo._optim.norm_estimates import Estimate, NormEstimates
-from torchmoo._optim.progress import Progress
+from torchmoo._method.method import Progress
+from torchmoo._method.metric import MetricState
+from torchmoo._method.move import MoveState
+from torchmoo._method.scale import ScaleState, Size
+from torchmoo._method.schedule import Schedule
+from torchmoo._method.weigh import WeighState
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# torch.distributed.checkpoint's helpers keep only `state` and `param_groups`, so the first
+# group carries the header too, as one string that they leave whole.
+HEADER_COPY = "torchmoo"
 
 
 def header(optimizer: Optimizer, method: str, progress: Progress) -> dict[str, Any]:
@@ -20,53 +29,115 @@ def header(optimizer: Optimizer, method: str, progress: Progress) -> dict[str, A
         "format_version": FORMAT_VERSION,
         "method": method,
         "shapes": _shapes(optimizer),
-        "progress": asdict(progress),
+        "progress": _encoded(progress),
+    }
+
+
+def steps_as_tensors(saved: dict[str, Any]) -> None:
+    """Some loaders can only fill tensors in place."""
+    saved["state"] = {
+        key: state | {"step": torch.tensor(state["step"], device="cpu")}
+        if "step" in state
+        else state
+        for key, state in saved["state"].items()
+        if state
     }
 
 
 def read_progress(optimizer: Optimizer, method: str, saved: Mapping[str, Any]) -> Progress:
     """Return the saved progress, if the whole `state_dict` fits this optimizer."""
-    if "format_version" not in saved:
-        raise ValueError("This state_dict has no format_version: torchmoo did not save it.")
-    if saved["format_version"] != FORMAT_VERSION:
-        raise ValueError(
-            f"This state_dict has format_version {saved['format_version']!r}, and this release "
-            f"of torchmoo reads {FORMAT_VERSION}. Upgrade torchmoo."
-        )
     try:
-        if saved["method"] != method:
-            raise ValueError(f"This state_dict was saved by {saved['method']}, not by {method}.")
-        shapes = [[tuple(shape) for shape in group] for group in saved["shapes"]]
+        found = saved
+        if "format_version" not in saved:
+            if HEADER_COPY not in (saved.get("param_groups") or [{}])[0]:
+                raise ValueError("This state_dict has no format_version: torchmoo did not save it.")
+            found = json.loads(saved["param_groups"][0][HEADER_COPY])
+        if found["format_version"] not in (1, FORMAT_VERSION):
+            raise ValueError(
+                f"This state_dict has format_version {found['format_version']!r}, and this "
+                f"release of torchmoo reads up to {FORMAT_VERSION}. Upgrade torchmoo."
+            )
+        if found["method"] != method:
+            raise ValueError(f"This state_dict was saved by {found['method']}, not by {method}.")
+        shapes = [[tuple(shape) for shape in group] for group in found["shapes"]]
         if shapes != _shapes(optimizer):
             raise ValueError(
                 f"This state_dict is for groups of parameters with shapes {shapes}, but the "
                 f"optimizer has {_shapes(optimizer)}."
             )
-        for param, name, tensor in _saved_tensors(optimizer, saved):
-            if tensor.shape != param.shape:
+        for param, name, value in _entries(optimizer, saved):
+            if name != "step" and value.shape != param.shape:
                 raise ValueError(
-                    f"This state_dict has a {name} of shape {tuple(tensor.shape)} for a "
+                    f"This state_dict has a {name} of shape {tuple(value.shape)} for a "
                     f"parameter of shape {tuple(param.shape)}."
                 )
-        fields = saved["progress"]
-        by_task = tuple(Estimate(**estimate) for estimate in fields["norms"]["by_task"])
-        norms = NormEstimates(by_task, dict(fields["norms"]["owners"]))
-        return Progress(**{**fields, "norms": norms, "routes": Routes(**fields["routes"])})
-    except (KeyError, TypeError) as error:
+        return (_from_format_1 if found["format_version"] == 1 else _decoded)(found["progress"])
+    except (KeyError, TypeError, json.JSONDecodeError) as error:
         raise ValueError(f"This state_dict is damaged: {error!r}.") from error
 
 
-def restore_precision(optimizer: Optimizer, saved: Mapping[str, Any]) -> None:
+def restore_types(optimizer: Optimizer, saved: Mapping[str, Any]) -> None:
     """torch loads state in the parameter's type, and shares it with the `state_dict`."""
-    for param, name, tensor in _saved_tensors(optimizer, saved):
-        optimizer.state[param][name] = tensor.to(param.device, working_dtype(param), copy=True)
+    for param, name, value in _entries(optimizer, saved):
+        optimizer.state[param][name] = (
+            int(value)
+            if name == "step"
+            else value.to(param.device, working_dtype(param), copy=True)
+        )
+
+
+def _encoded(value: Any) -> Any:
+    """The keys are the same whatever the tasks, for loaders that fill in a fresh copy."""
+    if is_dataclass(value):
+        return {field.name: _encoded(getattr(value, field.name)) for field in fields(value)}
+    if isinstance(value, dict):
+        return tuple((task, _encoded(entry)) for task, entry in value.items())
+    return tuple(value) if isinstance(value, tuple) else value
+
+
+def _decoded(saved: Mapping[str, Any]) -> Progress:
+    def state(kind: Callable[..., Any], name: str, container: Callable[[Any], Any]) -> Any:
+        entries = saved[name].items()
+        return kind(**{k: container(v) if isinstance(v, list | tuple) else v for k, v in entries})
+
+    return Progress(
+        saved["steps"],
+        tuple(saved["tasks"]),
+        ScaleState({task: Size(*size) for task, size in saved["scale"]["sizes"]}),
+        MetricState(**saved["metric"]),
+        state(WeighState, "weigh", dict),
+        MoveState(**saved["move"]),
+        state(Schedule, "schedule", dict),
+        state(Routes, "routes", tuple),
+    )
+
+
+def _from_format_1(saved: Mapping[str, Any]) -> Progress:
+    tasks, sizes = tuple(saved["tasks"]), {}
+    for task, old in zip(tasks, saved["norms"]["by_task"], strict=False):
+        # Format 1 let a measured norm follow that of the task's head, by up to a factor of 4.
+        change = old["head"] / old["head_at_anchor"] if old["head_at_anchor"] else 1.0
+        if norm := old["anchor"] * min(max(change, 0.25), 4.0):
+            sizes[task] = Size(
+                square=norm**2, measurements=1, measured_at=old["measured_at"], peak=norm
+            )
+    lags = dict(zip(tasks, saved["lags"], strict=False))
+    return Progress(
+        saved["steps"],
+        tasks,
+        ScaleState(sizes),
+        MetricState(saved["step_factor"]),
+        WeighState(stalls=saved["stalls"], lags=lags, turns=saved["steps"]),
+        MoveState(saved["age"]),
+        routes=Routes(**saved["routes"], accumulates=saved["accumulates"]),
+    )
 
 
 def _shapes(optimizer: Optimizer) -> list[list[tuple[int, ...]]]:
     return [[tuple(param.shape) for param in group["params"]] for group in optimizer.param_groups]
 
 
-def _saved_tensors(
+def _entries(
     optimizer: Optimizer, saved: Mapping[str, Any]
 ) -> Iterator[tuple[Tensor, str, Tensor]]:
     for group, saved_group in zip(optimizer.param_groups, saved["param_groups"], strict=True):

@@ -1,102 +1,118 @@
 """Run the closure of `step`: plainly, in forward mode, or again for a trial point."""
 
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchmoo._autodiff.forward import carrying
-from torchmoo._autodiff.losses import Losses, Tasks, check_same_tasks, read_losses
-from torchmoo._autodiff.replay import Buffers, Snapshot
-from torchmoo._autodiff.vectors import Vectors
-from torchmoo._optim.grads import GradWatch, any_nonzero, misplaced_backward
-from torchmoo._optim.pending import Accumulator
-
-
-class Outcome(NamedTuple):
-    returned: Any
-    forward_mode_failed: bool = False
+from torchmoo._autodiff import internals
+from torchmoo._autodiff.losses import ByTask, Losses, Tasks, add_by_task, join_tasks, read_losses
+from torchmoo._autodiff.replay import Snapshot, owners
+from torchmoo._autodiff.routes import FORWARD_MODE, carrying, is_out_of_memory
+from torchmoo._method.method import Method
+from torchmoo._optim.grads import has_unspent, misplaced_backward
+from torchmoo._optim.run import Run
 
 
 class Closure:
-    """A closure that returns the losses, calls `backward` itself, or (Lightning's) does neither."""
+    """A closure that returns the losses, makes the gradients itself, or does neither."""
 
     def __init__(
-        self,
-        function: Callable[[], Any],
-        backward: Callable[[Any], None],
-        accumulator: Accumulator,
-        params: Sequence[Tensor],
+        self, function: Callable[[], Any], backward: Callable[[Any], None], run: Run, method: Method
     ) -> None:
-        self._function = function
-        self._backward = backward
-        self._accumulator = accumulator
-        self._params = params
+        self._function, self._backward, self._run, self._method = function, backward, run, method
+        self._params = method.setup.space.params
 
-    def run(self) -> Outcome:
-        """Gather the closure's gradients. If it fails, none of them are kept."""
-        accumulator = self._accumulator
-        earlier = accumulator.current()
-        grads = GradWatch(self._params)
+    def __call__(self) -> Any:
+        """Gather the closure's gradients, with G u carried along where that pays."""
+        run, method = self._run, self._method
+        is_possible = not (run.combines or method.setup.periodic or method.setup.space.sharded)
+        routes = run.progress.routes
+        if (
+            method.weigh.wants_rates_alone()
+            and is_possible
+            and not (routes.accumulates or FORWARD_MODE in routes.ruled_out)
+            and run.current() is None
+            and (momentum := method.move.momentum())
+        ):
+            start = self.snapshot()
+            try:
+                with start.buffers.watching(), ExitStack() as run.forward_mode:
+                    run.forward_mode.enter_context(carrying(self._params, momentum))
+                    return self.plainly()
+            except RuntimeError as error:  # torch has no one error for this; a user's will recur
+                is_ruled_out = not is_out_of_memory(error)
+                start.restore()
+            finally:
+                run.forward_mode = None
+            torch.clear_autocast_cache()
+            returned = self.plainly()
+            if is_ruled_out and run.pending is not None:
+                run.pending.routes = run.pending.routes.without(FORWARD_MODE)
+            return returned
+        return self.plainly()
 
-        def called_backward() -> bool:
-            now = accumulator.pending
-            return now is not None and (earlier is None or now.grads is not earlier.grads)
-
-        accumulator.in_closure = True
+    def plainly(self) -> Any:
+        """If the closure fails after making gradients, none of the step's are kept."""
+        run, calls = self._run, self._run.calls
+        run.in_closure = True
         try:
-            with accumulator.ranks.reporting_errors():
-                with torch.enable_grad():
-                    returned = self._function()
-                if not called_backward():
-                    if any_nonzero(grads.edited()) and accumulator.current() is None:
-                        raise misplaced_backward()
-                    if returned is not None:
-                        self._backward(returned)
-                        return Outcome(returned)
-            accumulator.ranks.gather(None)  # hear of an error that came after backward
+            return internals.around_users_closure(self._function, self._with_gradients)()
         except BaseException:
-            if called_backward():
-                accumulator.discard(self._params)
+            if run.calls != calls:
+                run.discard()
             raise
         finally:
-            accumulator.in_closure = False
-        return Outcome(returned)
+            run.in_closure = False
 
-    def run_in_forward_mode(self, momenta: Vectors) -> Outcome:
-        """Run with G u carried along; if some layer cannot do that, undo it all and run again."""
-        start = Snapshot(self._params, Buffers())
-        try:
-            with start.buffers.watching(), ExitStack() as forward_mode:
-                forward_mode.enter_context(carrying(self._params, momenta))
-                self._accumulator.forward_mode = forward_mode
-                return self.run()
-        except RuntimeError:  # torch has no one error for this; the user's own will recur
-            start.restore()
-        finally:
-            self._accumulator.forward_mode = None
-        torch.clear_autocast_cache()
-        return Outcome(self.run().returned, forward_mode_failed=True)
+    def snapshot(self) -> Snapshot:
+        run = self._run
+        if run.modules is None and internals.anything_is_compiled():
+            run.modules = owners(self._params)
+        return Snapshot(self._params, run.modules or ())
 
-    def measure(self, tasks: Tasks) -> tuple[Tensor, float]:
+    def measure(self, listed: Tasks) -> tuple[ByTask, float]:
         """The losses where the parameters are now, and the precision of their type."""
-        accumulator = self._accumulator
+        run = self._run
         calls: list[Losses] = []
         torch.clear_autocast_cache()  # its casts are of the parameters as they were
-        with accumulator.ranks.reporting_errors():
-            accumulator.trial = calls
+        with self._telling_ranks():
+            run.trial = calls
             try:
-                with torch.enable_grad():
-                    returned = self._function()
+                returned = internals.users_closure(self._function)()
             finally:
-                accumulator.trial = None
+                run.trial = None
             calls = calls or [read_losses(returned)]
-            for call in calls:
-                check_same_tasks(tasks, call.tasks)
-        values = torch.stack([call.values() for call in calls]).sum(0)
+            join_tasks(listed, *(call.listed for call in calls))
         types = [loss.dtype for call in calls for loss in call.scalars.values()]
         eps = max((torch.finfo(dtype).eps for dtype in types), default=0.0)
-        by_rank, precisions = zip(*accumulator.ranks.gather((values.tolist(), eps)), strict=True)
-        return torch.tensor(by_rank, dtype=torch.float64).mean(0), max(precisions)
+        mine = add_by_task(call.values() for call in calls)
+        by_rank, precisions = zip(*run.ranks.gather((mine, eps)), strict=True)
+        return add_by_task(by_rank, run.ranks.size), max(precisions)
+
+    def _with_gradients(self, function: Callable[[], Any]) -> Any:
+        run, calls = self._run, self._run.calls
+        with self._telling_ranks():
+            returned = function()
+            if run.calls == calls and returned is not None:
+                if isinstance(returned, Tensor) and not returned.ndim and has_unspent(self._params):
+                    raise misplaced_backward()
+                self._backward(returned)
+                return returned
+        run.ranks.gather(None)  # hear of an error that came after the gradients
+        return returned
+
+    @contextmanager
+    def _telling_ranks(self) -> Iterator[None]:
+        ranks = self._run.ranks
+        before = internals.collectives_so_far(ranks.group) if ranks.size > 1 else None
+        with ranks.reporting_errors(), torch.enable_grad():
+            try:
+                yield
+            except Exception:
+                # The other ranks will hear nothing until their forward pass has begun.
+                if before is not None and before == internals.collectives_so_far(ranks.group):
+                    internals.join_buffer_broadcast(self._params)
+                raise

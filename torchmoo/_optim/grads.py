@@ -1,53 +1,144 @@
-"""Write `.grad`, and tell afterwards what others have done to it."""
+"""Write `.grad` as autograd would, beside whatever else is put there."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
+from torch.utils.hooks import RemovableHandle
 
-from torchmoo._autodiff.vectors import Vectors
+from torchmoo._autodiff import internals
+from torchmoo._autodiff.vectors import Vectors, local, norm
 
-
-class GradWatch:
-    """The `.grad` of some parameters, as it was at one moment."""
-
-    def __init__(self, params: Sequence[Tensor]) -> None:
-        self._seen = [(p, p.grad, -1 if p.grad is None else p.grad._version) for p in params]
-
-    def edited(self) -> list[Tensor]:
-        """The gradients that have been replaced, or changed in place."""
-        return [
-            param.grad
-            for param, grad, version in self._seen
-            if param.grad is not None and (param.grad is not grad or param.grad._version != version)
-        ]
-
-    def cleared(self, *, zeros_count: bool) -> float:
-        """The share of the gradients that are gone. A model's `zero_grad` tells no optimizer."""
-        written = [param for param, grad, _ in self._seen if grad is not None]
-        gone = sum(param.grad is None for param in written)
-        if zeros_count and not any_nonzero(edited := self.edited()):
-            gone += len(edited)
-        return gone / max(len(written), 1)
+# On a gradient that is not to be added to: its version then, and whether it was zero.
+_MARK = "torchmoo_spent"
 
 
-def any_nonzero(grads: Sequence[Tensor]) -> bool:
-    flats = (grad.to_dense().reshape(-1) for grad in grads)
-    return any(bool(flat[:256].any() or flat.any()) for flat in flats)  # a glance usually tells
+def mark_spent(params: Iterable[Tensor], *, zero: bool = False) -> None:
+    """The next `backward` replaces these gradients, so a loop needs no `zero_grad`."""
+    for param in params:
+        if (grad := param.grad) is not None:
+            setattr(grad, _MARK, (internals.version(grad), zero))
 
 
-def write_grads(params: Sequence[Tensor], gradient: Vectors) -> GradWatch:
-    """Set `.grad` as autograd would: in the parameter's type and layout."""
+def has_unspent(params: Iterable[Tensor]) -> bool:
+    return any(param.grad is not None and not hasattr(param.grad, _MARK) for param in params)
+
+
+def read_grads(params: Sequence[Tensor]) -> Vectors:
+    return {i: local(p.grad).to_dense() for i, p in enumerate(params) if p.grad is not None}
+
+
+def deliver(params: Sequence[Tensor], ours: Vectors, foreign: Vectors, *, hooks: bool) -> None:
+    """Set `.grad` to the sum, in the parameter's type and layout, and run the hooks around it."""
     for index, param in enumerate(params):
-        grad = gradient.get(index)
-        if grad is not None and (grad.dtype, grad.stride()) != (param.dtype, param.stride()):
+        if (grad := ours.get(index)) is None:
+            param.grad = foreign.get(index)
+            continue
+        if (grad.dtype, grad.stride()) != (param.dtype, param.stride()):
             grad = torch.empty_like(param).copy_(grad)
-        param.grad = grad
-    return GradWatch(params)
+        for change in list(internals.gradient_hooks(param).values()) if hooks else ():
+            grad = grad if (changed := change(grad)) is None else changed
+        param.grad = grad + foreign[index] if index in foreign else grad
+        for hook in list(internals.post_accumulate_hooks(param).values()) if hooks else ():
+            hook(param)
+
+
+class Grads:
+    """`.grad` from a step's first `backward` on. Each call replaces our share of it."""
+
+    def __init__(self, params: Sequence[Tensor], warn_once: Callable[[str], None]) -> None:
+        self.foreign: Vectors = {}  # what other backward passes have added
+        self._params = params
+        self._warn_once = warn_once
+        self._written: dict[int, tuple[Tensor, int]] = {}
+        self._restarted: set[int] = set()  # cleared, and then filled by another pass
+        self._hooks: dict[int, tuple[internals.Node, RemovableHandle]] = {}
+
+    def edited(self) -> Vectors:
+        """Our gradients that have since been replaced, or changed in place."""
+        found = {}
+        for index, (written, version) in self._written.items():
+            grad = self._params[index].grad
+            if grad is not None and (grad is not written or internals.version(grad) != version):
+                found[index] = grad
+        return found
+
+    def remaining(self, ours: Callable[[], Vectors]) -> set[int]:
+        """The parameters that still have a gradient, of those that we gave one."""
+        kept = {index for index in self._written if self._params[index].grad is not None}
+        edited = self.edited()
+        if not edited or any(_glance(grad) for grad in edited.values()):
+            return kept
+        # zero_grad leaves +0. Clipping keeps the −0 that stands in for gradients in no_sync.
+        if any(grad.to_dense().signbit().any() for grad in edited.values()):
+            return kept
+        before = ours()
+        if before and not norm(before[index] for index in edited.keys() & before.keys()):
+            return kept
+        return kept - edited.keys()
+
+    def drop_cleared(self, ours: Callable[[], Vectors]) -> set[int]:
+        """Start afresh in the parameters whose gradient was cleared, and return them."""
+        cleared = self._written.keys() - (self.remaining(ours) - self._restarted)
+        for index in cleared:
+            del self._written[index]
+            self.foreign.pop(index, None)
+        self._restarted.clear()
+        return cleared
+
+    def write(self, ours: Vectors, nodes: Mapping[int, internals.Node], *, hooks: bool) -> None:
+        """Set `.grad`, and from now on hear of what autograd adds to it through the ``nodes``."""
+        for index in range(len(self._params)):
+            if index not in self._written:
+                self.foreign.pop(index, None)
+                if (found := self._found(self._params[index].grad)) is not None:
+                    self.foreign[index] = found
+        deliver(self._params, ours, self.foreign, hooks=hooks)
+        grads = ((index, self._params[index].grad) for index in ours)
+        self._written = {
+            i: (grad, internals.version(grad)) for i, grad in grads if grad is not None
+        }
+        mark_spent(self._params[index] for index in self._written)
+        for index in nodes.keys() - self._hooks.keys():
+            hook = nodes[index].register_prehook(partial(self._hear, index))
+            self._hooks[index] = nodes[index], hook  # autograd itself would let the node go
+
+    def close(self) -> None:
+        for _, hook in self._hooks.values():
+            hook.remove()
+        self._hooks = {}
+
+    def _hear(self, index: int, incoming: tuple[Tensor | None]) -> None:
+        if self._params[index].grad is None:
+            self._restarted.add(index)
+        elif incoming[0] is not None:
+            added = incoming[0].detach().to_dense()
+            self.foreign[index] = added + self.foreign.get(index, 0)
+
+    def _found(self, grad: Tensor | None) -> Tensor | None:
+        """A gradient that was there before us, unless it is a leftover."""
+        if grad is None or not hasattr(grad, _MARK):
+            return grad
+        version, was_zero = getattr(grad, _MARK)
+        if version == internals.version(grad) or not _glance(grad):
+            return None
+        if not was_zero:
+            self._warn_once(
+                ".grad was changed before optimizer.backward while it still held the last step's "
+                "gradient, so all of it was dropped. Call optimizer.zero_grad() first."
+            )
+        return grad if was_zero else None
+
+
+def _glance(grad: Tensor) -> bool:
+    """Whether any entry is not zero. The first few usually tell."""
+    flat = grad.to_dense().reshape(-1)
+    return bool(flat[:256].any() or flat.any())
 
 
 def misplaced_backward() -> RuntimeError:
     return RuntimeError(
-        "The gradients in .grad did not come from this step's optimizer.backward. Call "
-        "optimizer.backward(losses), with one loss for each task, in place of loss.backward()."
+        "The gradients in .grad did not come from this optimizer in this step. In place of "
+        "sum(losses), backpropagate optimizer.combine(losses), or call optimizer.backward(losses)."
     )

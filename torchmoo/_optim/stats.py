@@ -1,43 +1,40 @@
 """Turn the record of a step into numbers for a logger."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
-import torch
-from torch import Tensor
+import numpy as np
 
-from torchmoo import _rules as rules
 from torchmoo._autodiff.losses import Tasks
+from torchmoo._autodiff.vectors import Array
+from torchmoo._method.method import Choice
+from torchmoo._method.scale import inverse
+from torchmoo._qp import solve_gram
 
 
-@dataclass(frozen=True)
-class StepRecord:
+class StepRecord(NamedTuple):
     """Small things that the step computed anyway."""
 
     tasks: Tasks
-    present: frozenset[int]
-    weights: Tensor
+    choice: Choice
     momentum: float
     step_size: float
     route: str
-    norms: Tensor | None
-    gram: Tensor | None
 
     def as_stats(self) -> dict[str, float]:
-        stats = {f"weight/{t}": w for t, w in zip(self.tasks, self.weights.tolist(), strict=True)}
+        choice = self.choice
+        stats = {f"weight/{task}": choice.weights.get(task, 0.0) for task in self.tasks}
         stats |= {"momentum": self.momentum, "step_size": self.step_size}
-        present = sorted(self.present)
-        if self.norms is not None:
-            stats |= {f"grad_norm/{self.tasks[task]}": self.norms[task].item() for task in present}
-        if self.gram is not None:
-            stats["criticality"] = rules.criticality(_root(self.gram[present][:, present])).item()
-        stats[f"route/{self.route}"] = 1.0
+        stats |= {f"grad_norm/{task}": norm for task, norm in choice.norms.items()}
+        if choice.gram is not None:
+            weights = solve_gram(choice.gram, np.zeros(len(choice.gram)))
+            stats["criticality"] = float(np.linalg.norm(weights @ _root(choice.gram)))
+        stats[f"route/{self.route if choice.was_measured else 'remembered'}"] = 1.0
         return stats
 
 
-def _root(gram: Tensor) -> Tensor:
+def _root(gram: Array) -> Array:
     """Rows with these inner products, each accurate next to its own length."""
-    lengths = gram.diagonal().sqrt()
-    inverse = rules.normalizing_scales(lengths)
-    eigenvalues, vectors = torch.linalg.eigh(gram * inverse[:, None] * inverse)
-    root: Tensor = lengths[:, None] * vectors * eigenvalues.clamp(min=0).sqrt()
+    lengths = np.sqrt(gram.diagonal())
+    eigenvalues, vectors = np.linalg.eigh(gram * inverse(lengths)[:, None] * inverse(lengths))
+    root: Array = lengths[:, None] * vectors * np.sqrt(eigenvalues.clip(min=0))
     return root

@@ -89,30 +89,34 @@ def _start(problem: ScaledQP) -> Array:
 
 
 def _guess(H: Array, q: Array, a: Array, otherwise: Array) -> Array:
-    """Solve a ridged problem as the least-norm point of a hull, which NNLS can find."""
+    root, _ = dpotrf(H + _GUESS_RIDGE * np.eye(len(q)))
+    z = least_norm_point(root, q, a)
+    return otherwise if z is None else z  # any feasible start will do
+
+
+def least_norm_point(root: Array, q: Array, a: Array) -> Array | None:
+    """Solve one problem with H = rootᵀroot as the least-norm point of a hull, by NNLS."""
     tasks = len(q)
-    root, _ = dpotrf(H + _GUESS_RIDGE * np.eye(tasks))
     shift, _ = dtrtrs(root, q, trans=1)
     system = np.empty((tasks + 1, tasks))
-    system[:tasks] = root + shift[:, None] * a
+    np.add(root, shift[:, None] * a, out=system[:tasks])
     system[tasks] = a
     target = np.zeros(tasks + 1)
     target[tasks] = 1.0
     try:
         z: Array = nnls(system, target, maxiter=30 * tasks)[0]
-    except RuntimeError:  # any feasible start will do
-        return otherwise
-    total = a @ z
-    return z / total if total > 0 else otherwise
+    except (RuntimeError, ValueError):
+        return None
+    total = a.dot(z)
+    return z / total if total > 0 else None
 
 
-def _descend_on_face(H: Array, a: Array, z: Array, free: NDArray[np.bool_], slope: Array) -> Array:
-    """Take Newton's step in the free variables, as far as they stay non-negative.
+def newton_step(H: Array, a: Array, free: NDArray[np.bool_], slope: Array) -> Array:
+    """The step in the free variables that cancels the slope, and keeps to the constraint.
 
-    The ridge damps the step and leaves the minimiser alone. Where H is flat the step is
-    long, and ends on the boundary.
+    The ridge damps the step and leaves the minimiser alone. Where H is flat the step is long.
     """
-    batch, tasks = z.shape
+    batch, tasks = a.shape
     border = a * free
     border /= border.max(1, keepdims=True)
     system = np.zeros((batch, tasks + 1, tasks + 1))
@@ -122,8 +126,13 @@ def _descend_on_face(H: Array, a: Array, z: Array, free: NDArray[np.bool_], slop
     system[:, :tasks, tasks] = system[:, tasks, :tasks] = border
     target = np.zeros((batch, tasks + 1, 1))
     target[:, :tasks, 0] = -slope * free
-    step = np.linalg.solve(system, target)[:, :tasks, 0]
+    step: Array = np.linalg.solve(system, target)[:, :tasks, 0]
+    return step
 
+
+def _descend_on_face(H: Array, a: Array, z: Array, free: NDArray[np.bool_], slope: Array) -> Array:
+    """Take Newton's step in the free variables, as far as they stay non-negative."""
+    step = newton_step(H, a, free, slope)
     room = np.divide(z, -step, out=np.full_like(z, np.inf), where=step < 0)
     length = np.minimum(room.min(1, keepdims=True), 1.0)
     z = np.where(room <= length, 0.0, np.maximum(z + length * step, 0.0))

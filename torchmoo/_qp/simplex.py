@@ -1,12 +1,16 @@
 """``simplex_qp``: check the input, choose a solver, restore the shape."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from torchmoo._qp.differentiable import solve_with_qpth
-from torchmoo._qp.exact import semidefinite, solve_exact
-from torchmoo._qp.scaling import Array, rescale
+from torchmoo._qp.exact import newton_step, semidefinite, solve_exact
+from torchmoo._qp.quick import solve_quickly
+from torchmoo._qp.scaling import Array, ScaledQP, rescale
 
 SOLVERS = ("auto", "qpth")
 
@@ -33,27 +37,77 @@ def simplex_qp(Q: Tensor, p: Tensor | None = None, solver: str = "auto") -> Tens
     if solver not in SOLVERS:
         raise ValueError(f"solver must be one of {SOLVERS}, not {solver!r}.")
     Q, p = _broadcast(Q, p)
-    dtype = torch.promote_types(Q.dtype, p.dtype)
+    dtype = Q.dtype if Q.dtype == p.dtype else torch.promote_types(Q.dtype, p.dtype)
     if not dtype.is_floating_point:
         dtype = torch.get_default_dtype()
     if p.numel() == 0:
         return Q.new_empty(p.shape, dtype=dtype)
 
-    tasks = p.shape[-1]
-    matrices = _finite_array("Q", Q).reshape(-1, tasks, tasks)
-    vectors = _finite_array("p", p).reshape(-1, tasks)
-    problem = rescale(0.5 * matrices + 0.5 * matrices.swapaxes(1, 2), vectors)
-    # A Gram matrix is often summed in float32 and only then widened.
-    rounding = max(1e-3, torch.finfo(Q.dtype).eps if Q.is_floating_point() else 0.0)
-    problem = problem._replace(H=semidefinite(problem.H, rounding))
-    z = solve_exact(problem)
+    needs_gradient = (Q.requires_grad or p.requires_grad) and torch.is_grad_enabled()
+    if solver == "qpth" or needs_gradient:
+        return _with_qpth(Q, p, _rounding(Q)).to(dtype).to(Q.device)
+    dQ, dp = forward_ad.unpack_dual(Q).tangent, forward_ad.unpack_dual(p).tangent
+    if dQ is None and dp is None:
+        return _like(_exactly(_array(Q), _array(p), _rounding(Q)), Q, dtype)
 
-    needs_gradient = torch.is_grad_enabled() and (Q.requires_grad or p.requires_grad)
-    if solver == "auto" and not needs_gradient:
-        return torch.from_numpy((problem.a * z).reshape(p.shape)).to(Q.device, dtype)
-    flat = Q.double().reshape(-1, tasks, tasks)
-    theta = solve_with_qpth(0.5 * flat + 0.5 * flat.mT, p.double().reshape(-1, tasks), problem, z)
-    return theta.reshape(p.shape).to(dtype)
+    problem = _scaled(_array(Q), _array(p), _rounding(Q))
+    z, a = solve_exact(problem), problem.a
+    push = np.zeros_like(z) if dp is None else _array(dp).reshape(z.shape)
+    if dQ is not None:
+        push = push + (_symmetric(_array(dQ)) @ (a * z)[:, :, None])[:, :, 0]
+    dz = newton_step(problem.H, a, z > 0, push * a / problem.unit)
+    dual: Tensor = forward_ad.make_dual(
+        *(_like((a * v).reshape(p.shape), Q, dtype) for v in (z, dz))
+    )
+    return dual
+
+
+def solve_gram(Q: Array, p: Array, solver: str = "auto") -> Array:
+    """The same for a Gram matrix of our own, whose negative eigenvalues can only be rounding."""
+    if solver == "qpth":
+        return _with_qpth(torch.from_numpy(Q), torch.from_numpy(p), math.inf).numpy()
+    return _exactly(Q, p, math.inf)
+
+
+def _exactly(Q: Array, p: Array, rounding: float) -> Array:
+    if p.size == p.shape[-1]:
+        theta = solve_quickly(Q.reshape(p.size, p.size), p.reshape(-1))
+        if theta is not None:
+            return theta.reshape(p.shape)
+    problem = _scaled(Q, p, rounding)
+    return (problem.a * solve_exact(problem)).reshape(p.shape)
+
+
+def _with_qpth(Q: Tensor, p: Tensor, rounding: float) -> Tensor:
+    """In float64 on the host, since not every device has that type."""
+    problem = _scaled(_array(Q), _array(p), rounding)
+    matrices, vectors = Q.cpu().double().reshape(problem.H.shape), p.cpu().double()
+    with torch.device("cpu"):
+        theta = solve_with_qpth(
+            0.5 * matrices + 0.5 * matrices.mT,
+            vectors.reshape(problem.q.shape),
+            problem,
+            solve_exact(problem),
+        )
+    return theta.reshape(p.shape)
+
+
+def _scaled(Q: Array, p: Array, rounding: float) -> ScaledQP:
+    for name, array in (("Q", Q), ("p", p)):
+        if not np.isfinite(array).all():
+            raise ValueError(f"{name} must be finite, but it holds NaN or infinity.")
+    problem = rescale(_symmetric(Q), p.reshape(-1, p.shape[-1]))
+    return problem._replace(H=semidefinite(problem.H, rounding))
+
+
+def _symmetric(Q: Array) -> Array:
+    matrices = Q.reshape(-1, *Q.shape[-2:])
+    return 0.5 * matrices + 0.5 * matrices.swapaxes(1, 2)
+
+
+def _rounding(Q: Tensor) -> float:
+    """A Gram matrix is often summed in float32 and only then widened."""
+    return torch.finfo(Q.dtype).eps if Q.dtype == torch.bfloat16 else 1e-3
 
 
 def _broadcast(Q: Tensor, p: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -77,8 +131,12 @@ def _broadcast(Q: Tensor, p: Tensor | None) -> tuple[Tensor, Tensor]:
     return Q.expand(*batch, -1, -1), p.expand(*batch, -1)
 
 
-def _finite_array(name: str, tensor: Tensor) -> Array:
-    array = tensor.detach().cpu().double().numpy()
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} must be finite, but it holds NaN or infinity.")
-    return array
+def _array(tensor: Tensor) -> Array:
+    if tensor.dtype != torch.float64:
+        tensor = tensor.detach().cpu().double()
+    return tensor.numpy(force=True)
+
+
+def _like(theta: Array, Q: Tensor, dtype: torch.dtype) -> Tensor:
+    found = torch.from_numpy(theta)
+    return found if dtype == torch.float64 and Q.is_cpu else found.to(dtype).to(Q.device)

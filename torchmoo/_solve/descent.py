@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmoo import _rules as rules
-from torchmoo._autodiff.objective import BatchFunction, values_and_jacobian
+from torchmoo._method.scale import pushed, shortened
 from torchmoo._solve.batch_step import Runs, Settings, Slopes, advance, row_scales
+from torchmoo._solve.objective import BatchFunction, least_norm, values_and_jacobian
 
 
 class History(NamedTuple):
@@ -53,7 +53,8 @@ def descend(
         x0.clone(), values0.clone(), torch.zeros_like(rows), never, never.clone(), size.clone()
     )
     age = x0.new_zeros(len(x0), 1)
-    runs = Runs(rows, x0, values0, x0, torch.zeros_like(x0), size[:, None], age, rows * 0)
+    still, blank = torch.zeros_like(x0), torch.zeros_like(values0)
+    runs = Runs(rows, x0, values0, x0, still, size[:, None], age, rows * 0, blank, blank)
     trail = [(rows, x0, values0)]
 
     def retire(which: Tensor, verdict: Tensor | None, steps: int) -> Tensor:
@@ -71,7 +72,10 @@ def descend(
         if (lost := ~(values.isfinite().all(1) & slopes.gram.isfinite().flatten(1).all(1))).any():
             rest = retire(lost, result.diverged, steps)
             runs, slopes = runs.take(rest), slopes.take(rest)
-        if stop == "criticality" and (critical := _criticality(runs, slopes, settings) < tol).any():
+        if (
+            stop == "criticality"
+            and (critical := _criticality(runs, slopes, settings, steps) < tol).any()
+        ):
             # It is y whose gradients are known, so y is the answer.
             at_x, runs = runs, replace(runs, x=runs.y, values=slopes.values)
             rest = retire(critical, result.converged, steps)
@@ -97,12 +101,16 @@ def descend(
     return replace(result, history=_history(trail, result)) if history else result
 
 
-def _criticality(runs: Runs, slopes: Slopes, settings: Settings) -> Tensor:
+def _criticality(runs: Runs, slopes: Slopes, settings: Settings, steps: int) -> Tensor:
     jacobian = slopes.jacobian
     if settings.weight_decay:  # the decay is added to the rescaled rows
-        scales = rules.preferred_scales(row_scales(slopes, settings), settings.preference)
-        jacobian = jacobian * scales[:, :, None] + settings.weight_decay * runs.y[:, None, :]
-    return rules.criticality(jacobian)
+        scales, _ = row_scales(runs, slopes, settings, steps)
+        scales *= (shortened if settings.normalize is None else pushed)(scales, settings.preference)
+        jacobian = (
+            jacobian * jacobian.new_tensor(scales)[:, :, None]
+            + settings.weight_decay * runs.y[:, None, :]
+        )
+    return least_norm(jacobian)
 
 
 def _history(trail: list[tuple[Tensor, Tensor, Tensor]], result: Result) -> History:

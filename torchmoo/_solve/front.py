@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchmoo._autodiff.objective import Function, Objective, as_rows, values_and_jacobian
 from torchmoo._options import check_ranges
 from torchmoo._solve.batch_step import Settings
 from torchmoo._solve.descent import descend
+from torchmoo._solve.objective import Function, Objective, as_rows, values_and_jacobian
 from torchmoo._solve.subset import best_subset, unit_scaled
 
 _SETTINGS = Settings("accg", restart=True, backtracking=True)

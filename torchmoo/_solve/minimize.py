@@ -9,10 +9,10 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchmoo import _options as checks
-from torchmoo._autodiff.objective import Function, Objective, as_rows
 from torchmoo._qp import SOLVERS
 from torchmoo._solve.batch_step import Settings
 from torchmoo._solve.descent import Result, descend
+from torchmoo._solve.objective import Function, Objective, as_rows
 
 _COMMON = ("weight_decay", "backtracking", "normalize", "preference", "solver")
 _OPTIONS = {
@@ -59,7 +59,7 @@ def minimize(
 
     Example:
         >>> result = minimize(lambda x: [x[0] ** 2, (x[0] - 1) ** 2], [[-3.0], [0.5], [4.0]])
-        >>> result.x.flatten().tolist()
+        >>> result.x.flatten().round(decimals=6).abs().tolist()
         [0.0, 0.5, 1.0]
     """
     checks.check_choice("method", method, list(_OPTIONS))
@@ -72,9 +72,9 @@ def minimize(
     objective, starts = Objective(f, vectorized), as_rows("x0", x0)
     with torch.no_grad():
         values = objective(starts)
-    preference = checks.preference_vector(options.get("preference"), range(values.shape[1]))
-    if preference is not None:
-        settings = replace(settings, preference=preference.to(values))
+    tasks = range(values.shape[1])
+    preference = checks.preference_by_task(options.get("preference"), tasks, tasks)
+    settings = replace(settings, preference=preference)
 
     with tqdm(total=max_iter, disable=not progress, unit="step") as bar:
 

@@ -5,7 +5,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchmoo._autodiff.objective import as_rows
+from torchmoo._solve.objective import as_rows
 
 
 def plot_front(values: Tensor | ArrayLike, ax: Any = None, **style: Any) -> Any:

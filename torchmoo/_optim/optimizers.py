@@ -1,90 +1,25 @@
-"""The paper's four methods.
+"""The five optimizers: each names its four stages and its options.
 
-Sonntag and Peitz, "Fast Multiobjective Gradient Methods with Nesterov Acceleration via
-Inertial Gradient-like Systems", J. Optim. Theory Appl. 201 (2024) 539–582.
+All but `AdamAccG` are from Sonntag and Peitz, "Fast Multiobjective Gradient Methods with Nesterov
+Acceleration via Inertial Gradient-like Systems", J. Optim. Theory Appl. 201 (2024) 539–582.
 """
 
 from collections.abc import Mapping
-from typing import Any, ClassVar, Literal
+from typing import Any, Literal
 
+from torch import Tensor
 from torch.distributed import ProcessGroup
 from torch.optim.optimizer import ParamsT
 
-from torchmoo import _rules as rules
+from torchmoo._method import weigh
+from torchmoo._method.method import Stages
+from torchmoo._method.metric import Adam, LearningRate
+from torchmoo._method.move import Descent, Inertial, Nesterov
+from torchmoo._method.scale import Scale
+from torchmoo._method.setup import Weighting
 from torchmoo._optim.base import MultiTaskOptimizer
-from torchmoo._optim.gathering import Gathered
-from torchmoo._optim.method import Method
-from torchmoo._optim.parts import Part
-from torchmoo._optim.weighting import Choice, choose_greedy, choose_tracked
 from torchmoo._options import Normalize, Preference, check_greedy, check_inertial
 from torchmoo._qp import SOLVERS
-
-
-class Inertial(Method):
-    name = "InertialG"
-    has_momentum = True
-    check = staticmethod(check_inertial)
-
-    def beta(self, group: Mapping[str, Any], age: int) -> float:
-        return float(group["momentum"])
-
-    def move(self, part: Part, beta: float) -> None:
-        rules.coast_(part.params, part.momenta, part.gradients, part.sizes, beta)
-
-
-class Accelerated(Method):
-    name = "AccG"
-    solvers: ClassVar[tuple[str, ...]] = (*SOLVERS, "tracked")
-    has_momentum = True
-    looks_ahead = True
-
-    @staticmethod
-    def check(options: Mapping[str, Any]) -> None:
-        if options["solver"] == "tracked" and 0 in (options["max_momentum"], options["momentum"]):
-            raise ValueError('solver="tracked" follows the momentum, so max_momentum cannot be 0.')
-
-    @property
-    def solves_qp(self) -> bool:
-        return bool(self.options["solver"] != "tracked")
-
-    @property
-    def needs_rates(self) -> bool:
-        return self.options["solver"] != "tracked" or rules.tracking_is_due(self.progress.steps)
-
-    def choose(self, gathered: Gathered) -> Choice:
-        if self.solves_qp:
-            return super().choose(gathered)
-        return choose_tracked(gathered, self.momenta(), self.options, self.progress)
-
-    def beta(self, group: Mapping[str, Any], age: int) -> float:
-        # OneCycleLR and CyclicLR need a "momentum" to cycle; without them it is 1.
-        cap = min(group["max_momentum"], group["momentum"])
-        return rules.momentum_factor(float(age), group["alpha"], float(cap))
-
-    def move(self, part: Part, beta: float) -> None:
-        rules.descend_(part.params, part.gradients, part.sizes)
-        rules.coast_(part.params, part.momenta, part.gradients, part.sizes, beta)
-
-
-class Greedy(Accelerated):
-    name = "AccGNoQ"
-    solvers = SOLVERS
-    check = staticmethod(check_greedy)
-
-    @property
-    def solves_qp(self) -> bool:
-        progress = self.progress
-        return bool(rules.has_switched(self.options["switch"], progress.steps, progress.stalls))
-
-    @property
-    def wants_forward_mode(self) -> bool:
-        # Exact norms take a pass for each task, which gives G u as well.
-        return super().wants_forward_mode and self.options["normalize"] != "gradient"
-
-    def choose(self, gathered: Gathered) -> Choice:
-        if self.solves_qp:
-            return super().choose(gathered)
-        return choose_greedy(gathered, self.momenta(), self.options, self.progress)
 
 
 class AccG(MultiTaskOptimizer):
@@ -107,10 +42,15 @@ class AccG(MultiTaskOptimizer):
         weight_decay: adds ``weight_decay``/2 ‖y‖² to every loss.
         backtracking: shrink the step as in section 7.2, by half or by the given factor.
             It needs ``step(closure)``.
-        normalize: divide each task by its ``"gradient"`` norm or by its ``"loss"``.
+        normalize: divide each task by a running mean of its ``"gradient"`` norm or its
+            ``"loss"``, and put a floor under the QP's weights, as `AdamAccG` does.
         preference: a positive number for each task. A larger one makes it fall faster.
         solver: ``"auto"`` or ``"qpth"`` for the QP, or ``"tracked"`` for a heuristic whose
             cost does not grow with the number of tasks.
+        weighting: takes the QP's place. It maps the Gram matrix of the rescaled gradients to
+            one weight for each task, as TorchJD's Gramian weightings do.
+        measure_every: the steps from one measurement of the tasks' gradients to the next.
+            In between, a step is one backward pass. ``None`` is every step.
         process_group: the ranks to average over, if not all of them.
 
     Example:
@@ -125,12 +65,19 @@ class AccG(MultiTaskOptimizer):
         tensor([0.5000, 0.0000])
     """
 
-    _method_type = Accelerated
+    _name = "AccG"
+    _stages = Stages(Scale, LearningRate, weigh.papers_or_anchored, Nesterov)
+    _solvers = (*SOLVERS, "tracked")
+
+    @staticmethod
+    def _check_options(options: Mapping[str, Any]) -> None:
+        if options["solver"] == "tracked" and 0 in (options["max_momentum"], options["momentum"]):
+            raise ValueError('solver="tracked" follows the momentum, so max_momentum cannot be 0.')
 
     def __init__(
         self,
         params: ParamsT,
-        lr: float,
+        lr: float | Tensor,
         *,
         alpha: float = 3,
         max_momentum: float = 1.0,
@@ -140,11 +87,14 @@ class AccG(MultiTaskOptimizer):
         normalize: Normalize = None,
         preference: Preference = None,
         solver: Literal["auto", "qpth", "tracked"] = "auto",
+        weighting: Weighting | None = None,
+        measure_every: int | None = None,
         process_group: ProcessGroup | None = None,
     ) -> None:
         super().__init__(
             params,
             process_group,
+            weighting,
             lr=lr,
             alpha=alpha,
             max_momentum=max_momentum,
@@ -155,6 +105,7 @@ class AccG(MultiTaskOptimizer):
             normalize=normalize,
             preference=preference,
             solver=solver,
+            measure_every=measure_every,
         )
 
 
@@ -185,12 +136,14 @@ class AccGNoQ(MultiTaskOptimizer):
         True
     """
 
-    _method_type = Greedy
+    _name = "AccGNoQ"
+    _stages = Stages(Scale, LearningRate, weigh.greedy_until_switch, Nesterov)
+    _check_options = staticmethod(check_greedy)
 
     def __init__(
         self,
         params: ParamsT,
-        lr: float,
+        lr: float | Tensor,
         *,
         alpha: float = 3,
         max_momentum: float = 1.0,
@@ -201,6 +154,7 @@ class AccGNoQ(MultiTaskOptimizer):
         normalize: Normalize = None,
         preference: Preference = None,
         solver: Literal["auto", "qpth"] = "auto",
+        measure_every: int | None = None,
         process_group: ProcessGroup | None = None,
     ) -> None:
         super().__init__(
@@ -217,6 +171,7 @@ class AccGNoQ(MultiTaskOptimizer):
             normalize=normalize,
             preference=preference,
             solver=solver,
+            measure_every=measure_every,
         )
 
 
@@ -243,12 +198,14 @@ class InertialG(MultiTaskOptimizer):
         tensor(2.8000)
     """
 
-    _method_type = Inertial
+    _name = "InertialG"
+    _stages = Stages(Scale, LearningRate, weigh.papers_or_anchored, Inertial)
+    _check_options = staticmethod(check_inertial)
 
     def __init__(
         self,
         params: ParamsT,
-        lr: float,
+        lr: float | Tensor,
         *,
         momentum: float = 0.9,
         weight_decay: float = 0.0,
@@ -256,6 +213,7 @@ class InertialG(MultiTaskOptimizer):
         normalize: Normalize = None,
         preference: Preference = None,
         solver: Literal["auto", "qpth"] = "auto",
+        measure_every: int | None = None,
         process_group: ProcessGroup | None = None,
     ) -> None:
         super().__init__(
@@ -268,6 +226,7 @@ class InertialG(MultiTaskOptimizer):
             normalize=normalize,
             preference=preference,
             solver=solver,
+            measure_every=measure_every,
         )
 
 
@@ -289,18 +248,20 @@ class SteepestDescent(MultiTaskOptimizer):
         tensor(2.6000)
     """
 
-    _method_type = Method
+    _name = "SteepestDescent"
+    _stages = Stages(Scale, LearningRate, weigh.papers_or_anchored, Descent)
 
     def __init__(
         self,
         params: ParamsT,
-        lr: float,
+        lr: float | Tensor,
         *,
         weight_decay: float = 0.0,
         backtracking: bool | float = False,
         normalize: Normalize = None,
         preference: Preference = None,
         solver: Literal["auto", "qpth"] = "auto",
+        measure_every: int | None = None,
         process_group: ProcessGroup | None = None,
     ) -> None:
         super().__init__(
@@ -312,4 +273,82 @@ class SteepestDescent(MultiTaskOptimizer):
             normalize=normalize,
             preference=preference,
             solver=solver,
+            measure_every=measure_every,
+        )
+
+
+class AdamAccG(MultiTaskOptimizer):
+    """AccG with its QP and its step in Adam's metric. It is ours, not the paper's.
+
+    The rows of G are the task gradients, each divided by a running mean of its norm. With v̂
+    Adam's second moment of Gᵀθ, step k is::
+
+        S = lr (1 − β₁) / (√v̂ + eps)
+        θ = a running mean of the argmin of ½ θᵀ(G S Gᵀ)θ − θᵀ(G u), over the simplex
+            with every θᵢ ≥ 3/4m
+        u ← min(β₁, k / (k + 3)) (u − S Gᵀθ)
+        y ← (1 − lr·weight_decay) y − S Gᵀθ + u
+
+    Where it measures only now and then, θ is equal.
+
+    Args:
+        lr: of the size that it has for AdamW.
+        betas: the cap on the momentum, and the decay of the second moment.
+        eps: added to √v̂.
+        weight_decay: decoupled, as in AdamW.
+        normalize: by default each gradient has a norm near 1, so the losses need no weights.
+        measure_every: with ``None``, `backward` measures in every step, and `combine` so
+            seldom that it adds a tenth or two to the cost.
+
+    The other arguments are those of `AccG`.
+
+    Example:
+        >>> import torch
+        >>> x = torch.tensor([0.0, 3.0], requires_grad=True)
+        >>> left, right = torch.tensor([-1.0, 0.0]), torch.tensor([1.0, 0.0])
+        >>> optimizer = AdamAccG([x], lr=0.01)
+        >>> losses = [(x - left).square().sum(), 1e6 * (x - right).square().sum()]
+        >>> optimizer.combine(losses).backward()
+        >>> optimizer.step()
+        >>> round(optimizer.stats()["weight/0"], 3)
+        0.5
+    """
+
+    _name = "AdamAccG"
+    _stages = Stages(Scale, Adam, weigh.anchored, Nesterov)
+    _solvers = (*SOLVERS, "tracked")
+    _combines_periodically = True
+
+    @staticmethod
+    def _check_options(options: Mapping[str, Any]) -> None:
+        if options["solver"] == "tracked" and options["betas"][0] == 0:
+            raise ValueError('solver="tracked" follows the momentum, so betas[0] cannot be 0.')
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1e-3,
+        *,
+        betas: tuple[float, float] = (0.95, 0.999),
+        eps: float = 1e-8,
+        weight_decay: float = 0.0,
+        normalize: Normalize = "gradient",
+        preference: Preference = None,
+        solver: Literal["auto", "qpth", "tracked"] = "auto",
+        weighting: Weighting | None = None,
+        measure_every: int | None = None,
+        process_group: ProcessGroup | None = None,
+    ) -> None:
+        super().__init__(
+            params,
+            process_group,
+            weighting,
+            lr=lr,
+            betas=betas,
+            eps=eps,
+            weight_decay=weight_decay,
+            normalize=normalize,
+            preference=preference,
+            solver=solver,
+            measure_every=measure_every,
         )

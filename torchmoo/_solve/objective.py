@@ -8,6 +8,9 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from torchmoo._autodiff.vectors import Array
+from torchmoo._qp import solve_gram
+
 Function: TypeAlias = Callable[[Tensor], Tensor | Sequence[Tensor]]
 
 
@@ -70,6 +73,14 @@ def values_and_jacobian(f: BatchFunction, x: Tensor, rows: Tensor) -> tuple[Tens
     return values.detach(), torch.stack(gradients, dim=1)
 
 
+def least_norm(jacobian: Tensor) -> Tensor:
+    """The least norm in the hull of the rows."""
+    gram = on_host(jacobian @ jacobian.mT)
+    weights = jacobian.new_tensor(solve_gram(gram, np.zeros(gram.shape[:-1])))
+    least: Tensor = torch.linalg.vector_norm(weights[..., None, :] @ jacobian, dim=(-2, -1))
+    return least
+
+
 def as_rows(name: str, points: Tensor | ArrayLike) -> Tensor:
     """A finite (rows, n) copy. Lists and integers become float64."""
     try:
@@ -90,3 +101,7 @@ def as_rows(name: str, points: Tensor | ArrayLike) -> Tensor:
 
 def _from_array(points: ArrayLike) -> Tensor:
     return torch.from_numpy(np.array(points, order="C"))
+
+
+def on_host(tensor: Tensor) -> Array:
+    return tensor.numpy(force=True).astype(np.float64, copy=False)

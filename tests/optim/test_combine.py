@@ -1,0 +1,402 @@
+"""`combine` and `measure_every`, in one process."""
+
+import copy
+from contextlib import nullcontext
+from unittest import mock
+
+import pytest
+import torch
+from torch import nn
+from torch.utils.checkpoint import checkpoint
+
+import torchmoo
+from examples.benchmarks.reporting import HostReads
+from tests.optim.test_checkpoint import saved_and_loaded
+from tests.optim.test_models import TRUNKS
+from tests.optim.toys import (
+    PAPER,
+    Net,
+    assert_same,
+    batch,
+    each,
+    errors,
+    few_and_many,
+    flat,
+    flat_grad,
+    jacobian,
+    losses,
+    route,
+    snapshot,
+    train,
+    twins,
+)
+
+
+def combined(model, optimizer, steps, **options):
+    return train(model, optimizer, steps, way="combine", **options)
+
+
+def measured_steps(model, optimizer, steps, **options):
+    found = []
+    for seed in steps:
+        train(model, optimizer, [seed], **options)
+        if route(optimizer) != "remembered":
+            found.append(seed)
+    return found
+
+
+@each()
+@few_and_many
+@pytest.mark.parametrize("closure", [False, True])
+@pytest.mark.parametrize("normalize", [None, "gradient", "loss"])
+def test_with_one_call_a_step_it_gives_the_iterates_of_backward(make, tasks, closure, normalize):
+    options = {"measure_every": 1} if make.func is torchmoo.AdamAccG else {}
+    options |= {"normalize": normalize, "weight_decay": 0.1, "preference": range(1, tasks + 1)}
+    (model, optimizer), (twin, other) = twins(make, Net(tasks), **options)
+    assert_same(combined(model, optimizer, 6, closure=closure), train(twin, other, 6))
+
+
+@each("accg", "accg_noq", "adam", "adam_tracked")
+@pytest.mark.parametrize("trunk", TRUNKS)
+def test_awkward_models_train_as_through_backward(make, trunk):
+    (model, optimizer), (twin, other) = twins(make, Net(5, TRUNKS[trunk][0]()), measure_every=3)
+    torch.manual_seed(1)
+    combined(model, optimizer, 5)
+    torch.manual_seed(1)
+    assert_same(model, train(twin, other, 5), 1e-7)
+
+
+@each()
+@pytest.mark.parametrize("form", [list, torch.stack, lambda found: dict(zip("ba", found))])  # noqa: B905
+def test_its_value_is_the_sum_and_an_unused_loss_changes_nothing(make, form):
+    (model, optimizer), (twin, other) = twins(make, Net())
+
+    def with_validation(net, seed):
+        for mode in (torch.enable_grad, torch.no_grad, torch.inference_mode):
+            with mode():
+                found = losses(net, 99)
+                assert optimizer.combine(form(found)).item() == pytest.approx(sum(found).item())
+        return form(losses(net, seed))
+
+    combined(model, optimizer, 12, losses=with_validation)
+    combined(twin, other, 12, losses=lambda net, seed: form(losses(net, seed)))
+    assert snapshot(model, optimizer) == snapshot(twin, other)
+    optimizer.zero_grad()
+    optimizer.combine(form(losses(model, 0)))
+    optimizer.step()
+    assert snapshot(model, optimizer) == snapshot(twin, other)
+    sum(losses(model, 0)).backward()
+    with pytest.raises(RuntimeError, match=r"optimizer\.combine"):
+        optimizer.step()
+
+
+def test_adam_accg_equals_its_equations_between_measurements():
+    model = Net(3)
+    optimizer = torchmoo.AdamAccG(model.parameters(), lr=0.01, measure_every=4)
+    mean = torch.zeros(3, dtype=torch.float64)
+    for seed in range(8):
+        values = torch.stack(losses(model, seed)).detach()
+        G, before, mean = (
+            jacobian(model, losses(model, seed)),
+            mean,
+            mean.lerp(values, 1 / (seed + 1)),
+        )
+        if seed == 0:
+            ratio = G.square().sum(1) / mean
+        elif seed == 4:
+            ratio = (ratio + G.square().sum(1) / mean) / 2
+        combined(model, optimizer, [seed])
+        scales = (ratio * (before if seed % 4 else mean)) ** -0.5
+        torch.testing.assert_close(flat_grad(model), scales / 3 @ G)
+
+
+@each()
+@few_and_many
+@pytest.mark.parametrize("way", ["backward", "combine"])
+def test_between_measurements_a_step_is_one_backward_pass(make, tasks, way):
+    model, passes = Net(tasks), []
+    optimizer = make(model.parameters(), measure_every=4)
+    assert measured_steps(model, optimizer, range(9), way=way) == [0, 4, 8]
+    model.trunk.register_forward_hook(lambda *args: args[2].register_hook(passes.append) and None)
+    weights = {key: value for key, value in optimizer.stats().items() if "weight" in key}
+    train(model, optimizer, 3, way=way)
+    assert len(passes) == 3
+    assert {key: optimizer.stats()[key] for key in weights} == pytest.approx(weights)
+
+
+@pytest.mark.parametrize("tasks", [2, 10, 40])
+def test_by_default_measuring_takes_one_pass_in_five_steps(tasks):
+    x = torch.zeros(tasks, requires_grad=True)
+    optimizer = torchmoo.AdamAccG([x])
+    with mock.patch("torch.autograd.grad", wraps=torch.autograd.grad) as grad:
+        combined(None, optimizer, 300, losses=lambda *_: x + 10)
+        warm_up = grad.call_count
+        combined(None, optimizer, 400, losses=lambda *_: x + 10)
+    assert grad.call_count - warm_up == 80
+    assert 60 < warm_up <= 200
+
+
+@pytest.mark.parametrize(
+    ("make", "way", "calls", "reads"),
+    [
+        (torchmoo.AdamAccG, "combine", 1, 1),
+        (torchmoo.AdamAccG, "combine", 3, 1),
+        (torchmoo.AdamAccG, "backward", 1, 2),
+        (torchmoo.AccG, "backward", 1, 2),
+    ],
+)
+def test_how_often_the_host_reads_from_the_device(make, way, calls, reads):
+    model = Net(5)
+    optimizer = make(model.parameters(), lr=0.01)
+    train(model, optimizer, 10, way=way)
+    optimizer.zero_grad()
+    with HostReads() as counter:
+        for seed in range(calls):
+            found = losses(model, seed)
+            optimizer.backward(found) if way == "backward" else optimizer.combine(found).backward()
+        optimizer.step()
+    assert counter.count == reads
+
+
+@each()
+@pytest.mark.parametrize("clear", ["optimizer", "model", "model, in place"])
+@pytest.mark.parametrize("late", [False, True])
+def test_zero_grad_before_or_after_it_forgets_a_skipped_step(make, clear, late):
+    (model, optimizer), (twin, other) = twins(make, Net())
+    owner = optimizer if clear == "optimizer" else model
+    for seed in range(4):
+        owner.zero_grad()
+        optimizer.combine(losses(model, 99)).backward()
+        late or owner.zero_grad("place" not in clear)
+        loss = optimizer.combine(losses(model, seed))
+        late and owner.zero_grad("place" not in clear)
+        loss.backward()
+        optimizer.step()
+    assert snapshot(model, optimizer) == snapshot(combined(twin, other, 4), other)
+
+
+@each()
+@pytest.mark.parametrize("together", [False, True])
+def test_the_first_call_fixes_the_coefficients_of_a_step(make, together):
+    (model, optimizer), (twin, other) = twins(make, Net(3))
+    other.combine(losses(twin, 0)).backward()
+    first, second = (jacobian(twin, losses(twin, seed)) for seed in (0, 1))
+    coefficients = torch.linalg.lstsq(first.T, flat_grad(twin)).solution
+    if together:  # autograd reaches the later call first
+        later = optimizer.combine(losses(model, 1))
+        ((optimizer.combine(losses(model, 0)) + later) / 2).backward()
+    else:
+        for seed in (0, 1):
+            (optimizer.combine(losses(model, seed)) / 2).backward()
+    torch.testing.assert_close(flat_grad(model), coefficients @ (first + second) / 2)
+
+
+def test_a_call_for_each_task_gives_each_its_unit_gradient():
+    model = Net()
+    optimizer, G = torchmoo.AdamAccG(model.parameters()), jacobian(model, losses(model, 0))
+    optimizer.combine({"a": losses(model, 0)[0]}).backward()
+    optimizer.combine({"b": 1000 * losses(model, 0)[1]}).backward()
+    torch.testing.assert_close(flat_grad(model), (G / G.norm(dim=1, keepdim=True)).sum(0))
+
+
+def test_it_reaches_every_leaf_and_takes_a_regulariser():
+    table = nn.Embedding(50, 4, sparse=True).double()
+    model, rows = Net(), torch.arange(8)
+    optimizer, y = torchmoo.AdamAccG(model.trunk.parameters()), batch(0, 2)[1]
+    others = [
+        torch.optim.SparseAdam(table.parameters()),
+        torch.optim.Adam(model.heads.parameters()),
+    ]
+    everything = nn.ModuleList([model, table])
+    G = jacobian(everything, errors(model, table(rows), y))
+    scales = 0.5 / jacobian(model.trunk, errors(model, table(rows), y)).norm(dim=1)
+    loss = optimizer.combine(errors(model, table(rows), y))
+    loss += 0.5 * sum(param.square().sum() for param in model.parameters())
+    loss.backward()
+    assert table.weight.grad.is_sparse
+    found = torch.cat([flat_grad(model) - flat(model), table.weight.grad.to_dense().flatten()])
+    torch.testing.assert_close(found, scales @ G)
+    before = [flat(part) for part in (model.trunk, table, model.heads)]
+    for each_optimizer in (optimizer, *others):
+        each_optimizer.step()
+    assert not any(map(torch.equal, before, map(flat, (model.trunk, table, model.heads))))
+
+
+@each("adam", "accg", "accg_noq")
+@pytest.mark.parametrize("at", [0, 3, 4])
+@pytest.mark.parametrize("where", ["loss", "gradient"])
+@pytest.mark.parametrize("scaled", [False, True])
+def test_what_is_not_finite_leaves_no_trace(make, at, where, scaled):
+    (model, optimizer), (twin, other) = twins(make, Net(), measure_every=4)
+    scaler = torch.amp.GradScaler("cpu", enabled=scaled)
+    for seed in range(7):
+        for is_bad in (True, False) if seed == at else (False,):
+            first, second = losses(model, seed)
+            if is_bad:
+                second = (
+                    second * torch.nan if where == "loss" else (second - second.detach()).sqrt()
+                )
+            loss = optimizer.combine([first, second])
+            optimizer.zero_grad()
+            scaler.scale(loss).backward()
+            refused = is_bad and not scaled
+            with pytest.raises(ValueError, match=f"{where}.*finite") if refused else nullcontext():
+                scaler.step(optimizer)
+            scaler.update()
+    assert scaler.get_scale() == (2**15 if scaled else 1)
+    assert_same(model, combined(twin, other, 7))
+
+
+def test_a_scaler_rescues_the_measurement_from_underflow_in_float16():
+    (model, optimizer), (twin, other) = twins(torchmoo.AdamAccG, Net(dtype=torch.float32))
+    scaler = torch.amp.GradScaler("cpu", init_scale=2.0**10)
+    with torch.autocast("cpu", torch.float16):
+        loss = optimizer.combine([1e-6 * loss for loss in losses(model, 0)])
+    scaler.scale(loss).backward()
+    scaler.unscale_(optimizer)
+    other.combine(losses(twin, 0)).backward()
+    assert (flat_grad(model) - flat_grad(twin)).norm() < 0.01 * flat_grad(twin).norm()
+
+
+@pytest.mark.parametrize("kind", ["autocast", "parameters"])
+def test_bfloat16_follows_float32(kind):
+    (model, optimizer), (twin, other) = twins(torchmoo.AdamAccG, Net(dtype=torch.float32), lr=0.03)
+    model.bfloat16() if kind == "parameters" else None
+    for seed in range(12):
+        twin.load_state_dict(model.state_dict())
+        with torch.autocast("cpu", torch.bfloat16, enabled=kind == "autocast", cache_enabled=False):
+            combined(model, optimizer, [seed])
+        expected = flat_grad(combined(twin, other, [seed]))
+        assert (flat_grad(model) - expected).norm() < 0.03 * expected.norm()
+
+
+@pytest.mark.parametrize("compiled", ["model", "step"])
+def test_compiled_code_equals_eager_code(compiled):
+    torch.compiler.reset()
+    (model, optimizer), (twin, other) = twins(torchmoo.AdamAccG, Net(3), lr=0.01)
+
+    def loss_of(net, opt, x, y):
+        return opt.combine(errors(net, x, y))
+
+    forward = torch.compile(model, backend="aot_eager") if compiled == "model" else model
+    step = torch.compile(loss_of, backend="aot_eager") if compiled == "step" else loss_of
+    for seed in range(10):
+        for function, net, opt in ((step, forward, optimizer), (loss_of, twin, other)):
+            opt.zero_grad()
+            function(net, opt, *batch(seed, 3, size=5 if seed == 7 else 8)).backward()
+            opt.step()
+    torch.compiler.reset()
+    assert_same(model, twin)
+
+
+def test_checkpointed_layers_update_their_buffers_as_under_a_sum():
+    model = Net(3, nn.Sequential(nn.Linear(4, 6), nn.BatchNorm1d(6), nn.Tanh()))
+    twin, (x, y) = copy.deepcopy(model), batch(0, 3)
+    for net, join in ((model, torchmoo.AdamAccG(model.parameters()).combine), (twin, sum)):
+        join(checkpoint(errors, net, x, y, use_reentrant=False)).backward()
+    assert all(map(torch.equal, model.buffers(), twin.buffers()))
+
+
+def test_lora_with_fused_attention_on_a_frozen_transformer():
+    import peft
+    from transformers import BertConfig, BertModel
+
+    sizes = {"hidden_size": 8, "intermediate_size": 8, "num_attention_heads": 2, "vocab_size": 9}
+    config = BertConfig(num_hidden_layers=1, attn_implementation="sdpa", **sizes)
+    model = peft.get_peft_model(BertModel(config), peft.LoraConfig(target_modules=["value"]))
+    model.eval().double()
+    trainable = nn.ParameterList(p for p in model.parameters() if p.requires_grad)
+    tokens, optimizer = torch.randint(9, (4, 5)), torchmoo.AdamAccG(model.parameters())
+
+    def found(*_):
+        return list((model(tokens).last_hidden_state[..., :3] - 1).square().mean((0, 1)))
+
+    G, before = jacobian(trainable, found()), sum(found())
+    combined(model, optimizer, 1, losses=found)
+    torch.testing.assert_close(flat_grad(trainable), (G / G.norm(dim=1, keepdim=True)).mean(0))
+    combined(model, optimizer, 20, losses=found)
+    assert sum(found()) < before
+
+
+@each()
+@pytest.mark.parametrize("at", [0, 14, 15])
+def test_a_resume_between_two_measurements_is_bit_for_bit(make, at):
+    every = {} if make.func is torchmoo.AdamAccG else {"measure_every": 4}
+    model, resumed = Net(5, dtype=torch.float32), Net(5, dtype=torch.float32)
+    optimizer, other = make(model.parameters(), **every), make(resumed.parameters())
+    combined(model, optimizer, at)
+    weights, state = saved_and_loaded((model.state_dict(), optimizer.state_dict()))
+    resumed.load_state_dict(weights), other.load_state_dict(state)
+    for net, opt in ((model, optimizer), (resumed, other)):
+        combined(net, opt, range(at, 25), closure=True)
+    assert snapshot(resumed, other) == snapshot(model, optimizer)
+
+
+@pytest.mark.parametrize("empty", [lambda loss: None, lambda loss: 0 * loss])
+def test_a_task_is_measured_when_it_first_comes_and_after_a_long_absence(empty):
+    def sometimes(net, seed):
+        first, second = losses(net, seed)
+        return [first, second if seed in (3, 4, 48) else empty(second)]
+
+    model = Net()
+    optimizer = torchmoo.AdamAccG(model.parameters(), measure_every=10)
+    found = measured_steps(model, optimizer, range(50), losses=sometimes, way="combine")
+    assert found == [0, 3, 13, 23, 33, 43, 48]
+
+
+def test_a_loss_that_leaps_between_measurements_is_contained_and_then_measured():
+    model = Net()
+    optimizer = torchmoo.AdamAccG(model.parameters())
+    combined(model, optimizer, 43)
+
+    def leaping(net, seed):
+        return torch.stack(losses(net, seed)) * torch.tensor([1, 1e6])
+
+    def moments():
+        return sum(state["exp_avg_sq"].sum() for state in optimizer.state.values())
+
+    before = moments()
+    assert measured_steps(model, optimizer, [43, 44], losses=leaping, way="combine") == [44]
+    assert moments() < before + 2 * 0.001 * 10**2  # two gradients of a length below 10, not 10⁶
+
+
+def test_a_new_preference_is_measured_at_once():
+    model = Net()
+    optimizer = torchmoo.AdamAccG(model.parameters(), measure_every=10)
+    combined(model, optimizer, 3)
+    optimizer.preference = [1, 2]
+    assert measured_steps(model, optimizer, range(3), way="combine") == [0]
+
+
+@each("adam", "accg")
+def test_mixing_the_two_ways_in_one_step_is_refused(make):
+    model = Net()
+    optimizer = make(model.parameters())
+    optimizer.backward(losses(model, 0))
+    with pytest.raises(RuntimeError, match="both used"):
+        optimizer.combine(losses(model, 0)).backward()
+    optimizer.zero_grad()
+    optimizer.combine(losses(model, 0)).backward()
+    with pytest.raises(RuntimeError, match="both used"):
+        optimizer.backward(losses(model, 0))
+    optimizer.step()
+    train(model, optimizer, 1)
+    assert optimizer.state_dict()["progress"]["steps"] == 2
+
+
+def test_a_batch_without_any_task_moves_nothing():
+    model = Net()
+    optimizer = torchmoo.AdamAccG(model.parameters())
+    before = snapshot(combined(model, optimizer, 2), optimizer)
+    assert (
+        snapshot(combined(model, optimizer, 1, losses=lambda *_: [None, 0.0]), optimizer) == before
+    )
+
+
+@pytest.mark.parametrize("method", PAPER)
+def test_backtracking_is_refused_with_it_and_with_an_interval(method):
+    model = Net()
+    with pytest.raises(RuntimeError, match="closure that returns the losses"):
+        combined(model, PAPER[method](model.parameters(), 1.0, backtracking=True), 1, closure=True)
+    with pytest.raises(ValueError, match="measure_every"):
+        PAPER[method](model.parameters(), 1.0, backtracking=True, measure_every=2)

@@ -1,0 +1,116 @@
+"""What torchmoo assumes of torch's private parts. A failure here means that torch has changed."""
+
+import ast
+import threading
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.nn.modules._functions import SyncBatchNorm
+from torch.utils.checkpoint import checkpoint
+
+from tests.paths import ROOT
+from torchmoo._autodiff import internals
+
+
+def test_no_other_file_uses_private_names_of_a_library():
+    files = [path for path in (ROOT / "torchmoo").rglob("*.py") if path.name != "internals.py"]
+    nodes = [node for path in files for node in ast.walk(ast.parse(path.read_text()))]
+    attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+    ours = {node.attr for node in attributes if ast.unparse(node.value) == "self"}
+    used = {node.attr for node in attributes} - ours - {"_replace"}
+    for node in nodes:
+        if isinstance(node, ast.ImportFrom) and not node.module.startswith("torchmoo"):
+            used |= {*node.module.split("."), *(alias.name for alias in node.names)}
+    assert [name for name in used if name.startswith("_") and not name.endswith("__")] == []
+
+
+def test_the_names_and_saved_tensors_of_nodes():
+    x = torch.ones(2, requires_grad=True)
+    y = x.exp()
+    assert type(y.grad_fn.next_functions[0][0]).__name__ == internals.LEAF
+    assert torch.stack([x, x]).grad_fn.name() == internals.STACK
+    assert internals.dtypes_of(x.half().grad_fn) == [torch.float16]
+    internals.free_saved_tensors(y.grad_fn)
+    with pytest.raises(RuntimeError, match="second time"):
+        y.sum().backward()
+    with pytest.raises(RuntimeError, match="use_reentrant=False"):
+        internals.refuse_single_use(checkpoint(torch.exp, x, use_reentrant=True).grad_fn)
+    assert internals.is_collective(SyncBatchNorm._backward_cls)
+
+
+def test_versions_hook_tables_and_the_current_pass():
+    x, seen = torch.ones(2, requires_grad=True), []
+    x.register_hook(lambda gradient: seen.append(internals.current_backward_pass()))
+    x.register_post_accumulate_grad_hook(note := lambda param: None)
+    x.sum().backward()
+    assert seen[0] > internals.current_backward_pass() == -1
+    assert list(internals.post_accumulate_hooks(x).values()) == [note]
+    internals.gradient_hooks(x).clear()
+    before = internals.version(x.grad)
+    x.sum().backward()
+    assert (len(seen), internals.version(x.grad)) == (1, before + 1)
+    with internals.keeping_versions(x.grad):
+        x.grad.zero_()
+    assert internals.version(x.grad) == before + 1
+
+
+def test_a_scaler_tells_its_stage_and_is_found_among_the_callers():
+    x, scaler, seen = torch.ones(1, requires_grad=True), torch.amp.GradScaler("cpu"), []
+    optimizer = torch.optim.SGD([x])
+    optimizer.register_step_pre_hook(lambda *_: seen.append(internals.caller("GradScaler")))
+    scaler.scale(x.sum()).backward()
+    assert not internals.has_unscaled(scaler)
+    optimizer.step(), scaler.step(optimizer)
+    assert internals.has_unscaled(scaler)
+    assert seen == [None, scaler]
+
+
+def test_the_compilers_state():
+    internals.allow_repeated_compiled_backward()
+    seen = []
+    thread = threading.Thread(target=lambda: seen.append(torch._functorch.config.donated_buffer))
+    thread.start(), thread.join()
+    assert seen == [False]
+    torch.compiler.reset()
+    assert not internals.anything_is_compiled()
+    torch.compile(lambda x: x + 1, backend="eager")(torch.ones(1))
+    assert internals.anything_is_compiled()
+    torch.compiler.reset()
+
+
+@pytest.fixture
+def one_rank():
+    dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+    yield
+    dist.destroy_process_group()
+
+
+def test_the_parts_of_ddp(one_rank):
+    model = nn.parallel.DistributedDataParallel(nn.BatchNorm1d(2), static_graph=True)
+    before = internals.collectives_so_far(None)
+    internals.join_buffer_broadcast(list(model.parameters()))
+    assert internals.collectives_so_far(None) > before
+    output = model(torch.randn(3, 2))
+    assert type(output.grad_fn).__name__ == internals.DDP_SINK
+    before = internals.collectives_so_far(None)
+    with internals.reducers_asleep([output.grad_fn]):
+        torch.autograd.grad(output.sum(), list(model.parameters()), retain_graph=True)
+    assert internals.collectives_so_far(None) == before
+    output.sum().backward()
+    assert internals.collectives_so_far(None) > before
+
+
+def test_the_parts_of_fsdp(one_rank):
+    model = fully_shard(nn.Linear(2, 2, bias=False), mesh=init_device_mesh("cpu", (1,)))
+    sharded = model.weight
+    (group,) = (g for g in internals.fsdp_groups() if sharded in internals.fsdp_stand_ins(g))
+    model.set_requires_gradient_sync(False)
+    loss = model(torch.ones(1, 2)).sum()
+    assert internals.fsdp_stand_ins(group)[sharded] is model.weight is not sharded
+    assert not internals.fsdp_is_accumulating(group)
+    loss.backward()
+    assert internals.fsdp_is_accumulating(group)

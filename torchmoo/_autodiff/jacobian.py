@@ -1,0 +1,226 @@
+"""G of one step: summed over calls, averaged over ranks, and computed only as far as asked."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchmoo._autodiff import routes
+from torchmoo._autodiff.graph import Reach, TaskGraph, join_reach
+from torchmoo._autodiff.losses import ByTask, Task, Tasks, add_by_task, join_tasks, require_finite
+from torchmoo._autodiff.replay import buffers_restored
+from torchmoo._autodiff.routes import Routes
+from torchmoo._autodiff.stored import Diagonal, Products, StoredRows, Workspace
+from torchmoo._autodiff.vectors import Array, Vectors, lengths, norm, products, to_host
+
+# Up to here one pass a task is cheaper than double backward and a weighted pass.
+FEW_TASKS = 3
+
+
+class _Outline(NamedTuple):
+    """What is known of the tasks short of their gradients. Ranks exchange it."""
+
+    listed: Tasks
+    values: ByTask
+    reach: Reach
+
+
+def _joined(outlines: Sequence[_Outline], divisor: int = 1) -> _Outline:
+    return _Outline(
+        join_tasks(*(outline.listed for outline in outlines)),
+        add_by_task((outline.values for outline in outlines), divisor),
+        join_reach(outline.reach for outline in outlines),
+    )
+
+
+class Jacobian:
+    """The rows are the ``tasks`` that are present. Every rank must ask the same questions.
+
+    G stays in the graph until a question needs it in memory. As in DDP, a rank without a task
+    adds zero to that task's mean.
+
+    Args:
+        graph: of the last call.
+        earlier: the sum of the calls before it, which stays as it is.
+        tangents: G u, if forward mode has carried it.
+        synchronize: whether to talk to the other ranks.
+        store: put G in memory at the first question, whichever it is.
+    """
+
+    def __init__(
+        self,
+        graph: TaskGraph,
+        known: Routes,
+        workspace: Workspace,
+        *,
+        earlier: "Jacobian | None" = None,
+        tangents: Array | None = None,
+        synchronize: bool = True,
+        store: bool = False,
+    ) -> None:
+        self._graph, self._space, self._workspace = graph, graph.space, workspace
+        self._earlier, self._tangents = earlier, tangents
+        self._stored: StoredRows | None = None
+        self.known_norms: ByTask = {}
+        self._rates: Array | None = None
+        self.plain_gram: Array | None = None
+        self._synchronize = synchronize or graph.has_collectives  # ranks are in step anyway
+        self.routes = replace(known, accumulates=earlier is not None)
+
+        outline = _Outline(graph.losses.listed, graph.losses.values(), graph.reach)
+        if earlier is not None:
+            before = dict(zip(earlier.tasks, earlier.values.tolist(), strict=True))
+            outline = _joined([_Outline(earlier.listed, before, earlier.reach), outline])
+        self._must_store = store or earlier is not None
+        self._in_lockstep = self._synchronize and self._space.ranks.size > 1
+        if self._in_lockstep:
+            outline = self._agree(outline)
+        self.listed: Tasks = outline.listed
+        self.reach: Reach = outline.reach
+        self.tasks: Tasks = tuple(outline.values)
+        self.values: Array = np.array(list(outline.values.values()))
+
+    def store(self) -> StoredRows:
+        """G in memory, where more can be added to it."""
+        if self._stored is None:
+            graph = self._graph
+            stored = self._workspace.take(self._space, self.tasks, self.reach)
+            done = bool(self.values.all())  # or `idle` may need the graph
+            passes = self.tasks if self._in_lockstep else graph.tasks
+            stored.fill(graph, passes, last=done and passes == graph.tasks)
+            if done:
+                graph.release()
+            if self._earlier is not None:
+                stored.add(self._earlier.store(), self._earlier.reach)
+            if self._synchronize:
+                stored.average()
+            self._stored, self._earlier = stored, None
+            self.routes = replace(self.routes, last=routes.STORED)
+        return self._stored
+
+    def forget(self, indices: set[int]) -> None:
+        """Leave these parameters' columns out of any sum with a later call."""
+        self.reach = {index: tasks for index, tasks in self.reach.items() if index not in indices}
+
+    def release(self) -> None:
+        self._graph.release()
+        if self._stored is not None:
+            self._workspace.spare.append(self._stored)
+            self._stored = None
+
+    def products(self, direction: Vectors, sizes: Diagonal | None = None) -> Products:
+        found = self.store().products(direction, sizes)
+        require_finite("gradient", self.tasks, found.norms)
+        self.plain_gram = found.plain_gram
+        self.known_norms = dict(zip(self.tasks, found.norms.tolist(), strict=True))
+        return found
+
+    def norms(self, tasks: Sequence[Task], direction: Vectors) -> Array:
+        """The lengths of some rows. If that takes a pass for all, G u comes with it."""
+        missing = [task for task in tasks if task not in self.known_norms]
+        if missing and (self._stored or self._must_store):
+            rates = self.products(direction).rates
+            self._rates = rates if direction else None
+        elif missing:
+            norms, rates = self._loop(missing, direction, averaged=True)
+            require_finite("gradient", missing, norms)
+            self.known_norms |= dict(zip(missing, norms.tolist(), strict=True))
+            if len(missing) == len(self.tasks) and direction:
+                self._rates, self.routes = rates, replace(self.routes, last=routes.LOOP)
+        return np.array([self.known_norms[task] for task in tasks])
+
+    def rates(self, direction: Vectors) -> Array:
+        """G u, for the u that `norms` was given and that forward mode has carried."""
+        if self._rates is not None:
+            return self._rates
+        few = len(self.tasks) <= FEW_TASKS and self._tangents is None
+        if self._stored or self._must_store or self._space.sharded or few:
+            return self.products(direction).rates
+        if not direction:
+            return np.zeros(len(self.tasks))
+        loop = partial(self._loop, self.tasks, direction, averaged=False)
+        mine, known = routes.fast_rates(self._graph, direction, self._tangents, self.routes, loop)
+        by_rank, failures = zip(*self._space.ranks.gather((mine, known.ruled_out)), strict=True)
+        self.routes = replace(known, ruled_out=tuple(sorted(set().union(*failures))))
+        rates: Array = np.mean(by_rank, axis=0)
+        require_finite("gradient", self.tasks, rates)
+        return rates
+
+    def idle(self) -> list[Task]:
+        """The tasks whose loss is zero all around, as 0 * output is in a batch without labels."""
+        zero = [task for task, value in zip(self.tasks, self.values, strict=True) if value == 0]
+        flat = [task for task, size in zip(zero, self.norms(zero, {}), strict=True) if size == 0]
+        if self.routes.accumulates or self._in_lockstep or self._space.sharded:
+            return flat
+        return [task for task in flat if not self._graph.is_curved(task)]
+
+    def combine(self, coefficients: Array) -> Vectors:
+        """Gᵀ times the coefficients, in at most one pass."""
+        if self._stored or self._must_store:
+            return self.store().combine(coefficients)
+        pairs = zip(self.tasks, coefficients.tolist(), strict=True)
+        gradient = self._gradient({task: c for task, c in pairs if c}, self.tasks, averaged=True)
+        # Autograd may hand one tensor to several parameters, which clipping would scale twice.
+        storages = set()
+        for index, part in gradient.items():
+            if (storage := part.untyped_storage().data_ptr()) in storages:
+                gradient[index] = part.clone()
+            storages.add(storage)
+        return gradient
+
+    def agreed(self, values: Array) -> Array:
+        """The first rank's version of something that may be random."""
+        return self._space.ranks.gather(values)[0]
+
+    def require_finite(self, gradient: Vectors) -> None:
+        """For a gradient from `combine`, which may be the first sight of some rows."""
+        if len(self.known_norms) < len(self.tasks) and not np.isfinite(
+            size := norm(gradient.values())
+        ):
+            self.norms(self.tasks, {})
+            require_finite("weighted gradient", self.tasks, [size] * len(self.tasks))
+
+    def _agree(self, mine: _Outline) -> _Outline:
+        graph, ranks = self._graph, self._space.ranks
+        shapes = [param.shape for param in self._space.params]
+        message = mine, self._must_store, graph.tasks, shapes
+        outlines, stores, present, all_shapes = zip(*ranks.gather(message), strict=True)
+        with ranks.in_agreement():
+            if any(theirs != shapes for theirs in all_shapes):
+                raise ValueError(
+                    "The ranks' optimizers hold different parameters. For a model that is not "
+                    "shared, pass a process_group of the ranks that do share it."
+                )
+            if self._space.sharded and len({tuple(outline.reach) for outline in outlines}) > 1:
+                raise ValueError(
+                    "FSDP needs every rank to use the same parameters. For a task without labels "
+                    "on this rank, pass 0 * output.sum() in place of None."
+                )
+            # Only when storing do ranks with different tasks make the same passes.
+            self._must_store = any(stores) or len(set(present)) > 1
+            return _joined(outlines, ranks.size)
+
+    def _gradient(self, weights: ByTask, tasks: Sequence[Task], *, averaged: bool) -> Vectors:
+        """A gradient with a part for every parameter that the ``tasks`` reach."""
+        gradient = self._graph.gradient(weights)
+        for index, users in self.reach.items():
+            if index not in gradient and not users.isdisjoint(tasks):
+                gradient[index] = torch.zeros_like(self._space.points[index])
+        return self._space.average(gradient) if averaged else gradient
+
+    def _loop(self, tasks: Sequence[Task], u: Vectors, *, averaged: bool) -> tuple[Array, Array]:
+        """Norms and rates at one pass a task, with one gradient in memory at a time."""
+        found = []
+        with buffers_restored():
+            for task in tasks:
+                row = self._gradient({task: 1.0}, [task], averaged=averaged)
+                norms, terms = lengths(row.values()), products(row, u)
+                found.append((norms, terms))
+                del row
+        read = iter(to_host([part for pair in found for parts in pair for part in parts]))
+        sums = [(sum(next(read) ** 2 for _ in a), sum(next(read) for _ in b)) for a, b in found]
+        squares, rates = self._space.total(np.array(sums, dtype=float)).T
+        return np.sqrt(squares), rates

@@ -1,0 +1,171 @@
+"""A method is four stages, and a step runs them in order."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from torchmoo._autodiff.jacobian import Jacobian
+from torchmoo._autodiff.losses import ByTask, Task, Tasks
+from torchmoo._autodiff.routes import Routes
+from torchmoo._autodiff.vectors import Array, Vectors
+from torchmoo._method.metric import LearningRate, MetricState
+from torchmoo._method.move import Descent, MoveState
+from torchmoo._method.scale import Scale, ScaleState
+from torchmoo._method.schedule import Schedule
+from torchmoo._method.setup import Setup
+from torchmoo._method.weigh import Equal, WeighState
+from torchmoo._options import preference_by_task
+
+_LONGEST = 2.0  # times the length that remembered coefficients were meant to give
+
+
+class Stages(NamedTuple):
+    scale: type[Scale]
+    metric: type[LearningRate]
+    weigh: Callable[[Setup, WeighState], Equal]
+    move: type[Descent]
+
+
+@dataclass(frozen=True)
+class Progress:
+    """All that lasts from step to step, apart from the per-parameter tensors."""
+
+    steps: int = 0
+    tasks: Tasks = ()
+    scale: ScaleState = field(default_factory=ScaleState)
+    metric: MetricState = field(default_factory=MetricState)
+    weigh: WeighState = field(default_factory=WeighState)
+    move: MoveState = field(default_factory=MoveState)
+    schedule: Schedule = field(default_factory=Schedule)
+    routes: Routes = field(default_factory=Routes)
+
+
+class Choice(NamedTuple):
+    """A step's gradient is Σ coefficient·gradient. The rest is for `stats`."""
+
+    coefficients: ByTask
+    weights: ByTask
+    norms: ByTask
+    gram: Array | None = None  # G Gᵀ
+    scales: Array | None = None  # of the rows, for backtracking
+
+    @property
+    def was_measured(self) -> bool:
+        return self.scales is not None
+
+
+class Method:
+    """The stages work on copies of their state, so nothing lasts until `progress` is adopted."""
+
+    def __init__(self, stages: Stages, setup: Setup, progress: Progress) -> None:
+        self.setup = setup
+        self.scale = stages.scale(setup, progress.scale)
+        self.metric = stages.metric(setup, progress.metric)
+        self.weigh = stages.weigh(setup, progress.weigh)
+        self.move = stages.move(setup, progress.move)
+        self._progress = progress
+
+    @property
+    def progress(self) -> Progress:
+        return replace(
+            self._progress,
+            scale=self.scale.state,
+            metric=self.metric.state,
+            weigh=self.weigh.state,
+            move=self.move.state,
+        )
+
+    def choose(self, jacobian: Jacobian) -> Choice:
+        """The first half of a step: measure, and choose the coefficients."""
+        tasks, rows = jacobian.tasks, _Rows(self, jacobian)
+        weights = self.weigh(rows)
+        coefficients = weights.theta * weights.factors * rows.scales
+
+        self.weigh.remember(tasks, weights, rows.scales > 0)
+        # A loss of 0 * output has shown nothing of its task.
+        shown = tuple(
+            t for t, s, v in zip(tasks, rows.scales, jacobian.values, strict=True) if s or v
+        )
+        schedule = self._progress.schedule.after(
+            shown, self.setup.steps, self.setup.options["preference"]
+        )
+        self._progress = replace(self._progress, schedule=schedule)
+        return Choice(
+            dict(zip(tasks, coefficients.tolist(), strict=True)),
+            dict(zip(tasks, weights.theta.tolist(), strict=True)),
+            jacobian.known_norms,
+            jacobian.plain_gram,
+            weights.factors * rows.scales,
+        )
+
+    def apply(self, gradient: Vectors) -> None:
+        """The second half: move along the gradient, whatever has been done to it since."""
+        self.move(self.metric(gradient))
+
+    def must_measure(self, tasks: Tasks, schedule: Schedule, values: Callable[[], ByTask]) -> bool:
+        """Whether `recall` will not do, by the schedule as it was when the step began."""
+        steps, every = self.setup.steps, self.setup.options["measure_every"]
+        if not self.setup.periodic or schedule.is_due(
+            steps, every, self.setup.options["preference"]
+        ):
+            return True
+        if strangers := schedule.strangers(tasks, steps, every):
+            found = values()
+            if any(found[task] != 0 for task in strangers):
+                return True
+        if not any(self.weigh.state.shares.get(task, 1.0) for task in tasks):
+            return True
+        return every is None and self.scale.has_drifted(tasks)
+
+    def recall(self, tasks: Tasks, among: Tasks) -> Choice:
+        """The coefficients by the last measurement, such that the tasks ``among`` fill a step."""
+        known, scales = self.weigh.state, self.scale.recall(tasks).tolist()
+        count = sum(task in known.shares for task in among) or 1
+        pairs = zip(tasks, scales, strict=True)
+        return Choice(
+            {task: known.shares.get(task, 0.0) * scale / count for task, scale in pairs},
+            {task: known.weights.get(task, 0.0) / count for task in tasks},
+            norms={},
+        )
+
+    def review(self, values: ByTask, weights: ByTask) -> float:
+        """Take in the losses of tasks with recalled coefficients. Return a factor for the gradient.
+
+        It is below 1 where a loss has leapt, which would spoil Adam's second moment for long.
+        """
+        theta = np.abs([weights.get(task, 0.0) for task in values])
+        growth = float(theta @ self.scale.surprise(values)) / (sum(map(abs, weights.values())) or 1)
+        self.scale.observe(values)
+        return _LONGEST / max(growth, _LONGEST)
+
+
+class _Rows:
+    """The `Rows` of a Jacobian, by a method's scale, metric and momentum."""
+
+    def __init__(self, method: Method, jacobian: Jacobian) -> None:
+        self._method, self._jacobian = method, jacobian
+        self._momentum = method.move.momentum()
+        self.tasks, self.agreed = jacobian.tasks, jacobian.agreed
+        preference = method.setup.options["preference"]
+        self.preference = preference_by_task(preference, jacobian.listed, jacobian.tasks)
+
+    @cached_property
+    def scales(self) -> Array:
+        jacobian = self._jacobian
+        values: dict[Task, float] = dict(zip(self.tasks, jacobian.values.tolist(), strict=True))
+        norms = partial(jacobian.norms, direction=self._momentum)
+        return self._method.scale(values, norms, jacobian.idle)
+
+    @cached_property
+    def rates(self) -> Array:
+        return self._jacobian.rates(self._momentum)
+
+    @cached_property
+    def subproblem(self) -> tuple[Array, Array, float]:
+        jacobian, metric = self._jacobian, self._method.metric
+        drift = metric.drift(self._momentum, jacobian.reach)
+        found = jacobian.products(drift, metric.relative(jacobian.reach))
+        return found.gram, found.rates, metric.unit()

@@ -1,0 +1,129 @@
+"""The step sizes S, and the weight decay that goes with them."""
+
+import math
+from collections.abc import Container
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchmoo._autodiff import internals as each
+from torchmoo._autodiff.stored import Diagonal
+from torchmoo._autodiff.vectors import Vectors, working_dtype
+from torchmoo._method.setup import Group, Part, Setup, zeros_for
+
+
+@dataclass
+class MetricState:
+    step_factor: float = 1.0  # what backtracking has left of lr
+
+
+class LearningRate:
+    """S = lr in each group, with L2 decay."""
+
+    def __init__(self, setup: Setup, state: MetricState) -> None:
+        self.state = replace(state)
+        self._setup = setup
+
+    @staticmethod
+    def blank_state(param: Tensor) -> dict[str, object]:
+        return {}
+
+    def step_size(self, group: Group) -> float:
+        return float(group["lr"]) * (self.state.step_factor if group.get("backtracking") else 1.0)
+
+    def unit(self) -> float:
+        """The largest step size."""
+        return max(map(self.step_size, self._setup.groups))
+
+    def relative(self, reach: Container[int]) -> Diagonal:
+        """S over `unit`, as far as it is known before the step's gradient is."""
+        return {index: share for _, indices, share in self._shares(reach) for index in indices}
+
+    def drift(self, momentum: Vectors, reach: Container[int]) -> Vectors:
+        """Where the parameters would go without the tasks. A gradient that all share shifts u."""
+        drift = dict(momentum)
+        for group, indices in self._setup.by_group(reach):
+            if decay := group["weight_decay"]:
+                for index in indices:
+                    shift = self._setup.space.points[index] * (-self.step_size(group) * decay)
+                    drift[index] = drift[index] + shift if index in drift else shift
+        return drift
+
+    def __call__(self, gradient: Vectors) -> list[Part]:
+        """Give the step's gradient its step sizes."""
+        parts = []
+        for group, indices in self._setup.by_group(gradient):
+            points = [self._setup.space.points[index] for index in indices]
+            gradients = [gradient[index] for index in indices]
+            parts.append(
+                self._sized(Part(group, indices, points, gradients, self.step_size(group)))
+            )
+        return parts
+
+    def _sized(self, part: Part) -> Part:
+        if not (decay := part.group["weight_decay"]):
+            return part
+        return part._replace(
+            gradients=list(each.add_each(part.gradients, part.points, alpha=decay))
+        )
+
+    def _shares(self, reach: Container[int]) -> list[tuple[Group, list[int], float]]:
+        unit = self.unit()
+        groups = self._setup.by_group(reach)
+        return [(g, indices, self.step_size(g) / unit if unit else 1.0) for g, indices in groups]
+
+
+class Adam(LearningRate):
+    """S = lr (1 − β₁) / (√v̂ + eps), with decoupled decay. Ours, not the paper's.
+
+    Momentum sums 1/(1 − β₁) such steps, which makes Adam's. v is the second moment of `.grad`
+    itself, so that a step has Adam's size whatever was added to it.
+    """
+
+    @staticmethod
+    def blank_state(param: Tensor) -> dict[str, object]:
+        return {"exp_avg_sq": zeros_for(param), "step": 0}
+
+    def relative(self, reach: Container[int]) -> Diagonal:
+        """By the last step's v. A coordinate that has had no gradient has no size yet."""
+        known = self._setup.existing("exp_avg_sq")
+        sizes: Vectors = {}
+        for group, indices, share in self._shares(reach):
+            if moved := [index for index in indices if self._steps(index)]:
+                moments = [known[index] for index in moved]
+                found = self._sizes(group, moved, moments, share)
+                each.mul_each_(found, each.sign_each(moments))
+                sizes.update(zip(moved, found, strict=True))
+        points = self._setup.space.points
+        return sizes or {
+            i: torch.full_like(points[i], s) for _, ids, s in self._shares(reach) for i in ids
+        }
+
+    def drift(self, momentum: Vectors, reach: Container[int]) -> Vectors:
+        return momentum
+
+    def _sized(self, part: Part) -> Part:
+        group, setup, lr = part.group, self._setup, self.step_size(part.group)
+        gradients = [gradient.to(working_dtype(gradient)) for gradient in part.gradients]
+        moments, beta = setup.buffers("exp_avg_sq", part.indices), group["betas"][1]
+        each.mul_each_(moments, beta)
+        each.addcmul_each_(moments, gradients, gradients, value=1 - beta)
+        for index in part.indices:
+            setup.state_of(index)["step"] = self._steps(index) + 1
+        sizes = self._sizes(group, part.indices, moments, lr)
+        if group["weight_decay"]:
+            each.mul_each_(part.points, 1 - lr * group["weight_decay"])
+        return part._replace(gradients=gradients, sizes=sizes)
+
+    def _sizes(self, group: Group, indices: list[int], v: list[Tensor], lr: float) -> list[Tensor]:
+        beta1, beta2 = group["betas"]
+        corrections = [math.sqrt(1 - beta2 ** self._steps(index)) for index in indices]
+        sizes = list(each.sqrt_each(v))
+        each.add_each_(sizes, [group["eps"] * correction for correction in corrections])
+        for size, correction in zip(sizes, corrections, strict=True):
+            torch.div(lr * (1 - beta1) * correction, size, out=size)
+        return sizes
+
+    def _steps(self, index: int) -> int:
+        return int(self._setup.state_of(index).get("step", 0))

@@ -1,0 +1,207 @@
+"""The length of each row of G. All of it is our heuristic: the paper leaves the rows alone.
+
+A task is divided by a running size, never by the batch's own: that would give a batch without
+a rare label's positives the same say as one with them. A scale of zero sits the step out.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from torchmoo._autodiff.losses import ByTask, Task, Tasks
+from torchmoo._autodiff.vectors import Array
+from torchmoo._method.setup import Setup
+
+Number = TypeVar("Number", float, Array)
+
+_MEMORY = 0.9  # of the running means, from one step to the next
+_LEAST_MEMORY = 0.7  # from one measurement to the next, however far apart they are
+_LOSS_TRUST = 16.0  # how far a loss may move, and still tell how its gradient has moved
+_ROUNDING = 5e-14  # a few times the square of float32's precision
+_TURN = 4  # steps from one task's measurement to the next task's
+
+
+def running_mean(mean: Number, value: Number, count: int, memory: float = _MEMORY) -> Number:
+    """Take in a value after ``count`` others. The first few have equal shares."""
+    return mean + (value - mean) * max(1 - memory, 1 / (count + 1))
+
+
+def inverse(sizes: Array) -> Array:
+    found: Array = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
+    return found
+
+
+def not_positive(task: Task, loss: float) -> ValueError:
+    return ValueError(
+        f'normalize="loss" needs positive losses, but task {task!r} has {loss:.6g}. '
+        'Use normalize="gradient", which takes any loss.'
+    )
+
+
+def shortened(scales: Array, preference: Array | None) -> Array:
+    """Factors for rows that are made to fall at one rate: a preferred task's is shorter.
+
+    Each task then falls in proportion to its preference. No row grows, so a step size that
+    was safe stays safe.
+    """
+    if preference is None:
+        return np.ones_like(scales)
+    least = np.where(scales > 0, preference, preference.max()).min(-1, keepdims=True)
+    factors: Array = least / preference
+    return factors
+
+
+def pushed(scales: Array, preference: Array | None) -> Array:
+    """Factors for all other rows, where the task that pushes hardest gains the most."""
+    return shortened(scales, None if preference is None else 1 / preference)
+
+
+class Size(NamedTuple):
+    """What is known of one task."""
+
+    loss: float = 0.0  # a running mean; −1 once a loss was negative, and so tells nothing
+    losses: int = 0
+    peak_loss: float = 0.0
+    square: float = 0.0  # a running mean of the gradient's squared norm
+    measurements: int = 0
+    measured_at: int = -1
+    loss_then: float = 0.0
+    peak: float = 0.0  # the largest size so far; 0 until the task has taken part
+
+    @property
+    def drift(self) -> float:
+        """By what factor the loss has changed since the last measurement."""
+        return self.loss / self.loss_then if min(self.loss, self.loss_then) > 0 else 1.0
+
+    @property
+    def trusted_drift(self) -> float:
+        return min(max(self.drift, 1 / _LOSS_TRUST), _LOSS_TRUST)
+
+    @property
+    def square_now(self) -> float:
+        """Near a minimum of zero, the squared norm is proportional to the loss."""
+        return self.square * self.trusted_drift
+
+    def with_loss(self, value: float) -> "Size":
+        if value == 0 or not math.isfinite(value):
+            return self
+        mean = -1.0 if min(value, self.loss) < 0 else running_mean(self.loss, value, self.losses)
+        peak = max(self.peak_loss, abs(value))
+        return self._replace(loss=mean, losses=self.losses + 1, peak_loss=peak)
+
+    def with_norm(self, norm: float, step: int) -> "Size":
+        gap = step - self.measured_at
+        memory = max(_MEMORY**gap, _LEAST_MEMORY)
+        before = self.square if gap == 1 else self.square_now
+        square = running_mean(before, norm * norm, self.measurements, memory)
+        count = self.measurements + 1
+        return self._replace(
+            square=square, measurements=count, measured_at=step, loss_then=self.loss
+        )
+
+
+_UNKNOWN = Size()
+
+
+@dataclass
+class ScaleState:
+    sizes: dict[Task, Size] = field(default_factory=dict)
+
+
+class Scale:
+    """Divides each task by nothing, by its gradient's norm, or by its loss."""
+
+    def __init__(self, setup: Setup, state: ScaleState) -> None:
+        self.state = ScaleState(dict(state.sizes))
+        self._setup = setup
+        self._normalize = setup.options["normalize"]
+        self._seen: set[Task] = set()
+
+    def __call__(
+        self,
+        values: ByTask,
+        norms: Callable[[Sequence[Task]], Array],
+        idle: Callable[[], list[Task]],
+    ) -> Array:
+        """Take in a measurement, and return the scales."""
+        if self._normalize is None:
+            resting = idle()
+            return np.array([float(task not in resting) for task in values])
+        new = [task for task in values if task not in self._seen]
+        self.observe(values)
+        sizes, resting = self.state.sizes, []
+        if self._normalize == "gradient":
+            due = self._due(new, values)
+            for task, norm in zip(due, norms(due).tolist(), strict=True):
+                if norm:
+                    sizes[task] = sizes[task].with_norm(norm, self._setup.steps)
+                else:
+                    resting.append(task)
+        self._admit(values)
+        return self.recall(tuple(values)) * [task not in resting for task in values]
+
+    def observe(self, values: ByTask) -> None:
+        """Take in the losses of tasks that this step has not seen yet."""
+        if self._normalize is None:
+            return
+        for task, value in values.items():
+            if self._normalize == "loss" and value <= 0:
+                raise not_positive(task, value)
+            if task not in self._seen:
+                self.state.sizes[task] = self.state.sizes.get(task, _UNKNOWN).with_loss(value)
+                self._seen.add(task)
+
+    def recall(self, tasks: Tasks) -> Array:
+        """The scales by what is known already."""
+        if self._normalize is None:
+            return np.ones(len(tasks))
+        known = [self.state.sizes.get(task, _UNKNOWN) for task in tasks]
+        return inverse(np.array([s.peak and max(self._size(s), _ROUNDING * s.peak) for s in known]))
+
+    def has_drifted(self, tasks: Tasks) -> bool:
+        drifts = (self.state.sizes.get(task, _UNKNOWN).drift for task in tasks)
+        return any(not 1 / _LOSS_TRUST < drift < _LOSS_TRUST for drift in drifts)
+
+    def surprise(self, values: ByTask) -> Array:
+        """How much longer each row is than `recall` took it to be, judged by its loss."""
+        ratios = []
+        for task, value in values.items():
+            known = _UNKNOWN if task in self._seen else self.state.sizes.get(task, _UNKNOWN)
+            assumed = known.loss * known.trusted_drift / known.drift
+            ratios.append(value / assumed if assumed > 0 and 0 < value < math.inf else 1.0)
+        # A loss that leaps may have been multiplied, and its gradient with it.
+        return np.maximum(np.sqrt(ratios), np.divide(ratios, math.sqrt(_LOSS_TRUST)))
+
+    def _size(self, known: Size) -> float:
+        return known.loss if self._normalize == "loss" else math.sqrt(known.square_now)
+
+    def _due(self, tasks: list[Task], values: ByTask) -> list[Task]:
+        """Tracked weights would lose their speed to a pass a task, so their tasks take turns."""
+        if self._setup.options["solver"] != "tracked" or self._setup.periodic:
+            return tasks
+        sizes = self.state.sizes
+        known = [task for task in tasks if sizes[task].measurements and values[task]]
+        oldest = sorted(known, key=lambda task: sizes[task].measured_at)[:1]
+        unknown = [task for task in tasks if task not in known]
+        return unknown + (oldest if self._setup.steps % _TURN == 0 else [])
+
+    def _admit(self, values: ByTask) -> None:
+        """Let tasks take part for good, once they are more than rounding next to the others."""
+        sizes = self.state.sizes
+        largest = max(max(size.peak, self._size(size)) for size in sizes.values())
+        largest_loss = max(size.peak_loss for size in sizes.values())
+        for task, value in values.items():
+            known, size = sizes[task], self._size(sizes[task])
+            tiny = size < _ROUNDING * largest and abs(value) < _ROUNDING * largest_loss
+            if known.peak or not tiny:
+                if size > known.peak:
+                    sizes[task] = known._replace(peak=size)
+            elif value:
+                self._setup.warn_once(
+                    f"Task {task!r} sits out: its loss and gradient are only rounding error next "
+                    f"to the other tasks' (less than {_ROUNDING:g} of them). Leave it out or, if "
+                    "it is real, multiply it by a large constant."
+                )

@@ -1,0 +1,76 @@
+"""What the stages are given: an optimizer's options and parameters, as they are now."""
+
+from collections.abc import Callable, Container, Iterator, MutableMapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor
+
+from torchmoo._autodiff.space import Space
+from torchmoo._autodiff.vectors import Vectors, local, working_dtype
+
+Group: TypeAlias = dict[str, Any]
+Weighting: TypeAlias = Callable[[Tensor], Any]
+# One size for all the tensors of a list, or a tensor for each that broadcasts against it.
+StepSizes: TypeAlias = float | list[Tensor]
+
+
+class Part(NamedTuple):
+    """One parameter group's share of a step."""
+
+    group: Group
+    indices: list[int]
+    points: list[Tensor]
+    gradients: list[Tensor]
+    sizes: StepSizes
+
+
+@dataclass(frozen=True)
+class Setup:
+    groups: list[Group]
+    state: MutableMapping[Tensor, Any]
+    space: Space
+    steps: int  # taken so far
+    periodic: bool  # whether some steps go without a measurement
+    weighting: Weighting | None
+    warn_once: Callable[[str], None]
+
+    @property
+    def options(self) -> Group:
+        """For the options that all groups share."""
+        return self.groups[0]
+
+    def by_group(self, wanted: Container[int]) -> Iterator[tuple[Group, list[int]]]:
+        start = 0
+        for group in self.groups:
+            end = start + len(group["params"])
+            if indices := [index for index in range(start, end) if index in wanted]:
+                yield group, indices
+            start = end
+
+    def state_of(self, index: int) -> dict[str, Any]:
+        """A parameter's state, for reading."""
+        found: dict[str, Any] = self.state.get(self.space.params[index], {})
+        return found
+
+    def existing(self, name: str) -> Vectors:
+        """One tensor of the state, for the parameters that have it."""
+        states = (self.state.get(param, {}) for param in self.space.params)
+        with torch.no_grad():
+            return {i: local(state[name]) for i, state in enumerate(states) if name in state}
+
+    def buffers(self, name: str, indices: list[int]) -> list[Tensor]:
+        """One tensor of the state, which starts as zeros, for updating."""
+        found = []
+        for index in indices:
+            param = self.space.params[index]
+            state = self.state[param]
+            if name not in state:
+                state[name] = zeros_for(param)
+            found.append(local(state[name]))
+        return found
+
+
+def zeros_for(param: Tensor) -> Tensor:
+    return torch.zeros_like(param, dtype=working_dtype(param))

@@ -1,0 +1,217 @@
+"""`optimizer.backward`: add up the tasks' gradients, choose weights for the sum, write `.grad`."""
+
+import math
+from contextlib import nullcontext
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch.amp.grad_scaler import GradScaler
+
+from torchmoo._autodiff import internals
+from torchmoo._autodiff.graph import TaskGraph
+from torchmoo._autodiff.jacobian import FEW_TASKS, Jacobian
+from torchmoo._autodiff.losses import (
+    ByTask,
+    NotFiniteError,
+    Tasks,
+    join_tasks,
+    read_losses,
+    require_finite,
+)
+from torchmoo._autodiff.routes import Routes
+from torchmoo._autodiff.vectors import Vectors, norm
+from torchmoo._method.method import Choice, Method
+from torchmoo._optim.grads import Grads, read_grads
+from torchmoo._optim.run import Run, mixed_ways
+
+
+@dataclass
+class Gathered:
+    """The `Pending` of calls to `backward`."""
+
+    method: Method
+    jacobian: Jacobian
+    choice: Choice | None  # None after an overflow, or inside no_sync
+    grads: Grads
+    scaler: GradScaler | None
+    loss_scale: float
+    synchronized: bool
+    listed: Tasks
+    routes: Routes
+
+    def was_cleared(self) -> bool:
+        return bool(self.jacobian.reach) and not self.grads.remaining(self.gradient)
+
+    def gradient(self) -> Vectors:
+        """Our share of `.grad`, unscaled."""
+        if self.choice is None:
+            return {}
+        return self.jacobian.combine(np.array(list(self.choice.coefficients.values())))
+
+    def finish(self) -> tuple[Choice, Vectors]:
+        if not self.synchronized:
+            raise RuntimeError("The last backward before step must be outside optimizer.no_sync().")
+        if self.choice is None:
+            raise NotFiniteError(
+                "A loss or gradient overflowed. Call scaler.step(optimizer), which skips the step."
+            )
+        gradient, edited = read_grads(self.method.setup.space.params), self.grads.edited()
+        touched = (
+            edited.keys() | self.grads.foreign.keys() | gradient.keys() - self.jacobian.reach.keys()
+        )
+        if touched and not math.isfinite(norm(gradient[i] for i in touched if i in gradient)):
+            raise NotFiniteError(
+                ".grad was made NaN or infinite before or after backward. Skip this batch."
+            )
+        factor = self._scaler_mistake(bool(edited))
+        if not self.choice.was_measured:
+            factor *= self.method.review(_values(self.jacobian), self.choice.weights)
+        return self.choice, gradient if factor == 1 else {
+            i: g * factor for i, g in gradient.items()
+        }
+
+    def release(self) -> None:
+        self.jacobian.release()
+        self.grads.close()
+
+    def _scaler_mistake(self, edited: bool) -> float:
+        """The factor that undoes it, as far as one can."""
+        setup = self.method.setup
+        if self.scaler is not None:
+            if internals.has_unscaled(self.scaler):
+                return 1.0
+            setup.warn_once(
+                "backward was given a GradScaler that has not unscaled the gradients. Call "
+                "scaler.step(optimizer) and scaler.update() in place of optimizer.step()."
+            )
+            return 1.0 if edited else 1 / self.loss_scale
+        if (scaler := internals.caller("GradScaler")) is None or not scaler.is_enabled():
+            return 1.0
+        setup.warn_once(
+            "a GradScaler takes this step, but backward did not know of it, so the weights and "
+            "any clipping may be off. Pass unscaled losses, as backward(losses, scaler=scaler), "
+            "or use scaler.scale(optimizer.combine(losses)).backward()."
+        )
+        return float(scaler.get_scale()) if setup.options["normalize"] else 1.0
+
+
+def add_losses(
+    run: Run, method: Method, given: object, *, scaler: GradScaler | None, retain_graph: bool
+) -> None:
+    """Add one call's losses. If that fails, the earlier calls still stand."""
+    space, options, sync = method.setup.space, method.setup.options, run.synchronize
+    loss_scale = 1.0
+    if scaler is not None:  # scale() also starts the scaler
+        loss_scale = scaler.scale(torch.ones((), device=space.params[0].device)).item()
+    with run.ranks.reporting_errors() if sync else nullcontext():
+        earlier = _earlier(run, scaler, loss_scale)
+        losses = read_losses(given)
+        join_tasks(run.progress.tasks, earlier.listed if earlier else (), losses.listed)
+        tangents = run.leave_forward_mode(losses)
+        graph = TaskGraph(losses, space, keep=retain_graph, loss_scale=loss_scale)
+        if earlier is not None:
+            _store(earlier.jacobian)
+    # Storing lets the graph go at once, and costs little with few tasks.
+    is_cheap = len(graph.tasks) <= FEW_TASKS and not run.in_closure
+    is_safer = scaler is not None or options.get("backtracking") or is_cheap
+    store = not sync or run.progress.routes.accumulates or (is_safer and not method.setup.periodic)
+    jacobian = Jacobian(
+        graph,
+        run.progress.routes,
+        run.workspace,
+        earlier=earlier.jacobian if earlier else None,
+        tangents=tangents,
+        synchronize=sync,
+        store=store,
+    )
+
+    choice = None
+    try:
+        with run.ranks.in_agreement() if sync else nullcontext():
+            listed = join_tasks(run.progress.tasks, jacobian.listed)
+            if sync:
+                choice, gradient = _choose(method, jacobian, run)
+            else:
+                jacobian.store()
+                gradient = _filled(method, jacobian, -0.0)
+    except NotFiniteError:
+        if scaler is None:
+            # Nothing is checked inside no_sync, so the fault may lie in an earlier call.
+            if earlier is not None and not earlier.synchronized:
+                run.discard()
+            raise
+        jacobian.store()
+        gradient = _filled(method, jacobian, math.inf)  # the scaler will skip the step
+    if loss_scale != 1:
+        gradient = {index: part * loss_scale for index, part in gradient.items()}
+
+    grads = earlier.grads if earlier else Grads(space.params, run.warn_once)
+    grads.write(gradient, graph.accumulators, hooks=choice is not None)
+    if earlier is not None:
+        earlier.jacobian.release()
+    run.pending = Gathered(
+        method, jacobian, choice, grads, scaler, loss_scale, sync, listed, jacobian.routes
+    )
+    run.calls += 1
+    if graph.outsiders:
+        run.warn_once(
+            "the losses depend on trainable parameters outside this optimizer, and backward gives "
+            "those no gradient. If another optimizer is to train them on these losses, use "
+            "optimizer.combine(losses).backward(); if not, set their requires_grad to False."
+        )
+
+
+def _earlier(run: Run, scaler: GradScaler | None, loss_scale: float) -> Gathered | None:
+    """The step's earlier calls, as far as their gradients have not been cleared."""
+    earlier = run.pending
+    if not isinstance(earlier, Gathered):
+        if run.current() is not None:
+            raise mixed_ways()
+        return None
+    cleared = earlier.grads.drop_cleared(earlier.gradient)
+    is_gone = bool(cleared) and cleared >= earlier.jacobian.reach.keys()
+    if not is_gone and (earlier.scaler is None) != (scaler is None):
+        raise ValueError("Pass the scaler to every call to backward of a step, or to none.")
+    # With another scale, the scaler has skipped that step and moved on.
+    if is_gone or earlier.loss_scale != loss_scale:
+        run.clear()
+        return None
+    if cleared:
+        _store(earlier.jacobian)
+        earlier.jacobian.forget(cleared)
+    return earlier
+
+
+def _store(earlier: Jacobian) -> None:
+    try:
+        earlier.store()
+    except RuntimeError as error:
+        raise RuntimeError(
+            "Adding to the last backward needs its graph again, but that failed; an input may "
+            "have been overwritten since. Call zero_grad(), and make every call of a step but "
+            f"the last inside `with optimizer.no_sync():`. The cause: {error}"
+        ) from error
+
+
+def _choose(method: Method, jacobian: Jacobian, run: Run) -> tuple[Choice, Vectors]:
+    tasks = jacobian.tasks
+    if not tasks:
+        raise ValueError("There are no losses: every task is None. Skip this batch.")
+    require_finite("loss", tasks, jacobian.values)  # early, while the graph is still whole
+    if method.must_measure(tasks, run.progress.schedule, lambda: _values(jacobian)):
+        choice = method.choose(jacobian)
+    else:
+        choice = method.recall(tasks, among=tasks)
+    gradient = jacobian.combine(np.array(list(choice.coefficients.values())))
+    jacobian.require_finite(gradient)
+    return choice, gradient
+
+
+def _values(jacobian: Jacobian) -> ByTask:
+    return dict(zip(jacobian.tasks, jacobian.values.tolist(), strict=True))
+
+
+def _filled(method: Method, jacobian: Jacobian, value: float) -> Vectors:
+    params = method.setup.space.params
+    return {index: torch.full_like(params[index], value) for index in jacobian.reach}
