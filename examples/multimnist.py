@@ -1,4 +1,7 @@
-"""Train one network to read both digits of MultiMNIST."""
+"""Train one network to read both digits of MultiMNIST, with losses of unequal units.
+
+Without --optimizer it compares three optimizers, on unequal and on balanced losses.
+"""
 
 import argparse
 import math
@@ -18,6 +21,7 @@ TASKS = ("left", "right")
 BATCH = 256
 OPTIMIZERS = {
     "accg": partial(torchmoo.AccG, lr=0.05, max_momentum=0.9),
+    "accg-normalized": partial(torchmoo.AccG, lr=0.1, max_momentum=0.9, normalize="gradient"),
     "accg-noq": partial(torchmoo.AccGNoQ, lr=0.02, max_momentum=0.9),
     "adam-accg": partial(torchmoo.AdamAccG, lr=3e-3),
     "inertial": partial(torchmoo.InertialG, lr=0.05),
@@ -25,24 +29,32 @@ OPTIMIZERS = {
     "sum-sgd": partial(torch.optim.SGD, lr=0.03, momentum=0.9, nesterov=True),
     "sum-adam": partial(torch.optim.Adam, lr=3e-3),
 }
+COMPARED = {
+    "accg-normalized": "AccG, normalised",
+    "adam-accg": "AdamAccG",
+    "sum-adam": "Adam on the sum",
+}
 
 
-def train(model, optimizer, data: Digits, epochs: int, seed: int) -> list[dict[str, float]]:
+def train(
+    model, optimizer, data: Digits, epochs: int, seed: int, scale: float
+) -> list[dict[str, float]]:
     """Return the losses and task weights of every step."""
     shuffle = torch.Generator().manual_seed(seed)
     schedule = [rows for _ in range(epochs) for rows in batches(data, BATCH, shuffle)]
     log = []
-    for rows in tqdm(schedule, unit="step", mininterval=1):
+    for rows in tqdm(schedule, unit="step", mininterval=1, leave=False):
         images, labels = data.take(rows)
         outputs = zip(TASKS, model(images), labels.T, strict=True)
         losses = {task: cross_entropy(logits, target) for task, logits, target in outputs}
+        scaled = losses | {"right": scale * losses["right"]}
         optimizer.zero_grad()
-        if hasattr(optimizer, "backward"):
-            optimizer.backward(losses)
+        if hasattr(optimizer, "combine"):
+            optimizer.combine(scaled).backward()
             optimizer.step()
             weights = optimizer.stats()
         else:
-            sum(losses.values()).backward()
+            sum(scaled.values()).backward()
             optimizer.step()
             weights = {f"weight/{task}": 1 / len(TASKS) for task in TASKS}
         log.append(weights | {f"loss/{task}": loss.item() for task, loss in losses.items()})
@@ -55,36 +67,64 @@ def accuracies(model, data: Digits) -> list[float]:
     return (100 * (guesses == data.labels).double().mean(0)).tolist()
 
 
-def draw(log: list[dict[str, float]], title: str, path: Path) -> None:
+def plot(axes, log: list[dict[str, float]], key: str, color: str, label: str) -> None:
+    """A figure of every step, and its mean over 20 steps."""
+    series, window = torch.tensor([step[key] for step in log]), min(20, len(log))
+    axes.plot(series, color=color, alpha=0.15, linewidth=0.5)
+    smooth = series.unfold(0, window, 1).mean(1)
+    axes.plot(torch.arange(len(smooth)) + window / 2, smooth, color=color, label=label)
+
+
+def run_one(args: argparse.Namespace, run) -> Figure:
+    log, scores = run(args.optimizer, args.scale or 1, args.epochs or 4)
+    print("\ntask    test accuracy")
+    for task, score in (*zip(TASKS, scores, strict=True), ("mean", sum(scores) / len(scores))):
+        print(f"{task:<8}{score:>12.2f}%")
     figure = Figure(figsize=(9, 3.2), layout="constrained")
-    figure.suptitle(title)
+    figure.suptitle(f"MultiMNIST, {args.optimizer}")
     loss_axes, weight_axes = figure.subplots(1, 2)
-    window = min(20, len(log))
-    for axes, kind in ((loss_axes, "loss"), (weight_axes, "weight")):
-        for color, task in zip(("C0", "C1"), TASKS, strict=True):
-            series = torch.tensor([step[f"{kind}/{task}"] for step in log])
-            axes.plot(series, color=color, alpha=0.15, linewidth=0.5)
-            smooth = series.unfold(0, window, 1).mean(1)
-            axes.plot(torch.arange(len(smooth)) + window / 2, smooth, color=color, label=task)
+    for color, task in zip(("C0", "C1"), TASKS, strict=True):
+        plot(loss_axes, log, f"loss/{task}", color, task)
+        plot(weight_axes, log, f"weight/{task}", color, task)
     loss_axes.set(xlabel="step", ylabel="training loss", yscale="log")
     weight_axes.set(xlabel="step", ylabel="task weight", ylim=(-0.02, 1.02))
-    loss_axes.legend(title=f"mean of {window} steps")
-    figure.savefig(path, dpi=110)
+    loss_axes.legend()
+    return figure
+
+
+def compare(args: argparse.Namespace, run) -> Figure:
+    scale = args.scale or 1000
+    cases = {f"right loss × {scale:g}": scale, "balanced": 1}
+    figure = Figure(figsize=(9, 3.4), layout="constrained")
+    panels, rows = figure.subplots(1, 2, sharey=True), []
+    for color, (optimizer, name) in enumerate(COMPARED.items()):
+        rows.append(f"{name:<18}")
+        for axes, (title, factor) in zip(panels, cases.items(), strict=True):
+            log, scores = run(optimizer, factor, args.epochs or 3)
+            rows[-1] += "".join(f"{score:>9.1f}%" for score in scores)
+            plot(axes, log, "loss/left", f"C{color}", name)
+            axes.set(title=title, xlabel="step", yscale="log")
+    panels[0].set_ylabel("training loss of the left digit")
+    panels[0].legend(loc="lower left")
+    print(f"\n{'test accuracy':<18}" + "".join(f"{title:>20}" for title in cases))
+    print(" " * 18 + "".join(f"{task:>10}" for task in 2 * TASKS), *rows, sep="\n")
+    return figure
 
 
 def parse(argv: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--optimizer", choices=OPTIMIZERS, default="accg", help="sum-*: baselines (default: accg)")
+    add("--optimizer", choices=OPTIMIZERS, help="train with this one alone; sum-*: baselines")
+    add("--scale", type=float, help="of the right loss (default: 1000; with --optimizer, 1)")
     add("--lr", type=float, help="default: one that suits the optimizer")
-    add("--epochs", type=int, default=4, help="default: 4")
+    add("--epochs", type=int, help="default: 3; with --optimizer, 4")
     add("--pairs", type=int, default=60_000, help="training images to make (default: 60000)")
     add("--seed", type=int, default=0, help="default: 0")
     add("--data", type=Path, metavar="DIR", help="read full MNIST from DIR/MNIST/raw")
     add("--download", action="store_true", help="fetch full MNIST into --data (default: ./data)")
     add("--figure", type=Path, default=Path("multimnist.png"), help="default: multimnist.png")
     args = parser.parse_args(argv)
-    for name in ("lr", "epochs", "pairs"):
+    for name in ("lr", "scale", "epochs", "pairs"):
         if (value := getattr(args, name)) is not None and not 0 < value < math.inf:
             parser.error(f"--{name} must be above 0")
     if not args.figure.parent.is_dir() or args.figure.suffix not in (".png", ".pdf", ".svg"):
@@ -104,18 +144,16 @@ def main(argv: list[str] | None = None) -> None:
         raise SystemExit(f"error: {error}") from None
     print(f"Data: {source}, {len(seen.labels):,} digits to train, {len(unseen.labels):,} to test")
 
-    torch.manual_seed(args.seed)
-    model = LeNet()
-    settings = {} if args.lr is None else {"lr": args.lr}
-    optimizer = OPTIMIZERS[args.optimizer](model.parameters(), **settings)
-    log = train(model, optimizer, overlay(seen, args.pairs, seed=0), args.epochs, args.seed)
+    seen, unseen = overlay(seen, args.pairs, seed=0), overlay(unseen, 10_000, seed=1)
 
-    scores = accuracies(model, overlay(unseen, 10_000, seed=1))
-    print("\ntask    test accuracy")
-    for task, score in (*zip(TASKS, scores, strict=True), ("mean", sum(scores) / len(scores))):
-        print(f"{task:<8}{score:>12.2f}%")
-    draw(log, f"MultiMNIST, {args.optimizer}", args.figure)
-    print(f"\nLosses and task weights: {args.figure}")
+    def run(optimizer: str, scale: float, epochs: int):
+        torch.manual_seed(args.seed)
+        model, settings = LeNet(), {} if args.lr is None else {"lr": args.lr}
+        chosen = OPTIMIZERS[optimizer](model.parameters(), **settings)
+        return train(model, chosen, seen, epochs, args.seed, scale), accuracies(model, unseen)
+
+    (run_one if args.optimizer else compare)(args, run).savefig(args.figure, dpi=100)
+    print(f"\nThe training curves: {args.figure}")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""A small two-task problem that the examples for DDP, Lightning and Accelerate share."""
+"""A small two-task problem that the examples for frameworks and ranks share."""
 
 import torch
 from torch import nn

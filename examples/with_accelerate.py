@@ -1,4 +1,4 @@
-"""torchmoo in Hugging Face Accelerate, with gradient accumulation."""
+"""`optimizer.backward` in Hugging Face Accelerate, with gradient accumulation."""
 
 from contextlib import nullcontext
 

@@ -1,4 +1,7 @@
-"""Run with: torchrun --nproc-per-node 2 --master-addr 127.0.0.1 examples/with_ddp.py"""
+"""`optimizer.backward` under DistributedDataParallel.
+
+Run with: torchrun --nproc-per-node 2 --master-addr 127.0.0.1 examples/with_ddp.py
+"""
 
 import torch.distributed as dist
 from regression import make_loader, make_model, task_losses

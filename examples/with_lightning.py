@@ -1,4 +1,4 @@
-"""torchmoo in Lightning, by manual optimization."""
+"""`optimizer.backward` in Lightning, by manual optimization."""
 
 import lightning
 from regression import make_loader, make_model, task_losses
@@ -19,7 +19,8 @@ class TwoTasks(lightning.LightningModule):
     def training_step(self, batch):
         optimizer = self.optimizers()
         optimizer.zero_grad()
-        optimizer.backward(task_losses(self.model, *batch))  # in place of manual_backward
+        scaler = getattr(self.trainer.precision_plugin, "scaler", None)  # in float16
+        optimizer.backward(task_losses(self.model, *batch), scaler=scaler)  # for manual_backward
         optimizer.step()
         self.log_dict(optimizer.stats())
 

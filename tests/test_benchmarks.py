@@ -5,7 +5,8 @@ import math
 import pytest
 import torch
 
-from examples.benchmarks import reporting, solver_speed, training
+from examples.benchmarks import reporting, solver_speed, suite, training
+from examples.benchmarks.workloads import qm9
 from tests.optim.toys import Net, flat_grad, jacobian, losses
 
 
@@ -46,3 +47,36 @@ def test_zfista_is_given_the_same_problem(problem):
     (values, gradients), x = solver_speed.in_numpy(problem), problem.starts(1)[0]
     torch.testing.assert_close(torch.tensor(values(x.numpy())), problem(x))
     torch.testing.assert_close(torch.tensor(gradients(x.numpy())), torch.func.jacrev(problem)(x))
+
+
+def test_the_suite_judges_a_rate_by_all_seeds_before_it_settles():
+    def get(lr, seed):
+        return {"error": math.inf if (lr, seed) == (0.1, 2) else abs(math.log(lr / 0.09))}
+
+    assert suite.tuned(get, seeds=3)[0] == 0.03
+
+
+def test_the_suite_prints_its_table_and_draws_its_curves(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(suite.WORKLOADS["Noise task"], "steps", 20)
+    threads = torch.get_num_threads()
+    suite.main([*f"--data . --out {tmp_path} --seeds 2 --curves --problems".split(), "Noise task"])
+    torch.set_num_threads(threads)
+    *_, row, summary = capsys.readouterr().out.split("\nproblem=")[-2].splitlines()
+    assert row.count(" at ") == len(suite.METHODS)
+    assert summary.split(" | ")[1 + list(suite.METHODS).index("Sum")] == "1.00; at worst 1.00"
+    assert (tmp_path / "curves.png").exists()
+
+
+@pytest.mark.parametrize("name", ["Helmholtz", "Burgers", "Kovasznay"])
+def test_each_pinns_reference_solution_solves_its_equations(name):
+    workload = suite.WORKLOADS[name]()
+    workload.model = lambda points: workload.solution(points).view(len(points), -1)
+    drawn = [points.detach().double().requires_grad_() for points in workload.draw()]
+    assert max(workload.losses(*drawn).values()) < 1e-6
+
+
+def test_the_histograms_ignore_the_order_and_place_of_the_atoms():
+    positions = torch.randn(4, 3).double().numpy()
+    found = qm9.histograms("CHHO", positions)
+    assert found == pytest.approx(qm9.histograms("OHHC", 5 - positions[::-1]))
+    assert (found.reshape(15, -1).sum(1) > 0).sum() == 4  # HH, HC, HO and CO

@@ -1,26 +1,17 @@
-import ast
 import re
-import socket
 import struct
-import subprocess
-import sys
 
 import continuous
 import digits
 import learn_scaling
 import multimnist
 import paper
+import pinn
 import pytest
 import torch
-import with_accelerate
-import with_lightning
-from accelerate.state import AcceleratorState
-from regression import make_loader, make_model, task_losses
 
 import torchmoo
 from tests import oracle
-from tests.optim.toys import assert_same, each
-from tests.paths import EXAMPLES
 
 
 @pytest.fixture(scope="module")
@@ -58,12 +49,32 @@ def test_digits_are_overlaid_at_offsets_0_and_6_by_maximum():
 
 
 def test_accg_learns_both_digits(tmp_path, capsys):
-    multimnist.main(["--epochs", "1", "--figure", str(tmp_path / "figure.png")])
+    multimnist.main(
+        ["--optimizer", "accg", "--epochs", "1", "--figure", str(tmp_path / "figure.png")]
+    )
     printed = capsys.readouterr().out
     assert "mlxtend" in printed
     scores = dict(re.findall(r"(left|right) +([\d.]+)%", printed))
     assert min(float(scores["left"]), float(scores["right"])) > 80
     assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_demo_shows_what_unequal_units_do_to_a_sum(tmp_path, capsys):
+    multimnist.main(["--epochs", "1", "--pairs", "12000", "--figure", str(tmp_path / "demo.png")])
+    printed = capsys.readouterr().out
+    rows = re.findall(r"^(\S.*?)((?: +[\d.]+%){4})$", printed, re.MULTILINE)
+    table = {name: [float(score) for score in row.replace("%", "").split()] for name, row in rows}
+    assert list(table) == list(multimnist.COMPARED.values())
+    assert table["AdamAccG"][0] == pytest.approx(table["AdamAccG"][2], abs=3)
+    assert table["AdamAccG"][0] > table["Adam on the sum"][0] + 10
+    assert (tmp_path / "demo.png").exists()
+
+
+def test_the_pinn_example_solves_its_equation_better_than_the_sum(tmp_path, capsys):
+    pinn.main(["--steps", "700", "--figure", str(tmp_path / "pinn.png")])
+    summed, ours = map(float, re.findall(r"error ([\d.]+)", capsys.readouterr().out))
+    assert ours < summed / 2
+    assert (tmp_path / "pinn.png").exists()
 
 
 @pytest.mark.parametrize("optimizer", multimnist.OPTIMIZERS)
@@ -100,50 +111,6 @@ def test_download_fetches_what_is_missing_or_says_why_not(mnist, monkeypatch):
         multimnist.main(["--data", str(mnist), "--download"])
     monkeypatch.setattr("torchvision.datasets.MNIST.download", lambda self: away.rename(raw))
     assert len(digits.full_digits(mnist, download=True)[0].labels) == 4000
-
-
-def plain_loop(make, dtype=None, pieces=1):
-    model = make_model()
-    optimizer = make(model.parameters(), lr=0.01)
-    for x, y in make_loader():
-        optimizer.zero_grad()
-        for xs, ys in zip(x.chunk(pieces), y.chunk(pieces), strict=True):
-            with torch.autocast("cpu", torch.bfloat16, enabled=dtype is not None):
-                losses = task_losses(model, xs, ys)
-            optimizer.backward({task: loss / pieces for task, loss in losses.items()})
-        optimizer.step()
-    return model, optimizer
-
-
-def normalised(make):
-    return lambda params, lr: make(params, lr=lr, normalize="gradient")
-
-
-@each()
-@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
-def test_lightning_equals_the_plain_loop(make, precision):
-    settings = {"precision": precision, "enable_progress_bar": False, "accelerator": "cpu"}
-    expected, _ = plain_loop(normalised(make), None if precision == "32-true" else torch.bfloat16)
-    assert_same(with_lightning.main(normalised(make), **settings), expected, 0)
-
-
-@each()
-def test_accelerate_equals_the_plain_loop(make):
-    AcceleratorState._reset_state(reset_partial_state=True)
-    expected, _ = plain_loop(normalised(make), pieces=2)
-    assert_same(with_accelerate.main(normalised(make), cpu=True), expected, 0)
-
-
-def test_torchrun_equals_the_plain_loop():
-    with socket.create_server(("127.0.0.1", 0)) as unused:
-        port = unused.getsockname()[1]
-    launch = (
-        f"torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
-    )
-    command = [sys.executable, "-m", *launch.split(), EXAMPLES / "with_ddp.py"]
-    printed = subprocess.check_output(command, text=True, timeout=120)
-    expected = plain_loop(torchmoo.AdamAccG)[1].stats()
-    assert ast.literal_eval(printed.splitlines()[-1]) == pytest.approx(expected, rel=1e-3)
 
 
 def test_the_learnt_scaling_steers_accg_to_its_target():

@@ -1,11 +1,21 @@
 """The time of a step against the number of tasks, as a multiple of a summed-loss step."""
 
 import statistics
+from itertools import islice
 
 from matplotlib.figure import Figure
 
 from examples.benchmarks.networks import METHODS, NETWORKS, TORCHJD, make_step
-from examples.benchmarks.reporting import Results, median_ratio, parser, print_table, time_in_turn
+from examples.benchmarks.reporting import (
+    HostReads,
+    Results,
+    median_ratio,
+    parser,
+    print_table,
+    time_in_turn,
+)
+from examples.benchmarks.rivals import BASELINES, OURS, steps_of
+from examples.pinn import Helmholtz
 
 COLUMNS = ("TorchJD MGDA", "AccG", "AccGNoQ", "AccG, tracked", "AdamAccG, tracked")
 BLOCK = 4  # tracked weights measure a gradient norm in every fourth step
@@ -28,6 +38,22 @@ def measure(network, tasks, rounds):
     }
     result["AccG over TorchJD"] = median_ratio(seconds["AccG"], seconds["TorchJD MGDA"])
     return {**result, "SGD ms": 1e3 * statistics.median(seconds["SGD"]) / BLOCK, "fastest": fastest}
+
+
+def small_network(rounds):
+    """On the Helmholtz network the optimizer's fixed cost shows: an exact step over Adam's."""
+    blocks = {}
+    for name, method in (("Adam", BASELINES["Sum"]), ("AdamAccG", OURS["backward"])):
+        steps = steps_of(Helmholtz(), method, 1e-3)
+        blocks[name] = lambda steps=steps: list(islice(steps, 20))
+    seconds = time_in_turn(blocks, rounds)
+    with HostReads() as reads:
+        blocks["AdamAccG"]()
+    ratio, plain = (
+        median_ratio(seconds["AdamAccG"], seconds["Adam"]),
+        statistics.median(seconds["Adam"]),
+    )
+    return {"ratio": ratio, "Adam ms": 1e3 * plain / 20, "reads": reads.count / 20}
 
 
 def main(argv=None):
@@ -59,6 +85,7 @@ def main(argv=None):
     panels[0].legend(fontsize=8)
     figure.savefig(args.out / "step_time.png", dpi=95)
     print_table(["Network", "Tasks", "SGD, ms", *COLUMNS, "AccG over TorchJD"], rows)
+    print("\nHelmholtz:", results.get(small_network, rounds=10 * args.rounds))
 
 
 if __name__ == "__main__":

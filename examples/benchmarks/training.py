@@ -3,7 +3,6 @@
 import argparse
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -12,22 +11,17 @@ import torch
 import torchmoo
 from examples.benchmarks import reporting
 from examples.digits import DataError, Digits, batches, full_digits, overlay
-from torchmoo._optim.adam import AdamMetric
 
 BATCH = 256
 GRID = (1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3, 1.0, 3.0)
 
 
-class _EqualWeights(AdamMetric):
-    def choose(self, gathered):
-        choice = super().choose(gathered)
-        return replace(choice, weights=torch.full_like(choice.weights, 1 / len(choice.weights)))
+def equal_weights(gram):
+    """In the QP's place, to show what the QP adds."""
+    return gram.new_full([len(gram)], 1 / len(gram))
 
 
-class EqualAdamAccG(torchmoo.AdamAccG):
-    """AdamAccG's normalisation and update without its QP, to show what the QP adds."""
-
-    _method_type = _EqualWeights
+EqualAdamAccG = partial(torchmoo.AdamAccG, weighting=equal_weights)
 
 
 def ours(make):
@@ -87,11 +81,12 @@ def torchjd(aggregator_name, make=torch.optim.Adam, chunk=1, gramian=False):
 NESTEROV = partial(torch.optim.SGD, momentum=0.9, nesterov=True)
 
 
-def parser(description: str) -> argparse.ArgumentParser:
+def parser(description: str, epochs: bool = True) -> argparse.ArgumentParser:
     options = reporting.parser(description)
     options.add_argument("--data", type=Path, required=True, help="holds MNIST/raw")
     options.add_argument("--download", action="store_true", help="fetch MNIST if it is missing")
-    options.add_argument("--epochs", type=int, default=3)
+    if epochs:
+        options.add_argument("--epochs", type=int, default=3)
     options.add_argument("--seeds", type=int, default=3)
     return options
 

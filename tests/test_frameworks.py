@@ -1,0 +1,131 @@
+"""The examples for Lightning, the Trainer, Accelerate, DDP and FSDP, against plain loops."""
+
+import ast
+import os
+import socket
+import subprocess
+import sys
+from functools import partial
+
+import lightning
+import pytest
+import torch
+import with_accelerate
+import with_lightning
+from accelerate.state import AcceleratorState, GradientState
+from lightning.pytorch.plugins import MixedPrecision
+from regression import make_loader, make_model, task_losses
+
+import torchmoo
+from tests import frameworks
+from tests.optim.toys import assert_same, each, flat
+from tests.paths import EXAMPLES, ROOT
+
+each_framework = pytest.mark.parametrize("run", frameworks.FRAMEWORKS)
+QUIET = {"enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}
+
+
+@pytest.fixture(autouse=True)
+def _fresh_accelerate():
+    AcceleratorState._reset_state(reset_partial_state=True)
+    GradientState._reset_state()
+
+
+def torchrun(ranks, *program):
+    with socket.create_server(("127.0.0.1", 0)) as unused:
+        port = unused.getsockname()[1]
+    launch = f"--nproc-per-node {ranks} --master-addr 127.0.0.1 --master-port {port}"
+    command = [sys.executable, "-m", "torch.distributed.run", *launch.split(), *program]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (ROOT, EXAMPLES)))}
+    return subprocess.check_output(command, text=True, timeout=300, env=environment)
+
+
+@each_framework
+def test_combine_in_one_process_equals_the_plain_loop(run, tmp_path):
+    assert_same(run(tmp_path), frameworks.plain_loop(), 1e-6)
+
+
+def test_combine_in_two_processes_equals_the_plain_loop(tmp_path):
+    torchrun(2, ROOT / "tests" / "frameworks.py", tmp_path)
+    expected = flat(frameworks.plain_loop())
+    for run in frameworks.FRAMEWORKS:
+        first, second = (torch.load(tmp_path / f"{run.__name__}.{rank}.pt") for rank in range(2))
+        assert torch.equal(first, second), run.__name__
+        assert (first - expected).abs().max() < 1e-4, run.__name__
+
+
+def float16():
+    return [MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu", init_scale=16.0))]
+
+
+def test_combine_under_lightnings_grad_scaler(tmp_path):
+    assert_same(frameworks.in_lightning(tmp_path, plugins=float16()), frameworks.plain_loop(), 5e-3)
+
+
+def test_the_fsdp_example_resumes_on_another_number_of_ranks(tmp_path):
+    program = EXAMPLES / "combine_fsdp.py", "--checkpoint", tmp_path / "saved"
+    printed = [float(torchrun(ranks, *program).split()[-1]) for ranks in (2, 1)]
+    model, expected = make_model(), []
+    optimizer = torchmoo.AdamAccG(model.parameters(), lr=0.01)
+    for x, y in [*make_loader()] * 2:
+        optimizer.zero_grad()
+        (loss := optimizer.combine(task_losses(model, x, y))).backward()
+        optimizer.step()
+        expected.append(loss.item())
+    assert printed == pytest.approx([expected[15], expected[31]], rel=1e-4)
+
+
+def by_backward(make, dtype=None, pieces=1):
+    model = make_model()
+    optimizer = make(model.parameters(), lr=0.01)
+    for x, y in make_loader():
+        optimizer.zero_grad()
+        for xs, ys in zip(x.chunk(pieces), y.chunk(pieces), strict=True):
+            with torch.autocast("cpu", torch.bfloat16, enabled=dtype is not None):
+                losses = task_losses(model, xs, ys)
+            optimizer.backward({task: loss / pieces for task, loss in losses.items()})
+        optimizer.step()
+    return model, optimizer
+
+
+@each()
+@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
+def test_backward_in_lightning_equals_the_plain_loop(make, precision):
+    make = partial(make, normalize="gradient")
+    expected, _ = by_backward(make, None if precision == "32-true" else torch.bfloat16)
+    assert_same(with_lightning.main(make, precision=precision, **QUIET), expected, 0)
+
+
+@pytest.mark.filterwarnings("error:torchmoo")
+def test_backward_under_lightnings_grad_scaler():
+    found = with_lightning.main(plugins=float16(), **QUIET)
+    assert_same(found, by_backward(torchmoo.AdamAccG)[0], 5e-3)
+
+
+def test_lightnings_hooks_see_the_gradients_of_a_closure_that_returns_losses():
+    seen = []
+
+    class ByClosure(with_lightning.TwoTasks):
+        def training_step(self, batch):
+            self.optimizers().zero_grad()
+            self.optimizers().step(lambda: task_losses(self.model, *batch))
+
+        def on_before_optimizer_step(self, optimizer):
+            seen.append(all(param.grad is not None for param in self.parameters()))
+
+    module = ByClosure(torchmoo.AdamAccG)
+    lightning.Trainer(max_epochs=1, accelerator="cpu", barebones=True).fit(module, make_loader())
+    assert seen == [True] * 16
+    assert_same(module.model, by_backward(torchmoo.AdamAccG)[0], 0)
+
+
+@each()
+def test_backward_in_accelerate_equals_the_plain_loop(make):
+    make = partial(make, normalize="gradient")
+    assert_same(with_accelerate.main(make, cpu=True), by_backward(make, pieces=2)[0], 0)
+
+
+def test_backward_under_torchrun_equals_the_plain_loop():
+    printed = torchrun(2, EXAMPLES / "with_ddp.py").splitlines()[-1]
+    expected = by_backward(torchmoo.AdamAccG)[1].stats()
+    assert ast.literal_eval(printed) == pytest.approx(expected, rel=1e-3)
