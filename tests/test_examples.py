@@ -9,6 +9,7 @@ import paper
 import pinn
 import pytest
 import torch
+import welded_beam
 
 import torchmoo
 from tests import oracle
@@ -111,6 +112,13 @@ def test_download_fetches_what_is_missing_or_says_why_not(mnist, monkeypatch):
         multimnist.main(["--data", str(mnist), "--download"])
     monkeypatch.setattr("torchvision.datasets.MNIST.download", lambda self: away.rename(raw))
     assert len(digits.full_digits(mnist, download=True)[0].labels) == 4000
+
+
+def test_the_welded_beam_holds_and_reaches_its_known_ends(tmp_path):
+    front = welded_beam.main(["--figure", str(tmp_path / "beam.png")])
+    assert torch.stack(welded_beam.limits(front.x)).max() <= 1e-6
+    assert front.values.amin(0).tolist() == pytest.approx([2.381, 2.1952 / 5000], rel=0.01)
+    assert (tmp_path / "beam.png").exists()
 
 
 def test_the_learnt_scaling_steers_accg_to_its_target():

@@ -5,24 +5,41 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchmoo._solve.objective import Function, Objective, as_rows, least_norm, values_and_jacobian
+from torchmoo._solve.objective import Function, as_rows
+from torchmoo._solve.program import Program
+from torchmoo._solve.region import Bounds, read_starts
 
 __all__ = ["criticality", "hypervolume", "merit", "nondominated"]
 
 
-def criticality(f: Function, x: Tensor | ArrayLike, *, vectorized: bool = False) -> Tensor:
+def criticality(
+    f: Function,
+    x: Tensor | ArrayLike,
+    *,
+    bounds: Bounds | None = None,
+    constraints: Function | None = None,
+    vectorized: bool = False,
+) -> Tensor:
     """The least norm in the hull of the gradients at each point: 0 where it is Pareto critical.
+
+    With bounds or constraints, it is the length of the steepest descent step of size 1 that
+    keeps to the bounds and the linearised constraints.
 
     >>> criticality(lambda x: [x[0] ** 2, (x[0] - 1) ** 2], [[0.5], [2.0]]).round().tolist()
     [0.0, 2.0]
     """
-    points = as_rows("x", x)
-    _, jacobian = values_and_jacobian(Objective(f, vectorized), points, torch.arange(len(points)))
-    if len(bad := (~jacobian.isfinite()).nonzero()):
+    points, box = read_starts("x", as_rows("x", x), bounds)
+    if len(outside := (box.clamp(points) != points).nonzero()):
+        raise ValueError(f"Variable {outside[0, 1]} of point {outside[0, 0]} is out of bounds.")
+    program = Program(f, constraints, box, points, vectorized)
+    values, jacobian = program.slopes(points)
+    if len(bad := (~jacobian.isfinite()).nonzero().tolist()):
+        point, column, _ = bad[0]
         raise ValueError(
-            f"The gradient of objective {bad[0, 1]} at point {bad[0, 0]} is not finite."
+            f"The gradient of {program.name_of(column)} at point {point} is not finite."
         )
-    return least_norm(jacobian)
+    program.refuse_hidden_dependence(points, values, jacobian)
+    return program.criticality(points, values, jacobian)
 
 
 def merit(values: Tensor | ArrayLike, reference_front: Tensor | ArrayLike) -> Tensor:

@@ -2,6 +2,8 @@
 
 import statistics
 import time
+import warnings
+from functools import partial
 
 import numpy as np
 import torch
@@ -9,94 +11,153 @@ from matplotlib.figure import Figure
 from scipy.optimize import minimize as scipy_minimize
 
 import torchmoo
-from examples.benchmarks.reporting import parser, print_table, spread
+from examples.benchmarks import published
+from examples.benchmarks.published import Case
+from examples.benchmarks.reporting import Results, parser, print_table, spread
 from torchmoo import metrics, problems
 
 POINTS = 50
-# A problem, the hypervolume's reference point, and NSGA-II's box, which holds the Pareto
-# points that count.
-CASES = (
-    (problems.example1(), (6, 6, 6), (-15, 15)),
-    (problems.example2(), (4, 4), (-2, 2)),
-    (problems.jos1(), (4.4, 4.4), (-4, 4)),
-    (problems.fds(), (2500, 700, 2.5), (-2, 12)),
-    (problems.fonseca_fleming(), (1.1, 1.1), (-2, 2)),
-)
+# Without bounds: a problem, the hypervolume's reference point, and NSGA-II's box, which holds
+# the Pareto points that count.
+FREE = {
+    problem.name: Case(problem, ([low] * problem.n, [high] * problem.n), reference)
+    for problem, reference, (low, high) in (
+        (problems.example1(), (6, 6, 6), (-15, 15)),
+        (problems.example2(), (4, 4), (-2, 2)),
+        (problems.jos1(), (4.4, 4.4), (-4, 4)),
+        (problems.fds(), (2500, 700, 2.5), (-2, 12)),
+        (problems.fonseca_fleming(), (1.1, 1.1), (-2, 2)),
+    )
+}
+CASES = FREE | published.CASES
+DRAWN = ("Fonseca–Fleming", "ZDT3", "OSY", "Example 1", "DTLZ7")
 
 
-def ours(problem, reference, box, seed):
-    starts = problem.starts(POINTS, seed)
-    return torchmoo.pareto_front(problem, starts, POINTS, vectorized=True).values
+def starts(name, seed):
+    case = CASES[name]
+    if name in FREE:
+        return case.f.starts(POINTS, seed).numpy()
+    return np.random.default_rng(seed).uniform(*case.bounds, (POINTS, len(case.bounds[0])))
 
 
-def sweep(problem, reference, box, seed):
-    """L-BFGS on evenly spread weighted sums, of objectives in units of the reference point."""
+def ours(name, seed):
+    case = CASES[name]
+    region = {} if name in FREE else {"bounds": case.bounds, "constraints": case.constraints}
+    front = torchmoo.pareto_front(case.f, starts(name, seed), POINTS, vectorized=True, **region)
+    return front.values.numpy()
+
+
+def sweep(name, seed):
+    """Evenly spread weighted sums, of objectives in units of the reference point.
+
+    By L-BFGS-B, or by SLSQP where there are constraints.
+    """
     from pymoo.util.ref_dirs import get_reference_directions
 
-    if problem.m == 2:
+    case, count = CASES[name], len(CASES[name].reference)
+    if count == 2:
         grid = get_reference_directions("uniform", 2, n_points=POINTS)
     else:
-        grid = get_reference_directions("energy", problem.m, POINTS, seed=1)
-
-    grid = grid / reference * max(reference)
+        grid = get_reference_directions("energy", count, POINTS, seed=1)
+    grid = grid / np.abs(case.reference) * np.abs(case.reference).max()
 
     def weighted(x, weights):
-        x = torch.tensor(x, requires_grad=True)
-        value = problem(x) @ weights
-        return value.item(), torch.autograd.grad(value, x)[0].numpy()
+        x = torch.tensor(x[None], requires_grad=True)
+        value = published.columns(case.f(x))[0] @ weights
+        return value.item(), torch.autograd.grad(value, x)[0][0].nan_to_num(0, 1e6, -1e6).numpy()
 
-    ends = [
-        scipy_minimize(weighted, start, (weights,), method="L-BFGS-B", jac=True).x
-        for start, weights in zip(problem.starts(POINTS, seed), torch.tensor(grid), strict=True)
-    ]
-    values = problem(torch.tensor(np.array(ends)))
-    return values[values.isfinite().all(1)]
+    settings = {"method": "L-BFGS-B", "jac": True}
+    if name not in FREE:
+        settings["bounds"] = list(zip(*case.bounds, strict=True))
+    if case.constraints:
+        theirs = partial(published.in_pymoo(name).evaluate, return_values_of=["G"])
+        settings |= {"method": "SLSQP", "constraints": {"type": "ineq", "fun": lambda x: -theirs(x)}}
+    pairs = zip(starts(name, seed), torch.tensor(grid), strict=True)
+    ends = np.array([scipy_minimize(weighted, x, (weights,), **settings).x for x, weights in pairs])
+    if case.constraints:
+        ends = ends[theirs(ends).max(1) <= 1e-6]
+    values = published.columns(case.f(torch.tensor(ends))).numpy()
+    return values[np.isfinite(values).all(1)]
 
 
-def nsga2(problem, reference, box, seed):
+def nsga2(name, seed):
     from pymoo.algorithms.moo.nsga2 import NSGA2
     from pymoo.core.problem import Problem
     from pymoo.optimize import minimize
 
     class Boxed(Problem):
         def _evaluate(self, x, out):
-            out["F"] = problem(torch.from_numpy(x)).numpy()
+            out["F"] = FREE[name].f(torch.from_numpy(x)).numpy()
 
-    boxed = Boxed(n_var=problem.n, n_obj=problem.m, xl=box[0], xu=box[1])
-    return torch.from_numpy(minimize(boxed, NSGA2(pop_size=POINTS), ("n_gen", 500), seed=seed).F)
+    if name in FREE:
+        f, (lower, upper), *_ = FREE[name]
+        problem = Boxed(n_var=f.n, n_obj=f.m, xl=lower[0], xu=upper[0])
+    else:
+        problem = published.in_pymoo(name)
+    return minimize(problem, NSGA2(pop_size=POINTS), ("n_gen", 500), seed=seed).F
 
 
 METHODS = {"pareto_front": ours, "Weighted sums": sweep, "NSGA-II": nsga2}
 
 
+def run(problem, seed):
+    """All the methods, in turn."""
+    found = {}
+    for method, solve in METHODS.items():
+        start = time.perf_counter()
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            values = solve(problem, seed)
+        found[method] = {
+            "seconds": time.perf_counter() - start,
+            "warned": any("pareto_front:" in str(warning.message) for warning in said),
+            "values": values.tolist(),
+        }
+    return found
+
+
+def draw(runs, path):
+    figure = Figure(figsize=(14, 8), layout="constrained")
+    for column, (problem, found) in enumerate(runs.items()):
+        reference = CASES[problem].reference
+        for row, method in enumerate(METHODS):
+            position = len(METHODS), len(runs), row * len(runs) + column + 1
+            axes = figure.add_subplot(*position, projection="3d" if len(reference) == 3 else None)
+            values = np.array(found[method]["values"])
+            torchmoo.plot_front(values[(values < reference).all(1)], axes, s=10, color=f"C{row}")
+            axes.set_title(f"{problem}: {method}", fontsize=10)
+    figure.savefig(path, dpi=75)
+
+
+def growth(problem):
+    """The seconds for 200 points, and for 2,000."""
+    f, found = FREE[problem].f, {}
+    for points in (200, 2000):
+        start = time.perf_counter()
+        torchmoo.pareto_front(f, f.starts(POINTS), points, vectorized=True)
+        found[str(points)] = time.perf_counter() - start
+    return found
+
+
 def main(argv=None):
     options = parser(__doc__)
     options.add_argument("--seeds", type=int, default=5)
+    options.add_argument("--problems", nargs="+", choices=CASES, default=list(CASES))
     args = options.parse_args(argv)
-    args.out.mkdir(parents=True, exist_ok=True)
-    figure = Figure(figsize=(13, 7.5), layout="constrained")
-    rows = []
-    for column, (problem, reference, box) in enumerate(CASES):
-        volumes, seconds = ({name: [] for name in METHODS} for _ in range(2))
-        for seed in range(args.seeds):
-            for row, (name, method) in enumerate(METHODS.items()):
-                start = time.perf_counter()
-                values = method(problem, reference, box, seed)
-                seconds[name].append(time.perf_counter() - start)
-                volumes[name].append(metrics.hypervolume(values, reference))
-                if seed == 0:
-                    position = (len(METHODS), len(CASES), row * len(CASES) + column + 1)
-                    ax = figure.add_subplot(*position, projection="3d" if problem.m == 3 else None)
-                    inside = values[(values < torch.tensor(reference)).all(1)]
-                    torchmoo.plot_front(inside, ax, s=10, color=f"C{row}")
-                    ax.set_title(f"{problem.name}: {name}", fontsize=10)
-        digits = max(0, 4 - int(np.log10(max(volumes["pareto_front"]))))
-        times = (f"{statistics.median(seconds[name]):.1f}" for name in ("pareto_front", "NSGA-II"))
-        rows.append(
-            [problem.name, reference, *(spread(v, digits) for v in volumes.values()), *times]
-        )
-    print_table(["Problem", "Reference", *METHODS, "Our seconds", "NSGA-II's"], rows)
-    figure.savefig(args.out / "fronts.png", dpi=80)
+    results, rows = Results(args.out / "fronts", echo=False), []
+    for problem in args.problems:
+        runs, reference = [results.get(run, problem=problem, seed=s) for s in range(args.seeds)], CASES[problem].reference
+        volumes = [[metrics.hypervolume(r[m]["values"], reference) for r in runs] for m in METHODS]
+        digits = max(0, 4 - int(np.log10(np.max(volumes) + 1)))
+        seconds = (statistics.median(r[m]["seconds"] for r in runs) for m in METHODS)
+        warned = " (warns)" if any(r["pareto_front"]["warned"] for r in runs) else ""
+        times = " / ".join(f"{value:.1f}" for value in seconds)
+        rows.append([problem + warned, reference, *(spread(v, digits) for v in volumes), times])
+    print_table(["Problem", "Reference", *METHODS, "Seconds"], rows)
+    if set(DRAWN) <= set(args.problems):
+        draw({name: results.get(run, problem=name, seed=0) for name in DRAWN}, args.out / "fronts.png")
+        for problem in ("JOS1", "Example 1"):
+            print(problem, results.get(growth, problem=problem))
 
 
 if __name__ == "__main__":

@@ -25,8 +25,8 @@ def parser(description: str, writes: bool = True) -> argparse.ArgumentParser:
 class Results:
     """One JSON file a run, so that a benchmark resumes where it was stopped."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    def __init__(self, folder: Path, echo: bool = True) -> None:
+        self._folder, self._echo = folder, echo
         folder.mkdir(parents=True, exist_ok=True)
 
     def get(self, compute: Callable[..., dict], **settings) -> dict:
@@ -36,7 +36,7 @@ class Results:
             unfinished = path.with_suffix(".part")
             unfinished.write_text(json.dumps(compute(**settings)))
             unfinished.replace(path)
-            print(name, path.read_text(), flush=True)
+            print(name, path.read_text() if self._echo else "", flush=True)
         return json.loads(path.read_text())
 
 

@@ -7,6 +7,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import nnls
+from torch.autograd import forward_ad
 
 from tests.qp.families import FAMILIES, draw, nearest_in_hull, smallest_norm
 from torchmoo import simplex_qp
@@ -95,6 +96,19 @@ def test_gradcheck(q_batch, p_batch):
     G = torch.randn(*q_batch, 3, 5, dtype=torch.float64) * torch.tensor([[1.0], [3.0], [0.5]])
     p = torch.randn(*p_batch, 3, dtype=torch.float64)
     assert torch.autograd.gradcheck(simplex_qp, ((G @ G.mT).requires_grad_(), p.requires_grad_()))
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit.script")
+@pytest.mark.parametrize("tasks", [2, 6])
+def test_forward_mode_equals_finite_differences(tasks):
+    G, p = torch.randn(3, tasks, 8).double(), 3 * torch.randn(3, tasks).double()
+    Q, dQ, dp = G @ G.mT, torch.randn(3, tasks, tasks).double(), torch.randn_like(p)
+    with forward_ad.dual_level():
+        theta = simplex_qp(forward_ad.make_dual(Q, dQ), forward_ad.make_dual(p, dp))
+        found = forward_ad.unpack_dual(theta).tangent
+    ahead, behind = (simplex_qp(Q + h * dQ, p + h * dp) for h in (1e-6, -1e-6))
+    torch.testing.assert_close(found, (ahead - behind) / 2e-6, atol=1e-6, rtol=0)
+    assert found.abs().max() > 0.01
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1, 1e12])

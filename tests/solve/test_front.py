@@ -1,9 +1,14 @@
+import moocore
 import numpy as np
 import pytest
 import torch
 from scipy.optimize import minimize as scipy_minimize
 
+from examples.benchmarks.published import CASES, columns, in_pymoo
 from torchmoo import metrics, pareto_front, problems
+from torchmoo._solve.subset import best_subset
+
+pytestmark = pytest.mark.filterwarnings("error")
 
 
 @pytest.mark.parametrize("scales", [(1, 1), (1e-6, 1e4)])
@@ -67,7 +72,8 @@ def test_five_objectives_fill_their_simplex_repeatably():
 
 
 def test_small_fronts():
-    assert pareto_front(lambda x: [x @ x, 2 * x @ x], [1.0, 2.0]).x.abs().max() < 1e-4
+    with pytest.warns(UserWarning, match="collapsed.*may not conflict"):
+        assert pareto_front(lambda x: [x @ x, 2 * x @ x], [1.0, 2.0]).x.abs().max() < 1e-4
     one = pareto_front(lambda x: [x[0] ** 2, (x[0] - 1) ** 2], [[0.0], [7.0]], points=1)
     assert one.x.tolist() == [[pytest.approx(0.5, abs=0.15)]]
 
@@ -87,3 +93,87 @@ def test_bad_arguments_are_named():
         pareto_front(problems.example2(), [1.0, 2.0], points=0)
     with pytest.raises(ValueError, match="two objectives"):
         pareto_front(lambda x: x**2, [1.0])
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_published_problems_are_pymoos(name):
+    case, theirs = CASES[name], in_pymoo(name)
+    np.testing.assert_allclose(case.bounds, theirs.bounds())
+    x = torch.tensor(np.random.default_rng(0).uniform(*case.bounds, (200, theirs.n_var)))
+    expected, limits = theirs.evaluate(x.numpy(), return_values_of=["F", "G"])
+    np.testing.assert_allclose(columns(case.f(x)), expected, atol=1e-9)
+    if case.constraints:  # pymoo divides each by a constant
+        ratios = torch.stack(case.constraints(x), dim=1).numpy() / limits
+        np.testing.assert_allclose(ratios, abs(ratios[:1]).repeat(200, 0), rtol=1e-6)
+
+
+def published(name):
+    """The front from bounds alone, with a check that f is never called outside them."""
+    case = CASES[name]
+    lower, upper = map(torch.tensor, map(np.array, case.bounds))
+
+    def guarded(x):
+        assert ((lower <= x) & (x <= upper)).all()
+        return case.f(x)
+
+    return pareto_front(guarded, bounds=case.bounds, constraints=case.constraints, vectorized=True)
+
+
+@pytest.mark.parametrize("name", ["ZDT1", "ZDT2", "ZDT3", "ZDT6", "BNH"])
+def test_a_front_in_a_box_has_nearly_the_true_hypervolume(name):
+    front, reference = published(name), CASES[name].reference
+    true = metrics.hypervolume(in_pymoo(name).pareto_front(), reference)
+    assert metrics.hypervolume(front.values, reference) > 0.985 * true
+    assert front.criticality.median() < 1e-5
+
+
+def test_all_four_pieces_of_dtlz7_are_found():
+    front = published("DTLZ7")
+    assert len({tuple(row) for row in (front.x[:, :2] > 0.5).tolist()}) == 4
+    assert front.x[:, 2:].max() < 1e-6
+
+
+def test_osy_is_feasible_and_reaches_its_known_ends():
+    front, case = published("OSY"), CASES["OSY"]
+    assert torch.stack(case.constraints(front.x)).max() <= 1e-6
+    assert front.values.amin(0).tolist() == pytest.approx([-274, 4], abs=0.05)
+    settings = {"bounds": case.bounds, "constraints": case.constraints, "vectorized": True}
+    torch.testing.assert_close(front.criticality, metrics.criticality(case.f, front.x, **settings))
+
+
+@pytest.mark.parametrize("bounds", [None, (0, np.inf), (-5, 5)])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_front_on_a_constraint_is_found_from_an_infeasible_start(bounds, dtype):
+    def f(x):
+        return (x - 2 * torch.eye(2, dtype=dtype)).square().sum(1)
+
+    start = torch.tensor([4.0, 3.0], dtype=dtype)
+    x = pareto_front(f, start, 20, bounds=bounds, constraints=lambda x: x @ x - 1).x
+    assert 1 - 1e-3 < x.square().sum(1).min() <= x.square().sum(1).max() <= 1 + 1e-6
+    assert x.amax(0).tolist() == pytest.approx([1, 1], abs=1e-3)
+    with pytest.raises(ValueError, match="No feasible point"):
+        pareto_front(f, start, bounds=bounds, constraints=lambda x: x @ x + 1)
+
+
+def test_points_that_run_off_are_warned_of():
+    with pytest.warns(UserWarning, match="run off.*no lower bound"):
+        pareto_front(lambda x: [x[0] + x[1] ** 2, x[0] + (x[1] - 1) ** 2], [0.0, 0.0])
+
+
+def test_least_squares_against_an_l1_norm_is_warned_of():
+    A, b = torch.randn(20, 10, dtype=torch.float64), torch.randn(20, dtype=torch.float64)
+    with pytest.warns(UserWarning, match="far from Pareto critical.*not smooth"):
+        pareto_front(
+            lambda x: [(A @ x - b).square().sum(), x.abs().sum()], torch.randn(10, 10).double()
+        )
+
+
+@pytest.mark.parametrize("objectives", [2, 3])
+def test_dropping_many_points_at_once_is_as_good_as_one_by_one(objectives):
+    values = np.random.default_rng(0).dirichlet(np.ones(objectives), 600) ** 2
+    kept, reference = values, np.full(objectives, 1.1)
+    while len(kept) > 100:
+        kept = np.delete(kept, moocore.hv_contributions(kept, ref=reference).argmin(), axis=0)
+    found = values[best_subset(values, 100)]
+    assert len(found) == 100
+    assert metrics.hypervolume(found, reference) > 0.9999 * metrics.hypervolume(kept, reference)

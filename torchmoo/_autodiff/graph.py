@@ -156,9 +156,7 @@ class TaskGraph:
         return zlib.crc32(" ".join(sorted({node.name() for node in self._nodes})).encode())
 
     def precision(self) -> float:
-        """The machine epsilon of the coarsest type in the graph."""
-        dtypes = {dtype for node in self._nodes for dtype in internals.dtypes_of(node)}
-        return max(torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point)
+        return _precision(self._nodes)
 
     def _may_free(self, mine: int) -> bool:
         if self._keep or any(bits & mine and bits >> mine.bit_length() for bits in self._sharing):
@@ -211,6 +209,16 @@ class TaskGraph:
                 table.update(saved)
             for param, grad in zip(guarded, grads, strict=True):
                 param.grad = grad
+
+
+def precision_behind(tensors: Iterable[Tensor]) -> float:
+    return _precision(_tasks_by_node([t.grad_fn for t in tensors if t.grad_fn is not None]))
+
+
+def _precision(nodes: Iterable[Node]) -> float:
+    """The machine epsilon of the coarsest type in a graph."""
+    dtypes = {dtype for node in nodes for dtype in internals.dtypes_of(node)}
+    return max(torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point)
 
 
 def _tasks_by_node(roots: list[Node]) -> dict[Node, int]:

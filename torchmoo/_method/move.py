@@ -7,10 +7,10 @@ from typing import Any, TypeVar
 from torch import Tensor
 
 from torchmoo._autodiff import internals as each
-from torchmoo._autodiff.vectors import Vectors
+from torchmoo._autodiff.vectors import Array, Vectors
 from torchmoo._method.setup import Part, Setup, StepSizes, zeros_for
 
-Age = TypeVar("Age", float, Tensor)
+Age = TypeVar("Age", float, Tensor, Array)
 MOMENTUM = "momentum_buffer"
 
 
@@ -121,7 +121,7 @@ class Nesterov(Inertial):
         else:  # OneCycleLR and CyclicLR need a "momentum" to cycle; without them it is 1
             alpha, cap = options["alpha"], float(min(options["max_momentum"], options["momentum"]))
         factor = age / (age + float(alpha))
-        return factor.clamp(max=cap) if isinstance(factor, Tensor) else min(factor, cap)
+        return min(factor, cap) if isinstance(factor, float) else factor.clip(max=cap)
 
     @staticmethod
     def move_(part: Part, momenta: list[Tensor], beta: float | Tensor) -> None:

@@ -1,7 +1,9 @@
 """The weights θ. A weighting is a class whose `__call__` maps the rows of G to weights."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -27,8 +29,17 @@ def equal_weights(scales: Array) -> Array:
     return weights
 
 
-def qp_weights(gram: Array, rates: Array, scales: Array, solver: str) -> Array:
+def qp_weights(
+    gram: Array,
+    rates: Array,
+    scales: Array,
+    solver: str,
+    floor: Array | None = None,
+    share: float = 1.0,
+) -> Array:
     """Algorithm 1's weights for the rescaled rows, from G S Gᵀ and G u."""
+    if floor is not None:
+        gram, rates = share * gram, rates - (gram @ (floor * scales)[..., None])[..., 0]
     Q = gram * scales[..., :, None] * scales[..., None, :]
     p = -rates * scales
     if scales.all():
@@ -38,15 +49,14 @@ def qp_weights(gram: Array, rates: Array, scales: Array, solver: str) -> Array:
     return solve_gram(Q, p, solver) * (scales > 0)
 
 
-def anchored_weights(gram: Array, rates: Array, scales: Array, solver: str, last: Array) -> Array:
-    """Our heuristic: the same QP with a floor under every weight, averaged over steps.
+def anchored_weights(qp: Callable[[Array, float], Array], scales: Array, last: Array) -> Array:
+    """Our heuristic: the QP with a floor under every weight, averaged over steps.
 
     Left alone, the QP gives everything to a solved task that rattles, and favours a rare label
-    in just the batches that lack positives.
+    in just the batches that lack positives. ``qp`` gives out a share, on top of the floor.
     """
-    floor = _EQUAL_SHARE * equal_weights(scales)
-    rest = rates - (gram @ (floor * scales)[..., None])[..., 0]
-    fresh = floor + (1 - _EQUAL_SHARE) * qp_weights((1 - _EQUAL_SHARE) * gram, rest, scales, solver)
+    floor, share = _EQUAL_SHARE * equal_weights(scales), 1 - _EQUAL_SHARE
+    fresh = floor + share * qp(floor, share)
     mixed = (_ANCHORED_MEMORY * last + (1 - _ANCHORED_MEMORY) * fresh) * (scales > 0)
     weights: Array = mixed / np.maximum(mixed.sum(-1, keepdims=True), 1e-300)
     return weights
@@ -149,7 +159,9 @@ class AnchoredQP(Equal):
         scales, solver = rows.scales, self._setup.options["solver"]
         last = equal_weights(scales) * [self.state.weights.get(task, 1.0) for task in rows.tasks]
         judged = scales * shortened(scales, rows.preference)
-        theta = anchored_weights(unit * gram, rates, judged, solver, last)
+        theta = anchored_weights(
+            partial(qp_weights, unit * gram, rates, judged, solver), scales, last
+        )
         return Weights(theta, pushed(scales, rows.preference))
 
 

@@ -31,11 +31,11 @@ def semidefinite(H: Array, tolerance: float) -> Array:
     return H
 
 
-def solve_exact(problem: ScaledQP) -> Array:
+def solve_exact(problem: ScaledQP, start: Array | None = None) -> Array:
     """Return the minimiser z of each problem; H must be positive semidefinite."""
     H, q, a = problem.H, problem.q, problem.a
     batch, tasks = q.shape
-    z = _start(problem)
+    z = _start(problem) if start is None else start
     solution = np.empty_like(z)
     unsolved = np.arange(batch)
     slack = np.ones((batch, 1))

@@ -1,4 +1,4 @@
-"""A short cut for one well-behaved problem, where the exact solver's calls cost the most."""
+"""Short cuts for two tasks, and for one well-behaved problem, where calls cost the most."""
 
 import math
 
@@ -14,8 +14,6 @@ _TOLERANCE = 1e-13
 
 def solve_quickly(Q: Array, p: Array) -> Array | None:
     """The minimiser, or None if the input is doubtful or the answer cannot be verified."""
-    if len(p) == 2:
-        return _solve_pair(*Q.ravel().tolist(), *p.tolist())
     diagonal, costs = Q.diagonal(), p.tolist()
     entries = diagonal.tolist()
     unit, least = min(entries), min(costs)
@@ -33,11 +31,15 @@ def solve_quickly(Q: Array, p: Array) -> Array | None:
     return a * z if min(slope) > -_TOLERANCE * (1 + z.dot(q)) else None
 
 
-def _solve_pair(a: float, b: float, c: float, d: float, p: float, q: float) -> Array | None:
-    cross = (b + c) / 2
-    first, second = d - cross + (q - p), a - cross - (q - p)  # they sum to the curvature
-    is_semidefinite = a >= 0 and d >= 0 and abs(cross) <= math.sqrt(a) * math.sqrt(d)
-    if not (is_semidefinite and 0 < first + second < math.inf):
+def solve_pairs(Q: Array, p: Array, rounding: float) -> Array | None:
+    """The closed form for two tasks, or None if the input is doubtful."""
+    a, d, cross = Q[..., 0, 0], Q[..., 1, 1], (Q[..., 0, 1] + Q[..., 1, 0]) / 2
+    with np.errstate(all="ignore"):
+        gap = p[..., 1] - p[..., 0]
+        # These sum to the curvature. Where there is none, and no gap, any θ is as good.
+        shares = np.maximum([d - cross + gap, a - cross - gap], 1e-300)
+        total = shares[0] + shares[1]
+        is_sound = abs(cross) <= np.sqrt(a) * np.sqrt(d) * (1 + min(rounding, 1))
+    if not (is_sound & np.isfinite(total) & np.isfinite(gap)).all():
         return None
-    first, second = max(first, 0.0), max(second, 0.0)
-    return np.array([first / (first + second), second / (first + second)])
+    return np.moveaxis(shares / total, 0, -1)

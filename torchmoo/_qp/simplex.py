@@ -9,7 +9,7 @@ from torch.autograd import forward_ad
 
 from torchmoo._qp.differentiable import solve_with_qpth
 from torchmoo._qp.exact import newton_step, semidefinite, solve_exact
-from torchmoo._qp.quick import solve_quickly
+from torchmoo._qp.quick import solve_pairs, solve_quickly
 from torchmoo._qp.scaling import Array, ScaledQP, rescale
 
 SOLVERS = ("auto", "qpth")
@@ -62,20 +62,23 @@ def simplex_qp(Q: Tensor, p: Tensor | None = None, solver: str = "auto") -> Tens
     return dual
 
 
-def solve_gram(Q: Array, p: Array, solver: str = "auto") -> Array:
+def solve_gram(Q: Array, p: Array, solver: str = "auto", start: Array | None = None) -> Array:
     """The same for a Gram matrix of our own, whose negative eigenvalues can only be rounding."""
     if solver == "qpth":
         return _with_qpth(torch.from_numpy(Q), torch.from_numpy(p), math.inf).numpy()
-    return _exactly(Q, p, math.inf)
+    return _exactly(Q, p, math.inf, start)
 
 
-def _exactly(Q: Array, p: Array, rounding: float) -> Array:
-    if p.size == p.shape[-1]:
+def _exactly(Q: Array, p: Array, rounding: float, start: Array | None = None) -> Array:
+    theta = None
+    if p.shape[-1] == 2:
+        theta = solve_pairs(Q, p, rounding)
+    elif p.size == p.shape[-1]:
         theta = solve_quickly(Q.reshape(p.size, p.size), p.reshape(-1))
-        if theta is not None:
-            return theta.reshape(p.shape)
-    problem = _scaled(Q, p, rounding)
-    return (problem.a * solve_exact(problem)).reshape(p.shape)
+    if theta is None:
+        problem = _scaled(Q, p, rounding)
+        theta = problem.a * solve_exact(problem, None if start is None else start / problem.a)
+    return theta.reshape(p.shape)
 
 
 def _with_qpth(Q: Tensor, p: Tensor, rounding: float) -> Tensor:

@@ -10,7 +10,10 @@ from torch import Tensor
 from torchmoo._autodiff.vectors import Array
 from torchmoo._method import backtracking, move, scale, weigh
 from torchmoo._method.setup import Part
-from torchmoo._solve.objective import BatchFunction, on_host
+from torchmoo._qp import BoxProblem, solve_in_box
+from torchmoo._solve.objective import like, on_host
+from torchmoo._solve.program import Program
+from torchmoo._solve.region import with_walls
 
 MOVES = {
     "accg": move.Nesterov,
@@ -51,7 +54,7 @@ class Runs(_Batch):
 
     rows: Tensor
     x: Tensor
-    values: Tensor  # at x
+    values: Tensor  # at x, with the constraints
     y: Tensor
     u: Tensor
     size: Tensor
@@ -63,7 +66,7 @@ class Runs(_Batch):
 
 @dataclass(frozen=True)
 class Slopes(_Batch):
-    """The objectives at y."""
+    """At y. The constraints follow the objectives, which alone are in the Gram matrix."""
 
     values: Tensor
     jacobian: Tensor
@@ -71,17 +74,17 @@ class Slopes(_Batch):
 
 
 def advance(
-    f: BatchFunction, runs: Runs, slopes: Slopes, settings: Settings, steps: int
+    program: Program, runs: Runs, slopes: Slopes, settings: Settings, steps: int
 ) -> tuple[Runs, Tensor]:
     """Return the runs one step on, and which of them could take it."""
-    moved, passed = _attempt(f, runs, slopes, settings, steps)
+    moved, passed = _attempt(program, runs, slopes, settings, steps)
     shrinks = backtracking.shrink_factors(settings.backtracking) if settings.backtracking else []
     for factor in shrinks[1:]:
         if passed.all():
             break
         again = (~passed).nonzero()[:, 0]
         shrunk = replace(runs.take(again), size=runs.size[again] * factor)
-        retried, passed[again] = _attempt(f, shrunk, slopes.take(again), settings, steps)
+        retried, passed[again] = _attempt(program, shrunk, slopes.take(again), settings, steps)
         for field in fields(moved):
             whole = getattr(moved, field.name).index_copy(0, again, getattr(retried, field.name))
             moved = replace(moved, **{field.name: whole})
@@ -91,24 +94,34 @@ def advance(
 def row_scales(runs: Runs, slopes: Slopes, settings: Settings, steps: int) -> tuple[Array, Tensor]:
     """The scales of normalisation, and the running means with this step in them."""
     if settings.normalize is None:
-        return np.ones(slopes.values.shape), runs.means
+        return np.ones(runs.means.shape), runs.means
     is_loss = settings.normalize == "loss"
-    sizes = on_host(slopes.values if is_loss else slopes.gram.diagonal(dim1=1, dim2=2))
+    sizes = on_host(
+        slopes.values[:, : runs.means.shape[1]] if is_loss else slopes.gram.diagonal(dim1=1, dim2=2)
+    )
     if is_loss and (sizes <= 0).any():
         task = int((sizes <= 0).any(0).argmax())
         raise scale.not_positive(task, sizes[:, task].min())
     means = scale.running_mean(on_host(runs.means), sizes, steps)
     scales = scale.inverse(means if is_loss else np.sqrt(means)) * (sizes > 0)
-    return scales, _like(means, runs.x)
+    return scales, like(means, runs.x)
 
 
 def _attempt(
-    f: BatchFunction, runs: Runs, slopes: Slopes, settings: Settings, steps: int
+    program: Program, runs: Runs, slopes: Slopes, settings: Settings, steps: int
 ) -> tuple[Runs, Tensor]:
     scales, means = row_scales(runs, slopes, settings, steps)
-    weights, factors, stalls = _weigh(runs, slopes, scales, settings, steps)
-    gradient = (_like(weights * factors * scales, runs.x)[:, None, :] @ slopes.jacobian)[:, 0]
-    if settings.weight_decay:
+    weights, factors, stalls = _weigh(program, runs, slopes, scales, settings, steps)
+    coefficients = like(weights * factors * scales, runs.x)
+    gradient = (coefficients[:, None, :] @ slopes.jacobian[:, : program.m])[:, 0]
+    pressures = np.zeros((len(weights), 0))
+    if not program.is_free:  # the gradient that, without any boundary, would give the same move
+        problem = _subproblem(program, runs, slopes, settings, on_host(gradient)[:, None, :])
+        theta, v = solve_in_box(problem, solver=settings.solver)
+        gradient = (runs.u - like(v, runs.x)) / runs.size
+        lengths = np.linalg.norm(on_host(slopes.jacobian[:, program.m :]), axis=2)
+        pressures = theta[:, 1:] * np.linalg.norm(problem.G[:, 1:], axis=2) * scale.inverse(lengths)
+    elif settings.weight_decay:
         gradient = gradient + settings.weight_decay * runs.y
 
     mover, age = MOVES[settings.method], runs.age + 1
@@ -120,59 +133,102 @@ def _attempt(
     x = y
     if mover is move.Nesterov:
         move.descend_([x := runs.y.clone()], [gradient], [runs.size])
+    if not program.is_free:  # the look-ahead stops at the box, and so does rounding
+        x, y = program.box.clamp(x), program.box.clamp(y)
+        u = y - x if mover is move.Nesterov else u
 
     finite = y.isfinite().all(1)
-    values = f(torch.where(finite[:, None], x, runs.x), runs.rows)  # f is never shown a NaN
+    values = program.values(torch.where(finite[:, None], x, runs.x))  # f is never shown a NaN
     passed = finite & values.isfinite().all(1)
     if settings.backtracking:
-        step = x - runs.y
-        square, size = on_host(step.square().sum(1, keepdim=True)), on_host(runs.size)
-        holds = backtracking.within_quadratic_bound(
-            on_host(slopes.values),
-            on_host(values),
-            on_host(_rates(slopes, step)),
-            scales * factors,
-            backtracking.allowance(square, size, settings.weight_decay),
-            torch.finfo(x.dtype).eps,
-        )
-        passed &= torch.as_tensor(holds, device=x.device)
-    return Runs(
-        runs.rows, x, values, y, u, runs.size, age, stalls, means, _like(weights, x)
-    ), passed
+        passed &= _passes(program, runs, slopes, settings, x, values, scales * factors, pressures)
+    moved = Runs(runs.rows, x, values, y, u, runs.size, age, stalls, means, like(weights, x))
+    return moved, passed
+
+
+def _passes(
+    program: Program,
+    runs: Runs,
+    slopes: Slopes,
+    settings: Settings,
+    x: Tensor,
+    values: Tensor,
+    scales: Array,
+    pressures: Array,
+) -> Tensor:
+    """The test of backtracking. The constraints' curvature counts as far as they press."""
+    m, step = program.m, x - runs.y
+    rates = _times(slopes.jacobian, step)
+    if program.eps > torch.finfo(x.dtype).eps:  # f rounds its argument too
+        rates = rates + program.eps * _times(slopes.jacobian.abs(), runs.y.abs())
+    before, after, predicted = map(on_host, (slopes.values, values, rates))
+    square, size = on_host(step.square().sum(1, keepdim=True)), on_host(runs.size)
+    allowance = backtracking.allowance(square, size, settings.weight_decay)
+    if pressures.size:
+        rounding = 8 * program.eps * on_host(_times(slopes.jacobian.abs(), runs.y.abs()))
+        bends = np.nan_to_num(after - before - predicted - rounding)[:, m:].clip(min=0)
+        allowance = allowance - (pressures * bends).sum(1, keepdims=True)
+    holds = backtracking.within_quadratic_bound(
+        before[:, :m], after[:, :m], predicted[:, :m], scales, allowance, program.eps
+    )
+    return torch.as_tensor(holds, device=x.device)
 
 
 def _weigh(
-    runs: Runs, slopes: Slopes, scales: Array, settings: Settings, steps: int
+    program: Program, runs: Runs, slopes: Slopes, scales: Array, settings: Settings, steps: int
 ) -> tuple[Array, Array, Tensor]:
     """Return θ, the preferences' factor for each row, and the new count of stalls."""
     shortened, pushed = (f(scales, settings.preference) for f in (scale.shortened, scale.pushed))
+    jacobian, judged = slopes.jacobian[:, : program.m], scales * shortened
 
-    def solve_qp() -> tuple[Array, Array]:
-        u = runs.u - runs.size * settings.weight_decay * runs.y if settings.weight_decay else runs.u
-        # Divided by the step size, which may be far from 1.
-        gram, rates = on_host(slopes.gram), on_host((_rates(slopes, u) / runs.size).nan_to_num())
+    def qp(floor: Array | None = None, share: float = 1.0) -> Array:
+        if program.is_free:
+            # Divided by the step size, which may be far from 1.
+            rates = (_times(jacobian, _drift(runs, settings)) / runs.size).nan_to_num()
+            gram = on_host(slopes.gram)
+            return weigh.qp_weights(gram, on_host(rates), judged, settings.solver, floor, share)
+        rows = on_host(jacobian) * judged[:, :, None]
+        if floor is not None:
+            rows = share * rows + floor[:, None, :] @ rows
+        problem = _subproblem(program, runs, slopes, settings, rows)
+        theta = solve_in_box(problem, solver=settings.solver)[0][:, : program.m]
+        total = theta.sum(1, keepdims=True)  # the rest is the constraints'
+        return np.where(total > 0, theta * scale.inverse(total), 1 / program.m)
+
+    def by_qp() -> tuple[Array, Array]:
         if settings.normalize is None:
-            return weigh.qp_weights(gram, rates, scales * shortened, settings.solver), shortened
+            return qp(), shortened
         last = on_host(runs.weights) if steps else weigh.equal_weights(scales)
-        return weigh.anchored_weights(
-            gram, rates, scales * shortened, settings.solver, last
-        ), pushed
+        return weigh.anchored_weights(qp, scales, last), pushed
 
     before = runs.stalls.numpy(force=True)
     switched = weigh.has_switched(settings.switch, steps, before)
     if settings.method != "accg_noq" or switched.all():
-        return *solve_qp(), runs.stalls
-    rates = on_host(_rates(slopes, runs.u))
-    weights, factors = weigh.greedy_weights(rates, scales * shortened), pushed
+        return *by_qp(), runs.stalls
+    rates = on_host(_times(jacobian, runs.u))
+    weights, factors = weigh.greedy_weights(rates, judged), pushed
     stalls = np.where(switched, before, weigh.count_stalls(before, rates))
     if switched.any():
-        weights, factors = np.where(switched[:, None], solve_qp(), (weights, factors))
-    return weights, factors, _like(stalls, runs.stalls)
+        weights, factors = np.where(switched[:, None], by_qp(), (weights, factors))
+    return weights, factors, like(stalls, runs.stalls)
 
 
-def _rates(slopes: Slopes, direction: Tensor) -> Tensor:
-    return (slopes.jacobian @ direction[:, :, None])[:, :, 0]
+def _subproblem(
+    program: Program, runs: Runs, slopes: Slopes, settings: Settings, rows: Array
+) -> BoxProblem:
+    """For the move v from x. The inertial method takes only the share ``momentum`` of it."""
+    u, size = on_host(_drift(runs, settings)), on_host(runs.size)
+    share = settings.momentum if settings.method == "inertial" else 1.0
+    normals = slopes.jacobian[:, program.m :]
+    at_x = (slopes.values[:, program.m :] + _times(normals, runs.x - runs.y)) / share
+    low, high = (on_host(side - runs.x) / share for side in program.box)
+    problem = BoxProblem(rows, np.zeros(rows.shape[:2]), u, size, low, high)
+    return with_walls(problem, on_host(normals), on_host(at_x))
 
 
-def _like(array: np.typing.ArrayLike, tensor: Tensor) -> Tensor:
-    return torch.as_tensor(array, dtype=tensor.dtype, device=tensor.device)
+def _drift(runs: Runs, settings: Settings) -> Tensor:
+    return runs.u - runs.size * settings.weight_decay * runs.y if settings.weight_decay else runs.u
+
+
+def _times(jacobian: Tensor, direction: Tensor) -> Tensor:
+    return (jacobian @ direction[:, :, None])[:, :, 0]

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchmoo._method.scale import pushed, shortened
 from torchmoo._solve.batch_step import Runs, Settings, Slopes, advance, row_scales
-from torchmoo._solve.objective import BatchFunction, least_norm, values_and_jacobian
+from torchmoo._solve.program import Program
+from torchmoo._solve.region import FEASIBLE
 
 
 class History(NamedTuple):
@@ -29,12 +30,14 @@ class Result:
     converged: Tensor
     diverged: Tensor  # x is then the last point with finite values
     step_size: Tensor
+    violation: Tensor  # the largest constraint, or 0
     history: History | None = None
+    names: tuple[str, ...] | None = None  # of the columns of `values`, if f returns a dict
 
 
 @torch.no_grad()
 def descend(
-    f: BatchFunction,
+    program: Program,
     x0: Tensor,
     values0: Tensor,
     size: Tensor,
@@ -50,10 +53,16 @@ def descend(
     rows = torch.arange(len(x0), device=x0.device)
     never = torch.zeros_like(rows, dtype=torch.bool)
     result = Result(
-        x0.clone(), values0.clone(), torch.zeros_like(rows), never, never.clone(), size.clone()
+        x0.clone(),
+        values0.clone(),
+        torch.zeros_like(rows),
+        never,
+        never.clone(),
+        size.clone(),
+        0 * size,
     )
     age = x0.new_zeros(len(x0), 1)
-    still, blank = torch.zeros_like(x0), torch.zeros_like(values0)
+    still, blank = torch.zeros_like(x0), torch.zeros_like(values0[:, : program.m])
     runs = Runs(rows, x0, values0, x0, still, size[:, None], age, rows * 0, blank, blank)
     trail = [(rows, x0, values0)]
 
@@ -67,14 +76,17 @@ def descend(
         return ~which
 
     for steps in range(max_iter + (stop == "criticality")):
-        values, jacobian = values_and_jacobian(f, runs.y, runs.rows)
-        slopes = Slopes(values, jacobian, jacobian @ jacobian.mT)
-        if (lost := ~(values.isfinite().all(1) & slopes.gram.isfinite().flatten(1).all(1))).any():
+        values, jacobian = program.slopes(runs.y)
+        if steps == 0:
+            program.refuse_hidden_dependence(runs.y, values, jacobian)
+        gram = jacobian @ jacobian.mT
+        slopes = Slopes(values, jacobian, gram[:, : program.m, : program.m])
+        if (lost := ~(values.isfinite().all(1) & gram.isfinite().flatten(1).all(1))).any():
             rest = retire(lost, result.diverged, steps)
             runs, slopes = runs.take(rest), slopes.take(rest)
         if (
             stop == "criticality"
-            and (critical := _criticality(runs, slopes, settings, steps) < tol).any()
+            and (critical := _is_critical(program, runs, slopes, settings, steps, tol)).any()
         ):
             # It is y whose gradients are known, so y is the answer.
             at_x, runs = runs, replace(runs, x=runs.y, values=slopes.values)
@@ -83,8 +95,9 @@ def descend(
         if len(runs.rows) == 0 or steps == max_iter:
             break
 
-        moved, passed = advance(f, runs, slopes, settings, steps)
-        settled = (moved.values - runs.values).abs().amax(1) < tol
+        moved, passed = advance(program, runs, slopes, settings, steps)
+        settled = (moved.values - runs.values)[:, : program.m].abs().amax(1) < tol
+        settled &= program.violation(moved.values) <= FEASIBLE
         if not passed.all():
             retire(~passed, result.diverged, steps)
             moved, settled = moved.take(passed), settled[passed]
@@ -98,26 +111,34 @@ def descend(
         if len(runs.rows) == 0:
             break
     retire(torch.ones_like(runs.rows, dtype=torch.bool), None, max_iter)
-    return replace(result, history=_history(trail, result)) if history else result
+    return replace(
+        result,
+        values=result.values[:, : program.m],
+        violation=program.violation(result.values),
+        history=_history(trail, result, program.m) if history else None,
+        names=program.objective.names,
+    )
 
 
-def _criticality(runs: Runs, slopes: Slopes, settings: Settings, steps: int) -> Tensor:
+def _is_critical(
+    program: Program, runs: Runs, slopes: Slopes, settings: Settings, steps: int, tol: float
+) -> Tensor:
     jacobian = slopes.jacobian
     if settings.weight_decay:  # the decay is added to the rescaled rows
         scales, _ = row_scales(runs, slopes, settings, steps)
         scales *= (shortened if settings.normalize is None else pushed)(scales, settings.preference)
-        jacobian = (
-            jacobian * jacobian.new_tensor(scales)[:, :, None]
-            + settings.weight_decay * runs.y[:, None, :]
-        )
-    return least_norm(jacobian)
+        rows = jacobian[:, : program.m] * jacobian.new_tensor(scales)[:, :, None]
+        rows += settings.weight_decay * runs.y[:, None, :]
+        jacobian = torch.cat([rows, jacobian[:, program.m :]], dim=1)
+    is_feasible = program.violation(slopes.values) <= FEASIBLE
+    return is_feasible & (program.criticality(runs.y, slopes.values, jacobian) < tol)
 
 
-def _history(trail: list[tuple[Tensor, Tensor, Tensor]], result: Result) -> History:
+def _history(trail: list[tuple[Tensor, Tensor, Tensor]], result: Result, m: int) -> History:
     length = int(result.iterations.max()) + 1
     history = History(result.x.repeat(length, 1, 1), result.values.repeat(length, 1, 1))
     for step, (rows, x, values) in enumerate(trail[:length]):
         going_on = result.iterations[rows] > step
         history.x[step, rows[going_on]] = x[going_on]
         history.values[step, rows[going_on]] = values[going_on]
-    return history
+    return History(history.x, history.values[..., :m])

@@ -1,38 +1,27 @@
-"""`pareto_front`: our heuristic for covering a front with AccG.
+"""`pareto_front`: check the arguments, run the search, and judge what it found."""
 
-Independent starts cluster. So find the ends with lopsided weighted sums, then restart AccG
-between and beyond neighbours, keeping the best subset after each round.
-"""
-
+import warnings
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from torchmoo._autodiff.vectors import Array
 from torchmoo._options import check_ranges
-from torchmoo._solve.batch_step import Settings
-from torchmoo._solve.descent import descend
-from torchmoo._solve.objective import Function, Objective, as_rows, values_and_jacobian
-from torchmoo._solve.subset import best_subset, unit_scaled
+from torchmoo._solve.objective import Function, like, on_host
+from torchmoo._solve.program import Program
+from torchmoo._solve.pursuit import Points, Pursuit
+from torchmoo._solve.region import Bounds, Box, read_starts, steepest_step
+from torchmoo._solve.search import Search
 
-_SETTINGS = Settings("accg", restart=True, backtracking=True)
-_TOLERANCE = 1e-11  # of objectives that are scaled to a range of about 1
-_LANDING = (
-    3,
-    5,
-    10,
-    20,
-    50,
-)  # steps in each leg from far away; the step size may grow between legs
-_ROUNDS, _ROUND_STEPS, _POLISH_STEPS = 14, 8, 60
-_GROWTH = 2
-_LEAST_WEIGHT = 1e-6  # keeps an end off the weakly optimal points beside it
-_MARGIN = 0.05  # how far past the worst known values the search may go
-_RUNAWAY = 0.1  # an end that still moves by this share of the range has no end
+_BOLDNESS = (1.0,) * 6 + (0.5, 0.5, 0.25, 0.25, 0.1, 0.1, 0.1)  # of each round
+_FAR_AWAY = 100  # times the size of the starts
+_FEW = 5
+_UNCRITICAL = 0.1  # of the criticality for unit gradients, which is at most 1
+_PROBE = 1e-3  # the step, in sizes of the region, within which a boundary counts as reached
 
 
 @dataclass(frozen=True)
@@ -41,38 +30,33 @@ class Front:
 
     x: Tensor
     values: Tensor
-
-
-class _Points(NamedTuple):
-    x: Tensor
-    values: Tensor
-    size: Tensor  # a step size that worked there
-
-    def take(self, rows: Tensor | NDArray[np.intp] | slice) -> "_Points":
-        return _Points(*(column[rows] for column in self))
-
-    def array(self) -> NDArray[np.float64]:
-        return self.values.cpu().double().numpy()
+    criticality: Tensor  # as `metrics.criticality` gives it
+    names: tuple[str, ...] | None = None  # of the columns of `values`, if f returns a dict
 
 
 @torch.no_grad()
 def pareto_front(
     f: Function,
-    x0: Tensor | ArrayLike,
+    x0: Tensor | ArrayLike | None = None,
     points: int = 50,
     *,
+    bounds: Bounds | None = None,
+    constraints: Function | None = None,
     vectorized: bool = False,
     progress: bool = False,
 ) -> Front:
     """Find up to ``points`` well-spread points of the Pareto front of a smooth ``f``.
 
-    The search is local, and the same at every call. A front without an end is cut off at
-    the worst values among the starts.
+    The search is the same at every call. It is local, but for random starts inside finite
+    bounds. A front without an end is cut off at the worst values among the starts. It warns
+    if the points are far from critical, have run off, or have collapsed to a few.
 
     Args:
-        f: maps a point ``(n,)`` to two or more values, with torch operations.
-        x0: one start ``(n,)`` or many ``(starts, n)``.
+        f: maps a point ``(n,)`` to two or more values, with torch operations. A dict names them.
+        x0: one start ``(n,)`` or many ``(starts, n)``. It may be left out if the bounds give n.
         points: the most points to return.
+        bounds: ``(lower, upper)``, each a number or one for each variable, and possibly infinite.
+        constraints: called as ``f`` is. A point is feasible where all its values are at most 0.
         vectorized: ``f`` maps a batch ``(batch, n)`` to ``(batch, m)``.
         progress: show a progress bar.
 
@@ -82,113 +66,85 @@ def pareto_front(
         (20, [[0.0, 1.0], [1.0, 0.0]])
     """
     check_ranges({"points": points})
-    search = _Search(Objective(f, vectorized), as_rows("x0", x0))
     population = max(points, 20)  # gaps are found between neighbours, so a few are too few
-    with tqdm(total=_ROUNDS + 2, disable=not progress, unit="round") as bar:
-        front = search.land(population)
+    x, box = read_starts("x0", x0, bounds)
+    x = box.clamp(x)
+    if x0 is None or box.is_closed:
+        x = torch.cat([x, _drawn(box, x[0], min(population, 200))])
+    program = Program(f, constraints, box, x, vectorized)
+    if program.m < 2:
+        raise ValueError("A front needs two objectives or more. For one, use minimize.")
+    values, jacobian = program.slopes(x)
+    usable = values.isfinite().all(1) & jacobian.isfinite().flatten(1).all(1)
+    if not usable.any():
+        raise ValueError("f or its gradient is NaN or infinite at every start.")
+    x, values, jacobian = x[usable], values[usable], jacobian[usable]
+    program.refuse_hidden_dependence(x, values, jacobian)
+
+    pursuit = Pursuit(program)
+    starts = Points(on_host(x), on_host(values), np.ones((len(x), 1)))
+    search = Search(pursuit, starts, on_host(jacobian) * pursuit.widths, population)
+    rounds = np.repeat(_BOLDNESS, 3 if program.is_free else 1)  # such rounds cost far less
+    with tqdm(total=len(rounds) + 2, disable=not progress, unit="round") as bar:
+        front = search.land()
         bar.update()
-        for _ in range(_ROUNDS):
-            grown = _join(front, search.offspring(front, 2 * population))
-            front = search.best(_join(search.descend(grown, _ROUND_STEPS), front), population)
+        for boldness in rounds:
+            front = search.grow(front, boldness)
             bar.update()
-        front = search.best(_join(search.descend(front, _POLISH_STEPS), front), points)
+        grown, front = front, search.polish(front, points)
         bar.update()
+
     front = front.take(front.values[:, 0].argsort())
-    return Front(front.x, front.values)
+    if doubt := _doubt(pursuit, front, grown, search.length):
+        warnings.warn(f"pareto_front: {doubt}", stacklevel=3)
+    x = like(front.x, x)
+    values, jacobian = program.slopes(x)
+    is_known = jacobian.isfinite().flatten(1).all(1)
+    criticality = program.criticality(x, values, jacobian.nan_to_num(0, 0, 0)).where(
+        is_known, torch.nan
+    )
+    return Front(x, like(front.values[:, : program.m], x), criticality, program.objective.names)
 
 
-class _Search:
-    def __init__(self, objective: Objective, x0: Tensor) -> None:
-        self._objective = objective
-        self._random = np.random.default_rng(0)
-        values, jacobian = values_and_jacobian(objective, x0, torch.arange(len(x0)))
-        if values.shape[1] < 2:
-            raise ValueError("A front needs two objectives or more. For one, use minimize.")
-        usable = values.isfinite().all(1) & jacobian.isfinite().flatten(1).all(1)
-        if not usable.any():
-            raise ValueError("f or its gradient is NaN or infinite at every start.")
-        x0, values, norms = x0[usable], values[usable], jacobian[usable].norm(dim=2)
+def _drawn(box: Box, centre: Tensor, count: int) -> Tensor:
+    """Uniform points in the box, or as much of it as lies near the centre."""
+    reach = 1 + centre.abs()
+    lower = box.lower.where(box.lower.isfinite(), centre - reach)
+    upper = box.upper.where(box.upper.isfinite(), centre + reach)
+    shares = like(np.random.default_rng(1).random((count, len(centre))), centre)
+    return box.clamp(lower.lerp(upper, shares))
 
-        # Until the front's extent is known, an objective's unit is its change over the region.
-        length = 1 + x0.norm(dim=1).median()
-        self._unit = _positive(norms.amax(0) * length)
-        self._limit = values.amax(0)
-        self._starts = _Points(x0, values, length.square().expand(len(x0)))
 
-    def land(self, count: int) -> _Points:
-        """A first front, from the starts, the ends, and random weighted sums."""
-        front = self._starts
-        for steps in _LANDING:
-            front = self.descend(front, steps)
-        landed = front = front.take(best_subset(front.array(), count))
-
-        objectives = front.values.shape[1]
-        ends = np.full((objectives, objectives), _LEAST_WEIGHT) + np.eye(objectives)
-        mixes = self._random.dirichlet(np.ones(objectives), count)
-        weights = torch.from_numpy(np.concatenate([ends, mixes])).to(front.x)
-        sums = front.take((front.values / self._unit @ weights.T).argmin(0))
-        for steps in (*_LANDING, sum(_LANDING)):
-            halfway, sums = sums, self.descend(sums, steps, weights)
-
-        front = _join(sums, landed)
-        extent = front.values.amax(0) - front.values.amin(0)
-        motion = ((sums.values - halfway.values) / _positive(extent)).amax(1)[:objectives]
-        settled = sums.values[:objectives][motion < _RUNAWAY]
-        worst = torch.cat([settled, landed.values, self._limit[None]]).amax(0)
-        self._limit = worst + _MARGIN * (worst - front.values.amin(0))
-        front = self.best(front, count)
-
-        extent = front.values.amax(0) - front.values.amin(0)
-        unit = torch.where(extent > 1e-6 * self._unit, extent, self._unit)
-        front = front._replace(size=front.size * (unit / self._unit).max())
-        self._unit = unit
-        return front
-
-    def descend(self, points: _Points, steps: int, weights: Tensor | None = None) -> _Points:
-        """Run AccG on the objectives, or on one weighted sum of them for each point."""
-
-        def scaled(x: Tensor, rows: Tensor) -> Tensor:
-            values = self._objective(x) / self._unit
-            return values if weights is None else (values * weights[rows]).sum(1, keepdim=True)
-
-        start = scaled(points.x, torch.arange(len(points.x)))
-        result = descend(
-            scaled,
-            points.x,
-            start,
-            _GROWTH * points.size,
-            _SETTINGS,
-            max_iter=steps,
-            tol=_TOLERANCE,
+def _doubt(pursuit: Pursuit, front: Points, population: Points, length: float) -> str | None:
+    """Why the front should not be trusted, if there is a reason."""
+    far = int((_relative_criticality(pursuit, front.x, length) > _UNCRITICAL).sum())
+    distance = abs(front.x).max()
+    if distance > _FAR_AWAY * length and far > len(front.x) / 2 and not pursuit.program.box.is_closed:
+        return (
+            f"the points have run off to |x| = {distance:.1e}. The objectives probably have no "
+            "lower bound: give bounds or constraints. If that size is right, start nearer."
         )
-        # A point that stopped at once has learnt nothing about its step size.
-        size = torch.where(result.iterations > 1, result.step_size, points.size)
-        return _Points(result.x, self._objective(result.x), size)
-
-    def offspring(self, front: _Points, count: int) -> _Points:
-        """New points on the lines through neighbours, most of them in the widest gaps."""
-        if len(front.x) == 1:
-            return front.take(slice(0))
-        scaled = unit_scaled(front.array())
-        distance = np.linalg.norm(scaled[:, None] - scaled, axis=2)
-        nearest = distance.argsort(1)[:, 1 : 2 * scaled.shape[1] + 1]
-        first = np.arange(len(scaled)).repeat(nearest.shape[1])
-        second = nearest.ravel()
-        width = distance[first, second] + 1e-12
-        pairs = self._random.choice(len(width), count, p=width / width.sum())
-        a, b = front.take(first[pairs]), front.take(second[pairs])
-        share = torch.from_numpy(self._random.uniform(-0.5, 1, (count, 1))).to(front.x)
-        x = torch.lerp(a.x, b.x, share)
-        return _Points(x, self._objective(x), a.size.minimum(b.size))
-
-    def best(self, points: _Points, count: int) -> _Points:
-        points = points.take(((points.values <= self._limit) & points.values.isfinite()).all(1))
-        return points.take(best_subset(points.array(), count))
+    digits = (population.x / (abs(population.x).max(0) + 1e-300)).round(6)
+    if (distinct := len(np.unique(digits, axis=0))) <= _FEW:
+        return (
+            f"the front has collapsed to {distinct} distinct point(s). The objectives may not "
+            "conflict, or the starts may share one basin: spread them out, or give finite bounds."
+        )
+    if far > max(pursuit.m, len(front.x) // 4):  # an end may be any objective's own minimum
+        return (
+            f"{far} of {len(front.x)} points are far from Pareto critical, so the true front may "
+            "be better. An objective is probably not smooth (abs, max, a norm at zero), or the "
+            "variables are badly scaled: smooth it, or rescale them. See front.criticality."
+        )
+    return None
 
 
-def _join(first: _Points, second: _Points) -> _Points:
-    return _Points(*(torch.cat(pair) for pair in zip(first, second, strict=True)))
-
-
-def _positive(sizes: Tensor) -> Tensor:
-    return torch.where(sizes > 0, sizes, 1.0)
+def _relative_criticality(pursuit: Pursuit, x: Array, length: float) -> Array:
+    values, jacobian = map(np.nan_to_num, pursuit.slopes(x))
+    G, normals = np.split(jacobian, [pursuit.m], axis=1)
+    G = G / np.linalg.norm(G, axis=2, keepdims=True).clip(min=1e-150)
+    low, high = ((side - x) / pursuit.widths for side in (pursuit.lower, pursuit.upper))
+    size = np.full((len(x), 1), _PROBE * length)
+    move = steepest_step(G, size, low, high, normals, values[:, pursuit.m :])
+    found: Array = np.linalg.norm(move / size, axis=1)
+    return found

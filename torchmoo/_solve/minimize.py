@@ -3,6 +3,7 @@
 from dataclasses import asdict, replace
 from typing import Any
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
@@ -12,7 +13,10 @@ from torchmoo import _options as checks
 from torchmoo._qp import SOLVERS
 from torchmoo._solve.batch_step import Settings
 from torchmoo._solve.descent import Result, descend
-from torchmoo._solve.objective import Function, Objective, as_rows
+from torchmoo._solve.objective import Function, like, on_host
+from torchmoo._solve.program import Program
+from torchmoo._solve.pursuit import Points, Pursuit
+from torchmoo._solve.region import FEASIBLE, Bounds, no_feasible_point, read_starts
 
 _COMMON = ("weight_decay", "backtracking", "normalize", "preference", "solver")
 _OPTIONS = {
@@ -25,13 +29,15 @@ _OPTIONS = {
 
 def minimize(
     f: Function,
-    x0: Tensor | ArrayLike,
+    x0: Tensor | ArrayLike | None = None,
     method: str = "accg",
     lr: float | None = None,
     max_iter: int = 1000,
     tol: float = 1e-4,
     history: bool = False,
     *,
+    bounds: Bounds | None = None,
+    constraints: Function | None = None,
     vectorized: bool = False,
     stop: str = "values",
     progress: bool = False,
@@ -40,13 +46,17 @@ def minimize(
     """Descend to the Pareto critical set of ``f`` from every start at once.
 
     Args:
-        f: maps a point ``(n,)`` to ``m`` values, with torch operations.
+        f: maps a point ``(n,)`` to ``m`` values, with torch operations. A dict names them.
         x0: one start ``(n,)`` or many ``(starts, n)``: a tensor, an array or a list.
+            Without it, the middle of the bounds is the start.
         method: ``"accg"``, ``"accg_noq"``, ``"inertial"`` or ``"steepest_descent"``.
         lr: the step size. ``None`` backtracks from 1.
         max_iter: the most steps that a start may take.
         tol: the threshold of the stopping rule.
         history: keep every iterate and its values.
+        bounds: ``(lower, upper)``, each a number or one for each variable, and possibly infinite.
+        constraints: called as ``f`` is. A point is feasible where all its values are at most 0.
+            Starts that are not are first moved until they are.
         vectorized: ``f`` maps a batch ``(batch, n)`` to ``(batch, m)``.
         stop: ``"values"`` is the paper's rule, ‖f(xᵏ) − f(xᵏ⁻¹)‖∞ < tol. ``"criticality"``
             stops where the hull of the gradients holds a vector shorter than tol.
@@ -54,8 +64,8 @@ def minimize(
         **options: those of the method's optimizer class, such as ``restart`` or ``switch``.
 
     Returns:
-        ``x``, ``values``, ``iterations``, ``converged``, ``diverged`` and ``step_size``, with
-        one row for each start, and ``history``.
+        ``x``, ``values``, ``iterations``, ``converged``, ``diverged``, ``step_size`` and
+        ``violation``, with one row for each start, and ``history`` and ``names``.
 
     Example:
         >>> result = minimize(lambda x: [x[0] ** 2, (x[0] - 1) ** 2], [[-3.0], [0.5], [4.0]])
@@ -69,10 +79,12 @@ def minimize(
         raise ValueError("lr must be above 0, or None for backtracking.")
     settings = _settings(method, lr, options)
 
-    objective, starts = Objective(f, vectorized), as_rows("x0", x0)
-    with torch.no_grad():
-        values = objective(starts)
-    tasks = range(values.shape[1])
+    starts, box = read_starts("x0", x0, bounds)
+    program = Program(f, constraints, box, starts, vectorized)
+    starts, values = _feasible(program, box.clamp(starts))
+    tasks = program.objective.names or range(program.m)
+    if problem := checks.unknown_preferences(options.get("preference"), tasks):
+        raise ValueError(problem)
     preference = checks.preference_by_task(options.get("preference"), tasks, tasks)
     settings = replace(settings, preference=preference)
 
@@ -83,7 +95,7 @@ def minimize(
             bar.update()
 
         return descend(
-            objective,
+            program,
             starts,
             values,
             torch.full_like(starts[:, 0], 1.0 if lr is None else lr),
@@ -94,6 +106,20 @@ def minimize(
             history=history,
             on_step=show if progress else None,
         )
+
+
+@torch.no_grad()
+def _feasible(program: Program, starts: Tensor) -> tuple[Tensor, Tensor]:
+    """Move the starts that violate a constraint. Return all of them, and their values."""
+    values = program.start_values
+    if (outside := program.violation(values) > FEASIBLE).any():
+        program.refuse_hidden_dependence(starts, *program.slopes(starts))
+        x = on_host(starts[outside])
+        moved = Pursuit(program).restore(Points(x, on_host(values[outside]), np.ones((len(x), 1))))
+        starts[outside], values[outside] = like(moved.x, starts), like(moved.values, starts)
+        if not (violations := program.violation(values)).le(FEASIBLE).any():
+            raise no_feasible_point(violations.nan_to_num(torch.inf).min().item())
+    return starts, values
 
 
 def _settings(method: str, lr: float | None, options: dict[str, Any]) -> Settings:

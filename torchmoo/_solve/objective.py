@@ -1,7 +1,7 @@
-"""A smooth vector function, evaluated and differentiated on a batch of points."""
+"""The user's function, evaluated on a batch of points."""
 
-from collections.abc import Callable, Sequence
-from typing import Protocol, TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -9,34 +9,73 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchmoo._autodiff.vectors import Array
-from torchmoo._qp import solve_gram
 
-Function: TypeAlias = Callable[[Tensor], Tensor | Sequence[Tensor]]
+Function: TypeAlias = Callable[[Tensor], Tensor | Sequence[Tensor] | Mapping[str, Tensor]]
 
 
-class BatchFunction(Protocol):
-    def __call__(self, x: Tensor, rows: Tensor) -> Tensor:
-        """Values (batch, m) at the points x (batch, n) of the starts numbered ``rows``."""
+class NotATensorError(TypeError, ValueError):
+    pass
 
 
 class Objective:
-    """The user's function as a `BatchFunction`."""
+    """Maps points (batch, n) to values (batch, m). ``label`` is the argument that it came in."""
 
-    def __init__(self, f: Function, vectorized: bool) -> None:
+    def __init__(self, f: Function, vectorized: bool, label: str = "f") -> None:
+        if not callable(f):
+            raise TypeError(f"{label} must be one function that returns all values, not {f!r}.")
+        self.label = label
+        self.names: tuple[str, ...] | None = None
         self._f = f
         self._vectorized = vectorized
         self._can_vmap = True
+        self._dtype: torch.dtype | None = None  # that f insists on
 
-    def __call__(self, x: Tensor, rows: Tensor | None = None) -> Tensor:
-        values = self._at(x) if self._vectorized else self._at_each(x)
+    def __call__(self, x: Tensor) -> Tensor:
+        values = self._at_all(x if self._dtype is None else x.to(self._dtype))
+        if values.ndim == 1 and self.label == "constraints":
+            values = values[:, None]
         if values.ndim != 2 or len(values) != len(x) or values.shape[1] == 0:
             expected, shape = ("(batch, m)", values.shape)
             if not self._vectorized:
                 expected, shape = ("(m,)", values.shape[1:])
-            raise ValueError(f"f must return values of shape {expected}, not {tuple(shape)}.")
+            raise ValueError(
+                f"{self.label} must return values of shape {expected}, not {tuple(shape)}."
+            )
         return values.to(x.dtype)
 
-    def _at_each(self, x: Tensor) -> Tensor:
+    def first_call(self, x: Tensor) -> Tensor:
+        """Find out what f needs, and say so where that cannot be given."""
+        try:
+            return self(x)
+        except (RuntimeError, TypeError, AttributeError) as error:
+            if any(word in str(error) for word in ("dtype", "scalar type", "should be the same")):
+                self._dtype = torch.float32 if x.dtype == torch.float64 else torch.float64
+                self._can_vmap = True
+                return self(x)
+            if "numpy" in str(error).lower() or self._takes_arrays(x):
+                raise TypeError(
+                    f"{self.label} goes through NumPy, which gives no gradients. Write it with "
+                    "torch operations, such as torch.sin for np.sin, or wrap it in a "
+                    "torch.autograd.Function that supplies its derivative."
+                ) from error
+            raise
+
+    def name_of(self, column: int) -> str:
+        kind = "objective" if self.label == "f" else "constraint"
+        return f"{kind} {column if self.names is None else self.names[column]!r}"
+
+    def _takes_arrays(self, x: Tensor) -> bool:
+        array: Any = on_host(x if self._vectorized else x[0]).copy()
+        try:
+            values: Any = self._f(array)
+            entries = list(values.values()) if isinstance(values, Mapping) else values
+            return any(isinstance(entry, np.generic | np.ndarray) for entry in entries)
+        except Exception:
+            return False
+
+    def _at_all(self, x: Tensor) -> Tensor:
+        if self._vectorized:
+            return self._at(x)
         if self._can_vmap:
             try:
                 batch: Tensor = torch.vmap(self._at)(x)
@@ -49,36 +88,20 @@ class Objective:
         values = self._f(x)
         if isinstance(values, Tensor):
             return values
-        if not isinstance(values, Sequence) or not all(isinstance(v, Tensor) for v in values):
-            raise TypeError("f must return a tensor, or a sequence of tensors, computed by torch.")
-        return torch.stack(list(values), dim=-1)
-
-
-def values_and_jacobian(f: BatchFunction, x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-    """Shapes (batch, m) and (batch, m, n). The points are independent, so m passes serve all."""
-    with torch.enable_grad():
-        x = x.detach().requires_grad_()
-        values = f(x, rows)
-        gradients: list[Tensor] = []
-        if values.requires_grad:
-            for seed in torch.eye(values.shape[1], dtype=x.dtype, device=x.device):
-                gradients += torch.autograd.grad(
-                    values, x, seed.expand_as(values), retain_graph=True, allow_unused=True
+        if isinstance(values, Mapping):
+            self.names = self.names or tuple(sorted(values))
+            if set(values) != set(self.names):
+                raise ValueError(f"{self.label} returned {self.names}, and then {tuple(values)}.")
+            values = [values[name] for name in self.names]
+        advice = f"{self.label} must return a tensor, or a dict or sequence of tensors, from torch"
+        if not isinstance(values, Sequence) or not values:
+            raise TypeError(f"{advice}, not {type(values).__module__}.{type(values).__name__}.")
+        for column, value in enumerate(values):
+            if not isinstance(value, Tensor):
+                raise NotATensorError(
+                    f"{advice}, but {self.name_of(column)} is {type(value).__name__}."
                 )
-    if not gradients or gradients[0] is None:
-        raise ValueError(
-            "f's values do not depend on x through torch operations. Join them with "
-            "torch.stack, not torch.tensor, and avoid item(), detach() and NumPy."
-        )
-    return values.detach(), torch.stack(gradients, dim=1)
-
-
-def least_norm(jacobian: Tensor) -> Tensor:
-    """The least norm in the hull of the rows."""
-    gram = on_host(jacobian @ jacobian.mT)
-    weights = jacobian.new_tensor(solve_gram(gram, np.zeros(gram.shape[:-1])))
-    least: Tensor = torch.linalg.vector_norm(weights[..., None, :] @ jacobian, dim=(-2, -1))
-    return least
+        return torch.stack(list(values), dim=-1)
 
 
 def as_rows(name: str, points: Tensor | ArrayLike) -> Tensor:
@@ -105,3 +128,7 @@ def _from_array(points: ArrayLike) -> Tensor:
 
 def on_host(tensor: Tensor) -> Array:
     return tensor.numpy(force=True).astype(np.float64, copy=False)
+
+
+def like(array: ArrayLike, tensor: Tensor) -> Tensor:
+    return torch.as_tensor(array, dtype=tensor.dtype, device=tensor.device)

@@ -5,17 +5,23 @@ from typing import Any
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from torchmoo._solve.descent import Result
+from torchmoo._solve.front import Front
 from torchmoo._solve.objective import as_rows
 
 
-def plot_front(values: Tensor | ArrayLike, ax: Any = None, **style: Any) -> Any:
+def plot_front(values: Front | Result | Tensor | ArrayLike, ax: Any = None, **style: Any) -> Any:
     """Scatter the values of two or three objectives, and return the matplotlib axes.
 
     Args:
-        values: of shape ``(points, 2)`` or ``(points, 3)``, such as ``front.values``.
+        values: of shape ``(points, 2)`` or ``(points, 3)``, or a whole result of `pareto_front`
+            or `minimize`, whose names then label the axes.
         ax: the axes to draw on; a new figure by default.
         **style: passed to ``scatter``.
     """
+    names = None
+    if isinstance(values, Front | Result):
+        values, names = values.values, values.names
     columns = as_rows("values", values).cpu().numpy().T
     if len(columns) not in (2, 3):
         raise ValueError(f"plot_front draws 2 or 3 objectives, not {len(columns)}.")
@@ -31,7 +37,10 @@ def plot_front(values: Tensor | ArrayLike, ax: Any = None, **style: Any) -> Any:
     elif (ax.name == "3d") != (projection == "3d"):
         raise ValueError(f"{len(columns)} objectives need axes with projection={projection!r}.")
     ax.scatter(*columns, **style)
-    ax.set(**{f"{axis}label": f"$f_{i + 1}$" for i, axis in enumerate("xyz"[: len(columns)])})
-    if projection:
-        ax.set_box_aspect(None, zoom=0.85)  # or the third label is cut off
+    labels = names or [f"$f_{column + 1}$" for column in range(len(columns))]
+    ax.set(**{f"{axis}label": label for axis, label in zip("xyz", labels, strict=False)})
+    if projection:  # or the labels run into each other, and the third is cut off
+        ax.locator_params(nbins=3)
+        ax.tick_params(pad=0, labelsize="small")
+        ax.set_box_aspect(None, zoom=0.85)
     return ax

@@ -3,9 +3,11 @@
 import moocore
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 _REFERENCE = 1.1  # for values scaled to [0, 1]
 _MOST_OBJECTIVES_FOR_HYPERVOLUME = 3  # beyond that, contributions cost too much
+_ONE_BY_ONE = 64  # the last points to go
 
 
 def unit_scaled(values: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -28,10 +30,26 @@ def best_subset(values: NDArray[np.float64], count: int) -> NDArray[np.intp]:
 
     kept = np.arange(len(rows))
     reference = np.full(values.shape[1], _REFERENCE)
-    while len(kept) > count:
+    while (excess := len(kept) - count) > 0:
         contributions = moocore.hv_contributions(scaled[kept], ref=reference)
-        kept = np.delete(kept, np.where(is_end[kept], np.inf, contributions).argmin())
+        contributions[is_end[kept]] = np.inf
+        is_few = excess <= _ONE_BY_ONE
+        kept = np.delete(
+            kept,
+            contributions.argmin() if is_few else _apart(scaled[kept], contributions, excess // 2),
+        )
     return rows[kept]
+
+
+def _apart(
+    scaled: NDArray[np.float64], contributions: NDArray[np.float64], most: int
+) -> NDArray[np.intp]:
+    """Points that add little, and less than their neighbours, who add more once they are gone."""
+    order = contributions.argsort()
+    rank = order.argsort()
+    _, near = KDTree(scaled).query(scaled[order[:most]], 2 * scaled.shape[1] - 1)
+    found: NDArray[np.intp] = order[:most][rank[near].min(1) >= np.arange(most)]
+    return found
 
 
 def _farthest_first(

@@ -1,0 +1,114 @@
+"""Read bounds and starts, and write linearised constraints as rows of a step's subproblem."""
+
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from torchmoo._autodiff.vectors import Array
+from torchmoo._qp import BoxProblem, solve_in_box
+from torchmoo._solve.objective import as_rows, like, on_host
+
+Bounds: TypeAlias = tuple[Tensor | ArrayLike, Tensor | ArrayLike]
+
+FEASIBLE = 1e-6  # the most that a constraint may exceed zero
+HARD = 1e4  # a constraint row this much longer than the objectives' is as good as a wall
+
+
+class Box(NamedTuple):
+    lower: Tensor
+    upper: Tensor
+
+    @property
+    def is_open(self) -> bool:
+        return bool((self.lower.isinf() & self.upper.isinf()).all())
+
+    @property
+    def is_closed(self) -> bool:
+        return bool((self.lower.isfinite() & self.upper.isfinite()).all())
+
+    def clamp(self, x: Tensor) -> Tensor:
+        return x.clamp(self.lower, self.upper)
+
+
+def read_starts(
+    name: str, x0: Tensor | ArrayLike | None, bounds: Bounds | None
+) -> tuple[Tensor, Box]:
+    """The starts as rows, and the box in their type. Without starts, the box's middle is one."""
+    try:
+        given = (-np.inf, np.inf) if bounds is None else tuple(bounds)
+        lower, upper = (on_host(s) if isinstance(s, Tensor) else np.array(s, float) for s in given)
+        lower, upper = np.broadcast_arrays(lower, upper)
+    except (TypeError, ValueError):
+        raise ValueError(
+            "bounds must be a pair (lower, upper). Each side is a number, or has one number for "
+            f"each variable. These are not: {bounds!r}."
+        ) from None
+    is_sound = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+    if not is_sound.all():
+        at = np.argmin(is_sound)
+        raise ValueError(
+            f"bounds leave no room for variable {at}: its lower bound is {lower.flat[at]} and its "
+            f"upper bound {upper.flat[at]}. They are (lower, upper), not a pair for each variable."
+        )
+
+    if x0 is not None:
+        starts = as_rows(name, x0)
+    elif lower.ndim == 1 and len(lower):
+        is_finite = np.isfinite(lower) & np.isfinite(upper)
+        middle = np.where(is_finite, lower, 0) / 2 + np.where(is_finite, upper, 0) / 2
+        starts = torch.from_numpy(middle[None])
+        tensors = [s for s in given if isinstance(s, Tensor) and s.is_floating_point() and s.ndim]
+        starts = as_rows("bounds", like(starts, tensors[0])) if tensors else starts
+    else:
+        raise ValueError(f"Give {name}, or bounds with one number for each variable.")
+    if lower.shape not in ((), starts.shape[1:]):
+        raise ValueError(
+            f"bounds have shape {lower.shape}, but {name} has {starts.shape[1]} variables."
+        )
+
+    sides = []
+    for side, other, sign in ((lower, upper, 1), (upper, lower, -1)):
+        rounded = like(side.copy(), starts)
+        # Rounding to float32 must not widen the box.
+        is_outside = torch.as_tensor(sign * on_host(rounded) < sign * side, device=starts.device)
+        sides.append(
+            torch.where(is_outside, rounded.nextafter(like(other.copy(), starts)), rounded)
+        )
+    return starts, Box(*(side.expand(starts.shape[1]) for side in sides))
+
+
+def constraint_factors(objectives: Array, normals: Array, values: Array, length: float) -> Array:
+    """What makes each constraint's gradient ``length`` times as long as the objectives' longest."""
+    longest = np.linalg.norm(objectives, axis=2).max(1, keepdims=True)
+    sizes = np.maximum(np.linalg.norm(normals, axis=2), 1e-12 * abs(values) + 1e-150)
+    factors: Array = length * np.where(longest > 0, longest, 1.0) / sizes
+    return factors
+
+
+def with_walls(problem: BoxProblem, normals: Array, values: Array) -> BoxProblem:
+    """Add the constraints values + normals·v ≤ 0, which yield only if they cannot be met."""
+    if not values.size:
+        return problem
+    factors = constraint_factors(problem.G, normals, values, HARD)
+    return problem._replace(
+        G=np.concatenate([problem.G, factors[:, :, None] * normals], axis=1),
+        b=np.concatenate([problem.b, factors * values], axis=1),
+    )
+
+
+def steepest_step(
+    G: Array, size: Array, low: Array, high: Array, normals: Array, values: Array
+) -> Array:
+    problem = BoxProblem(G, np.zeros(G.shape[:2]), np.zeros_like(low), size, low, high)
+    return solve_in_box(with_walls(problem, normals, values))[1]
+
+
+def no_feasible_point(least: float) -> ValueError:
+    return ValueError(
+        f"No feasible point was found: at best, a constraint still has the value {least:.3g}. "
+        "A point is feasible where all constraints are at most 0. Check their signs and the "
+        "bounds, or give a feasible start."
+    )
