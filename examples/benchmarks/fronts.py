@@ -71,7 +71,10 @@ def sweep(name, seed):
         settings["bounds"] = list(zip(*case.bounds, strict=True))
     if case.constraints:
         theirs = partial(published.in_pymoo(name).evaluate, return_values_of=["G"])
-        settings |= {"method": "SLSQP", "constraints": {"type": "ineq", "fun": lambda x: -theirs(x)}}
+        settings |= {
+            "method": "SLSQP",
+            "constraints": {"type": "ineq", "fun": lambda x: -theirs(x)},
+        }
     pairs = zip(starts(name, seed), torch.tensor(grid), strict=True)
     ends = np.array([scipy_minimize(weighted, x, (weights,), **settings).x for x, weights in pairs])
     if case.constraints:
@@ -146,7 +149,10 @@ def main(argv=None):
     args = options.parse_args(argv)
     results, rows = Results(args.out / "fronts", echo=False), []
     for problem in args.problems:
-        runs, reference = [results.get(run, problem=problem, seed=s) for s in range(args.seeds)], CASES[problem].reference
+        runs, reference = (
+            [results.get(run, problem=problem, seed=s) for s in range(args.seeds)],
+            CASES[problem].reference,
+        )
         volumes = [[metrics.hypervolume(r[m]["values"], reference) for r in runs] for m in METHODS]
         digits = max(0, 4 - int(np.log10(np.max(volumes) + 1)))
         seconds = (statistics.median(r[m]["seconds"] for r in runs) for m in METHODS)
@@ -155,7 +161,10 @@ def main(argv=None):
         rows.append([problem + warned, reference, *(spread(v, digits) for v in volumes), times])
     print_table(["Problem", "Reference", *METHODS, "Seconds"], rows)
     if set(DRAWN) <= set(args.problems):
-        draw({name: results.get(run, problem=name, seed=0) for name in DRAWN}, args.out / "fronts.png")
+        draw(
+            {name: results.get(run, problem=name, seed=0) for name in DRAWN},
+            args.out / "fronts.png",
+        )
         for problem in ("JOS1", "Example 1"):
             print(problem, results.get(growth, problem=problem))
 

@@ -72,14 +72,14 @@ class Jacobian:
 
         outline = _Outline(graph.losses.listed, graph.losses.values(), graph.reach)
         if earlier is not None:
-            before = dict(zip(earlier.tasks, earlier.values.tolist(), strict=True))
-            outline = _joined([_Outline(earlier.listed, before, earlier.reach), outline])
+            outline = _joined([_Outline(earlier.listed, earlier.losses, earlier.reach), outline])
         self._must_store = store or earlier is not None
         self._in_lockstep = self._synchronize and self._space.ranks.size > 1
         if self._in_lockstep:
             outline = self._agree(outline)
         self.listed: Tasks = outline.listed
         self.reach: Reach = outline.reach
+        self.losses: ByTask = outline.values
         self.tasks: Tasks = tuple(outline.values)
         self.values: Array = np.array(list(outline.values.values()))
 
@@ -151,7 +151,7 @@ class Jacobian:
 
     def idle(self) -> list[Task]:
         """The tasks whose loss is zero all around, as 0 * output is in a batch without labels."""
-        zero = [task for task, value in zip(self.tasks, self.values, strict=True) if value == 0]
+        zero = [task for task, value in self.losses.items() if value == 0]
         flat = [task for task, size in zip(zero, self.norms(zero, {}), strict=True) if size == 0]
         if self.routes.accumulates or self._in_lockstep or self._space.sharded:
             return flat

@@ -59,6 +59,10 @@ def norm(tensors: Iterable[Tensor]) -> float:
     return math.hypot(*to_host(lengths(tensors)))
 
 
+def times(vectors: Vectors, factor: float) -> Vectors:
+    return vectors if factor == 1 else {index: part * factor for index, part in vectors.items()}
+
+
 def products(left: Vectors, right: Vectors) -> list[Tensor]:
     """The terms of an inner product, still on the device."""
     terms = []

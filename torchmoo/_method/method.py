@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchmoo._autodiff.jacobian import Jacobian
-from torchmoo._autodiff.losses import ByTask, Task, Tasks
+from torchmoo._autodiff.losses import ByTask, Tasks
 from torchmoo._autodiff.routes import Routes
 from torchmoo._autodiff.vectors import Array, Vectors
 from torchmoo._method.metric import LearningRate, MetricState
@@ -16,7 +16,7 @@ from torchmoo._method.move import Descent, MoveState
 from torchmoo._method.scale import Scale, ScaleState
 from torchmoo._method.schedule import Schedule
 from torchmoo._method.setup import Setup
-from torchmoo._method.weigh import Equal, WeighState
+from torchmoo._method.weigh import Equal, WeighState, Weights
 from torchmoo._options import preference_by_task
 
 _LONGEST = 2.0  # times the length that remembered coefficients were meant to give
@@ -84,15 +84,7 @@ class Method:
         weights = self.weigh(rows)
         coefficients = weights.theta * weights.factors * rows.scales
 
-        self.weigh.remember(tasks, weights, rows.scales > 0)
-        # A loss of 0 * output has shown nothing of its task.
-        shown = tuple(
-            t for t, s, v in zip(tasks, rows.scales, jacobian.values, strict=True) if s or v
-        )
-        schedule = self._progress.schedule.after(
-            shown, self.setup.steps, self.setup.options["preference"]
-        )
-        self._progress = replace(self._progress, schedule=schedule)
+        self._remember(jacobian.losses, weights, rows.scales)
         return Choice(
             dict(zip(tasks, coefficients.tolist(), strict=True)),
             dict(zip(tasks, weights.theta.tolist(), strict=True)),
@@ -141,6 +133,16 @@ class Method:
         self.scale.observe(values)
         return _LONGEST / max(growth, _LONGEST)
 
+    def _remember(self, losses: ByTask, weights: Weights, scales: Array) -> None:
+        self.weigh.remember(tuple(losses), weights, scales > 0)
+        # A loss of 0 * output has shown nothing of its task.
+        shown = tuple(
+            task for task, scale in zip(losses, scales, strict=True) if scale or losses[task]
+        )
+        steps, preference = self.setup.steps, self.setup.options["preference"]
+        schedule = self._progress.schedule.after(shown, steps, preference)
+        self._progress = replace(self._progress, schedule=schedule)
+
 
 class _Rows:
     """The `Rows` of a Jacobian, by a method's scale, metric and momentum."""
@@ -155,9 +157,8 @@ class _Rows:
     @cached_property
     def scales(self) -> Array:
         jacobian = self._jacobian
-        values: dict[Task, float] = dict(zip(self.tasks, jacobian.values.tolist(), strict=True))
         norms = partial(jacobian.norms, direction=self._momentum)
-        return self._method.scale(values, norms, jacobian.idle)
+        return self._method.scale(jacobian.losses, norms, jacobian.idle)
 
     @cached_property
     def rates(self) -> Array:

@@ -12,7 +12,6 @@ from torchmoo._autodiff import internals
 from torchmoo._autodiff.graph import TaskGraph
 from torchmoo._autodiff.jacobian import FEW_TASKS, Jacobian
 from torchmoo._autodiff.losses import (
-    ByTask,
     NotFiniteError,
     Tasks,
     join_tasks,
@@ -20,7 +19,7 @@ from torchmoo._autodiff.losses import (
     require_finite,
 )
 from torchmoo._autodiff.routes import Routes
-from torchmoo._autodiff.vectors import Vectors, norm
+from torchmoo._autodiff.vectors import Vectors, norm, times
 from torchmoo._method.method import Choice, Method
 from torchmoo._optim.grads import Grads, read_grads
 from torchmoo._optim.run import Run, mixed_ways
@@ -57,19 +56,16 @@ class Gathered:
                 "A loss or gradient overflowed. Call scaler.step(optimizer), which skips the step."
             )
         gradient, edited = read_grads(self.method.setup.space.params), self.grads.edited()
-        touched = (
-            edited.keys() | self.grads.foreign.keys() | gradient.keys() - self.jacobian.reach.keys()
-        )
-        if touched and not math.isfinite(norm(gradient[i] for i in touched if i in gradient)):
+        ours_alone = self.jacobian.reach.keys() - edited.keys() - self.grads.foreign.keys()
+        touched = [part for index, part in gradient.items() if index not in ours_alone]
+        if touched and not math.isfinite(norm(touched)):
             raise NotFiniteError(
                 ".grad was made NaN or infinite before or after backward. Skip this batch."
             )
         factor = self._scaler_mistake(bool(edited))
         if not self.choice.was_measured:
-            factor *= self.method.review(_values(self.jacobian), self.choice.weights)
-        return self.choice, gradient if factor == 1 else {
-            i: g * factor for i, g in gradient.items()
-        }
+            factor *= self.method.review(self.jacobian.losses, self.choice.weights)
+        return self.choice, times(gradient, factor)
 
     def release(self) -> None:
         self.jacobian.release()
@@ -143,11 +139,9 @@ def add_losses(
             raise
         jacobian.store()
         gradient = _filled(method, jacobian, math.inf)  # the scaler will skip the step
-    if loss_scale != 1:
-        gradient = {index: part * loss_scale for index, part in gradient.items()}
 
     grads = earlier.grads if earlier else Grads(space.params, run.warn_once)
-    grads.write(gradient, graph.accumulators, hooks=choice is not None)
+    grads.write(times(gradient, loss_scale), graph.accumulators, hooks=choice is not None)
     if earlier is not None:
         earlier.jacobian.release()
     run.pending = Gathered(
@@ -199,17 +193,13 @@ def _choose(method: Method, jacobian: Jacobian, run: Run) -> tuple[Choice, Vecto
     if not tasks:
         raise ValueError("There are no losses: every task is None. Skip this batch.")
     require_finite("loss", tasks, jacobian.values)  # early, while the graph is still whole
-    if method.must_measure(tasks, run.progress.schedule, lambda: _values(jacobian)):
+    if method.must_measure(tasks, run.progress.schedule, lambda: jacobian.losses):
         choice = method.choose(jacobian)
     else:
         choice = method.recall(tasks, among=tasks)
     gradient = jacobian.combine(np.array(list(choice.coefficients.values())))
     jacobian.require_finite(gradient)
     return choice, gradient
-
-
-def _values(jacobian: Jacobian) -> ByTask:
-    return dict(zip(jacobian.tasks, jacobian.values.tolist(), strict=True))
 
 
 def _filled(method: Method, jacobian: Jacobian, value: float) -> Vectors:

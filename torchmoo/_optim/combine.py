@@ -32,6 +32,7 @@ from torchmoo._autodiff.vectors import (
     full_precision,
     lengths,
     norm,
+    times,
     to_host,
     working_dtype,
 )
@@ -66,9 +67,8 @@ class _Combination(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, incoming: Tensor) -> tuple[Tensor | None, ...]:
         found = ctx.coefficients(incoming) or [0.0]
-        return None, *(
-            incoming.new_tensor(found, dtype=working_dtype(incoming)) * incoming
-        ).unbind()
+        coefficients = incoming.new_tensor(found, dtype=working_dtype(incoming))
+        return None, *(coefficients * incoming).unbind()
 
 
 @internals.never_compiled
@@ -114,10 +114,10 @@ class Combined:
         def values() -> ByTask:
             return add_by_task(self._run.ranks.gather(losses.values()))
 
-        unseen: ByTask = {}
-        if self.method.must_measure(new, self._run.progress.schedule, values):
+        steps, schedule = self._run.progress.steps, self._run.progress.schedule
+        if self.method.must_measure(new, schedule, values):
             try:
-                choice, unseen = self._measure(losses, incoming)
+                choice = self._measure(losses, incoming)
             except NotFiniteError as error:
                 self._fault = error  # NaN gradients make a GradScaler skip, and `step` raise
                 return dict.fromkeys(present, math.nan)
@@ -126,7 +126,9 @@ class Combined:
                 choice = recalled._replace(norms=choice.norms, scales=choice.scales)
         else:
             choice = self.method.recall(new, among=tuple(fixed.coefficients) or new)
-        unseen |= {task: 0.0 for task in new if task not in self.method.progress.schedule.seen}
+        # A task that has shown nothing yet is left to a later call.
+        seen, since = self.method.progress.schedule.seen, steps if choice.was_measured else 0
+        unseen = {task: 0.0 for task in new if seen.get(task, -1) < since}
         self._choice = Choice(
             {t: c for t, c in choice.coefficients.items() if t not in unseen} | fixed.coefficients,
             choice.weights | {task: fixed.weights[task] for task in fixed.coefficients},
@@ -163,15 +165,12 @@ class Combined:
                     "this batch. If it recurs, lower lr. In float16 use a GradScaler."
                 )
             factor = self.method.review(values, self._choice.weights)
-        return self._choice, gradient if factor == 1 else {
-            i: g * factor for i, g in gradient.items()
-        }
+        return self._choice, times(gradient, factor)
 
     def release(self) -> None:
         self._calls = []
 
-    def _measure(self, losses: Losses, incoming: Tensor) -> tuple[Choice, ByTask]:
-        """Also return the tasks that showed nothing, and so are left to a later call."""
+    def _measure(self, losses: Losses, incoming: Tensor) -> Choice:
         run, scale = self._run, abs(incoming.item())
         with run.ranks.reporting_errors():
             graph = TaskGraph(losses, self.method.setup.space, keep=True, loss_scale=scale or 1.0)
@@ -182,7 +181,4 @@ class Combined:
         finally:
             jacobian.release()
         self.routes = jacobian.routes
-        pairs = zip(choice.coefficients.items(), jacobian.values, strict=True)
-        return choice, {
-            task: 0.0 for (task, coefficient), value in pairs if coefficient == value == 0
-        }
+        return choice

@@ -9,6 +9,7 @@ line, and repeat.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torchmoo._qp.scaling import Array
 from torchmoo._qp.simplex import solve_gram
@@ -50,7 +51,8 @@ def solve_in_box(
     return theta, problem.unclipped(theta).clip(problem.low, problem.high)
 
 
-def _improve(problem: BoxProblem, theta: Array, solver: str) -> tuple[Array, Array]:
+def _improve(problem: BoxProblem, theta: Array, solver: str) -> tuple[Array, NDArray[np.bool_]]:
+    """Also return for which problems θ is now the answer."""
     G, _, u, s, low, high = problem
     before = problem.unclipped(theta)
     clipped = before.clip(low, high)

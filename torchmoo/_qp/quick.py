@@ -42,4 +42,5 @@ def solve_pairs(Q: Array, p: Array, rounding: float) -> Array | None:
         is_sound = abs(cross) <= np.sqrt(a) * np.sqrt(d) * (1 + min(rounding, 1))
     if not (is_sound & np.isfinite(total) & np.isfinite(gap)).all():
         return None
-    return np.moveaxis(shares / total, 0, -1)
+    theta: Array = np.moveaxis(shares / total, 0, -1)
+    return theta

@@ -119,7 +119,11 @@ def _doubt(pursuit: Pursuit, front: Points, population: Points, length: float) -
     """Why the front should not be trusted, if there is a reason."""
     far = int((_relative_criticality(pursuit, front.x, length) > _UNCRITICAL).sum())
     distance = abs(front.x).max()
-    if distance > _FAR_AWAY * length and far > len(front.x) / 2 and not pursuit.program.box.is_closed:
+    if (
+        distance > _FAR_AWAY * length
+        and far > len(front.x) / 2
+        and not pursuit.program.box.is_closed
+    ):
         return (
             f"the points have run off to |x| = {distance:.1e}. The objectives probably have no "
             "lower bound: give bounds or constraints. If that size is right, start nearer."

@@ -21,7 +21,7 @@ def plot_front(values: Front | Result | Tensor | ArrayLike, ax: Any = None, **st
     """
     names = None
     if isinstance(values, Front | Result):
-        values, names = values.values, values.names
+        names, values = values.names, values.values
     columns = as_rows("values", values).cpu().numpy().T
     if len(columns) not in (2, 3):
         raise ValueError(f"plot_front draws 2 or 3 objectives, not {len(columns)}.")

@@ -8,7 +8,7 @@ the method of feasible directions: a point first becomes feasible, and then stay
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from torchmoo._autodiff.vectors import Array
 from torchmoo._method.move import Nesterov
@@ -29,8 +29,8 @@ class Points(NamedTuple):
     values: Array  # objectives, then constraints
     size: Array  # (points, 1): a step size that worked there
 
-    def take(self, rows: NDArray[np.intp] | NDArray[np.bool_] | slice) -> "Points":
-        return Points(*(column[rows] for column in self))
+    def take(self, rows: ArrayLike) -> "Points":
+        return Points(*(column[np.asarray(rows)] for column in self))
 
 
 def join(*several: Points) -> Points:

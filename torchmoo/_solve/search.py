@@ -57,7 +57,9 @@ class Search:
 
         if not self._is_closed:
             values = front.values[:, :m]
-            extent = _positive(np.ptp(np.concatenate([values[:m], values[len(weights) :]]), axis=0), 1)
+            extent = _positive(
+                np.ptp(np.concatenate([values[:m], values[len(weights) :]]), axis=0), 1
+            )
             motion = ((values - halfway.values[:, :m]) / extent).max(1)[:m]
             known = [values[:m][motion < _RUNAWAY], values[len(weights) :], starts.values[:, :m]]
             settled = np.concatenate(known)
@@ -94,8 +96,7 @@ class Search:
     def _is_eligible(self, points: Points) -> NDArray[np.bool_]:
         objectives, constraints = np.split(points.values, [self._m], axis=1)
         is_sound = np.isfinite(points.values).all(1) & (constraints <= FEASIBLE).all(1)
-        found: NDArray[np.bool_] = is_sound & (objectives <= self._limit).all(1)
-        return found
+        return np.asarray(is_sound & (objectives <= self._limit).all(1))
 
     def _with_new_unit(self, front: Points) -> Points:
         extent = np.ptp(front.values[:, : self._m], axis=0)
@@ -155,9 +156,7 @@ class Search:
         rows = np.flatnonzero(self._is_eligible(mutants))
         pool = np.concatenate([front.values, mutants.values[rows]])[:, :m]
         good = rows[moocore.is_nondominated(pool)[len(front.x) :]]
-        chosen = mutants.take(
-            np.union1d(good[:count], np.arange(len(mutants.x))[:count])
-        )
+        chosen = mutants.take(np.union1d(good[:count], np.arange(len(mutants.x))[:count]))
         # A dominated point's own diagonal may pass the front by, so aim along its ray instead.
         ideal = front.values[:, :m].min(0)
         ray = (chosen.values[:, :m] - ideal) / self._unit
