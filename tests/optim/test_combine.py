@@ -2,6 +2,7 @@
 
 import copy
 from contextlib import nullcontext
+from functools import partial
 from unittest import mock
 
 import pytest
@@ -357,7 +358,7 @@ def test_a_loss_that_leaps_between_measurements_is_contained_and_then_measured()
 
     before = moments()
     assert measured_steps(model, optimizer, [43, 44], losses=leaping, way="combine") == [44]
-    assert moments() < before + 2 * 0.001 * 10**2  # two gradients of a length below 10, not 10⁶
+    assert moments() < before + 2 * 0.001 * 3**2  # two gradients of a length below 3, not 10⁶
 
 
 def test_a_new_preference_is_measured_at_once():
@@ -400,3 +401,42 @@ def test_backtracking_is_refused_with_it_and_with_an_interval(method):
         combined(model, PAPER[method](model.parameters(), 1.0, backtracking=True), 1, closure=True)
     with pytest.raises(ValueError, match="measure_every"):
         PAPER[method](model.parameters(), 1.0, backtracking=True, measure_every=2)
+
+
+@pytest.mark.parametrize("tasks", [[0], [0, 1]])
+def test_a_head_that_starts_at_zero_in_a_second_optimizer_gets_going(tasks):
+    model = Net()
+    for task in tasks:
+        nn.init.zeros_(model.heads[task].weight)
+    optimizer, heads = (
+        torchmoo.AdamAccG(model.trunk.parameters()),
+        torch.optim.Adam(model.heads.parameters()),
+    )
+    for seed in range(2):
+        model.zero_grad()
+        combined(model, optimizer, [seed])
+        heads.step()
+    assert optimizer.stats()["weight/0"] == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("calls", [["a", "b", "c"], ["bc", "a"], ["abc"]])
+def test_preferences_hold_however_the_tasks_are_spread_over_calls_and_measurements(calls):
+    x = torch.zeros(3, requires_grad=True)
+    optimizer = torchmoo.AdamAccG([x], preference={"a": 10}, measure_every=5)
+    for step in (["ab"], ["bc"], calls):
+        optimizer.zero_grad()
+        for names in step:
+            optimizer.combine({name: x["abc".index(name)] - 9 for name in names}).backward()
+        optimizer.step()
+    assert (x.grad / x.grad[1]).tolist() == pytest.approx([10, 1, 1])
+
+
+@each("adam", "accg")
+def test_the_nan_of_an_empty_mean_stops_no_step_as_with_adam(make):
+    def masked(net, seed, empty):
+        first, second = losses(net, seed)
+        return [first, empty(second.expand(3)[:0]) if seed % 3 == 2 else second]
+
+    (model, optimizer), (twin, other) = twins(make, Net(), normalize="gradient", measure_every=2)
+    combined(model, optimizer, 9, losses=partial(masked, empty=torch.mean))
+    assert_same(model, combined(twin, other, 9, losses=partial(masked, empty=torch.sum)))

@@ -341,3 +341,13 @@ def test_nothing_is_computed_in_float64_by_torch_for_a_float32_model(make, way):
     with WideTensors() as wide:
         train(model, optimizer, 4, losses=lambda net, seed: errors(net, *data), way=way)
     assert wide.found == []
+
+
+def test_a_batch_that_a_model_zeroed_in_place_stays_gone_under_another_pass():
+    model = nn.Linear(1, 1, bias=False)
+    optimizer = torchmoo.SteepestDescent(model.parameters(), 0.1)
+    optimizer.backward([1000 * model.weight.sum()])
+    model.zero_grad(set_to_none=False)
+    (10 * model.weight.sum()).backward()
+    optimizer.backward([model.weight.sum()])
+    assert model.weight.grad.item() == 11

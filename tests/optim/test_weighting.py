@@ -114,3 +114,16 @@ def test_what_it_cannot_go_with_is_refused(make):
             make(params, weighting=torch.diagonal, solver=solver)
     with pytest.raises(ValueError, match="weighting is not an option"):
         make([{"params": params, "weighting": torch.diagonal}])
+
+
+def test_it_may_use_autograd_and_is_missed_after_a_resume():
+    def one_descent_step(gram):
+        weights = torch.full([2], 0.5, dtype=gram.dtype, requires_grad=True)
+        return weights - torch.autograd.grad(weights @ gram @ weights, weights)[0] / 8
+
+    x = torch.zeros(2, requires_grad=True)
+    optimizer = torchmoo.AccG([x], 0.1, weighting=one_descent_step)
+    optimizer.step(lambda: [x[0], 2 * x[1]])
+    assert x.grad.tolist() == pytest.approx([0.375, 0])
+    with pytest.warns(UserWarning, match="Pass weighting= again"):
+        torchmoo.AccG([x], 0.1).load_state_dict(optimizer.state_dict())

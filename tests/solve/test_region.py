@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from tests import oracle
 from tests.optim.toys import PAPER
-from torchmoo import metrics, minimize, problems
+from torchmoo import metrics, minimize, pareto_front, problems
 from torchmoo._qp import BoxProblem, solve_in_box
 
 methods = pytest.mark.parametrize("method", PAPER)
@@ -97,7 +97,7 @@ def corners(x):
         ("steepest_descent", {}),
     ],
 )
-@pytest.mark.parametrize("scale", [1e-3, 1e3])
+@pytest.mark.parametrize("scale", [1e-3, 1e9])
 def test_starts_inside_and_outside_a_disc_end_on_its_pareto_arc(method, options, scale):
     starts = [[0.1, -0.2], [5.0, 7.0], [-30.0, 2.0], [0.0, 0.0]]
     settings = {"stop": "criticality", "tol": 1e-5, **options}
@@ -108,6 +108,33 @@ def test_starts_inside_and_outside_a_disc_end_on_its_pareto_arc(method, options,
     assert result.violation.max() <= 1e-6
     assert result.x.norm(dim=1).tolist() == pytest.approx([1] * 4, abs=1e-3)
     assert result.x.min() > -1e-3
+
+
+@methods
+def test_backtracking_keeps_a_step_from_leaping_over_a_curved_constraint(method):
+    result = minimize(corners, [-0.5, 0.3], method, max_iter=100, constraints=lambda x: x @ x - 1)
+    assert result.x.norm() < 1.3  # AccG w/o Q zigzags along the boundary
+    assert result.step_size.item() > 0.01
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "disc",
+    [
+        lambda x: (x @ x - 1).relu() ** 2,
+        lambda x: 1e-8 * (x @ x - 1),
+        lambda x: [x @ x - 1, -9 - x],
+    ],
+)
+def test_a_disc_is_a_disc_however_it_is_written(disc):
+    assert metrics.criticality(corners, [0.0, 0.0], constraints=disc).item() > 0.5
+    front = pareto_front(corners, points=20, bounds=([-5, -5], [5, 5]), constraints=disc)
+    assert front.x.norm(dim=1).tolist() == pytest.approx([1] * 20, abs=0.01)
+
+
+def test_a_start_on_the_peak_of_a_constraint_gets_off_it():
+    result = minimize(corners, bounds=([-3, -3], [3, 3]), constraints=lambda x: 1 - x @ x)
+    assert result.violation.item() <= 1e-6
 
 
 def test_criticality_equals_the_step_of_another_solver():
@@ -129,7 +156,7 @@ def test_criticality_equals_the_step_of_another_solver():
 
 
 def test_without_starts_the_bounds_give_one():
-    result = minimize(corners, bounds=(torch.zeros(2), [1, INF]), max_iter=0)
+    result = minimize(corners, bounds=(torch.zeros(2), [1, None]), max_iter=0)
     assert (result.x.tolist(), result.x.dtype) == ([[0.5, 0]], torch.float32)
 
 
@@ -143,6 +170,7 @@ def test_without_starts_the_bounds_give_one():
         ({"bounds": (0, [1, 1, 1])}, "2 variables"),
         ({"bounds": [(0, 1)] * 3}, "pair"),
         ({"bounds": 3}, "pair"),
+        ({"f": lambda x: [x @ x, x]}, r"objective 1.*shape \(2,\)"),
         ({"constraints": [lambda x: x[0]]}, "one function"),
         ({"constraints": lambda x: x @ x + 1}, "No feasible point.* 1"),
         ({"constraints": lambda x: 3 - x[0], "bounds": (0, 2)}, "No feasible point"),

@@ -33,6 +33,11 @@ class Space:
         """What stands for each parameter in the autograd graph."""
         return dict(enumerate(self.params))
 
+    @cached_property
+    def replicas(self) -> int:
+        """How many ranks hold each coordinate."""
+        return self.ranks.size
+
     def average(self, gradient: Vectors) -> Vectors:
         """The mean over ranks of what a backward pass gave."""
         return self.ranks.average(gradient)
@@ -94,7 +99,7 @@ class ShardedSpace(Space):
         pass
 
     def total(self, partial: Array) -> Array:
-        whole: Array = np.sum(self.ranks.gather(partial), axis=0) / self._replicas
+        whole: Array = np.sum(self.ranks.gather(partial), axis=0) / self.replicas
         return whole
 
     def has_gradients(self) -> bool:
@@ -111,8 +116,7 @@ class ShardedSpace(Space):
         return [g for g in internals.fsdp_groups() if ours & internals.fsdp_stand_ins(g).keys()]
 
     @cached_property
-    def _replicas(self) -> int:
-        """How many ranks hold each shard."""
+    def replicas(self) -> int:
         sharded: list[Any] = [param for param in self.params if is_sharded(param)]
         meshes = {param.device_mesh for param in sharded}
         if len(sharded) < len(self.params) or [m.size() for m in meshes] != [self.ranks.size]:

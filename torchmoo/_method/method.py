@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torchmoo._autodiff.jacobian import Jacobian
 from torchmoo._autodiff.losses import ByTask, Tasks
@@ -16,10 +17,8 @@ from torchmoo._method.move import Descent, MoveState
 from torchmoo._method.scale import Scale, ScaleState
 from torchmoo._method.schedule import Schedule
 from torchmoo._method.setup import Setup
-from torchmoo._method.weigh import Equal, WeighState, Weights
+from torchmoo._method.weigh import Equal, WeighState
 from torchmoo._options import preference_by_task
-
-_LONGEST = 2.0  # times the length that remembered coefficients were meant to give
 
 
 class Stages(NamedTuple):
@@ -81,17 +80,13 @@ class Method:
     def choose(self, jacobian: Jacobian) -> Choice:
         """The first half of a step: measure, and choose the coefficients."""
         tasks, rows = jacobian.tasks, _Rows(self, jacobian)
-        weights = self.weigh(rows)
-        coefficients = weights.theta * weights.factors * rows.scales
-
-        self._remember(jacobian.losses, weights, rows.scales)
-        return Choice(
-            dict(zip(tasks, coefficients.tolist(), strict=True)),
-            dict(zip(tasks, weights.theta.tolist(), strict=True)),
-            jacobian.known_norms,
-            jacobian.plain_gram,
-            weights.factors * rows.scales,
+        theta = self.weigh(rows)
+        scales = rows.scales * self.weigh.factors(rows.scales, rows.preference)
+        self._remember(jacobian, theta, scales > 0)
+        coefficients, weights = (
+            dict(zip(tasks, v.tolist(), strict=True)) for v in (theta * scales, theta)
         )
+        return Choice(coefficients, weights, jacobian.known_norms, jacobian.plain_gram, scales)
 
     def apply(self, gradient: Vectors) -> None:
         """The second half: move along the gradient, whatever has been done to it since."""
@@ -108,37 +103,32 @@ class Method:
             found = values()
             if any(found[task] != 0 for task in strangers):
                 return True
-        if not any(self.weigh.state.shares.get(task, 1.0) for task in tasks):
+        if not any(self.weigh.state.weights.get(task, 1.0) for task in tasks):
             return True
         return every is None and self.scale.has_drifted(tasks)
 
-    def recall(self, tasks: Tasks, among: Tasks) -> Choice:
-        """The coefficients by the last measurement, such that the tasks ``among`` fill a step."""
-        known, scales = self.weigh.state, self.scale.recall(tasks).tolist()
-        count = sum(task in known.shares for task in among) or 1
-        pairs = zip(tasks, scales, strict=True)
-        return Choice(
-            {task: known.shares.get(task, 0.0) * scale / count for task, scale in pairs},
-            {task: known.weights.get(task, 0.0) / count for task in tasks},
-            norms={},
-        )
+    def recall(self, tasks: Tasks, among: Tasks, listed: Tasks) -> Choice:
+        """The coefficients by the last measurements, such that the tasks ``among`` fill a step."""
+        known, scales = self.weigh.state.weights, self.scale.recall(tasks)
+        among = tuple(task for task in among if task in known)
+        preference = preference_by_task(self.setup.options["preference"], listed, tasks + among)
+        counted = np.array([0.0] * len(tasks) + [1.0] * len(among))
+        factors = self.weigh.factors(counted, preference)[: len(tasks)]
+        theta = np.array([known.get(task, 0.0) for task in tasks])
+        found = theta * factors * scales / (len(among) or 1), theta / (len(among) or 1)
+        coefficients, weights = (dict(zip(tasks, v.tolist(), strict=True)) for v in found)
+        return Choice(coefficients, weights, norms={})
 
-    def review(self, values: ByTask, weights: ByTask) -> float:
-        """Take in the losses of tasks with recalled coefficients. Return a factor for the gradient.
-
-        It is below 1 where a loss has leapt, which would spoil Adam's second moment for long.
-        """
-        theta = np.abs([weights.get(task, 0.0) for task in values])
-        growth = float(theta @ self.scale.surprise(values)) / (sum(map(abs, weights.values())) or 1)
+    def review(self, values: ByTask, square: float) -> float:
+        """Take in a finished step's losses and squared gradient. Return a factor for that."""
         self.scale.observe(values)
-        return _LONGEST / max(growth, _LONGEST)
+        return self.scale.limit(square)
 
-    def _remember(self, losses: ByTask, weights: Weights, scales: Array) -> None:
-        self.weigh.remember(tuple(losses), weights, scales > 0)
-        # A loss of 0 * output has shown nothing of its task.
-        shown = tuple(
-            task for task, scale in zip(losses, scales, strict=True) if scale or losses[task]
-        )
+    def _remember(self, jacobian: Jacobian, theta: Array, active: NDArray[np.bool_]) -> None:
+        self.weigh.remember(jacobian.tasks, theta, active)
+        # A task that sits out for want of a gradient has shown nothing, and is measured again.
+        pairs = zip(jacobian.tasks, active, strict=True)
+        shown = tuple(task for task, is_in in pairs if is_in or jacobian.known_norms.get(task, 1))
         steps, preference = self.setup.steps, self.setup.options["preference"]
         schedule = self._progress.schedule.after(shown, steps, preference)
         self._progress = replace(self._progress, schedule=schedule)

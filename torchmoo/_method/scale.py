@@ -6,7 +6,7 @@ a rare label's positives the same say as one with them. A scale of zero sits the
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -21,6 +21,7 @@ _MEMORY = 0.9  # of the running means, from one step to the next
 _LEAST_MEMORY = 0.7  # from one measurement to the next, however far apart they are
 _LOSS_TRUST = 16.0  # how far a loss may move, and still tell how its gradient has moved
 _ROUNDING = 5e-14  # a few times the square of float32's precision
+_BURST = 2.0  # times the usual length of the combined gradient
 _TURN = 4  # steps from one task's measurement to the next task's
 
 
@@ -77,13 +78,9 @@ class Size(NamedTuple):
         return self.loss / self.loss_then if min(self.loss, self.loss_then) > 0 else 1.0
 
     @property
-    def trusted_drift(self) -> float:
-        return min(max(self.drift, 1 / _LOSS_TRUST), _LOSS_TRUST)
-
-    @property
     def square_now(self) -> float:
         """Near a minimum of zero, the squared norm is proportional to the loss."""
-        return self.square * self.trusted_drift
+        return self.square * min(max(self.drift, 1 / _LOSS_TRUST), _LOSS_TRUST)
 
     def with_loss(self, value: float) -> "Size":
         if value == 0 or not math.isfinite(value):
@@ -109,13 +106,15 @@ _UNKNOWN = Size()
 @dataclass
 class ScaleState:
     sizes: dict[Task, Size] = field(default_factory=dict)
+    usual_square: float = 0.0  # a running mean of the combined gradient's squared norm
+    squares: int = 0
 
 
 class Scale:
     """Divides each task by nothing, by its gradient's norm, or by its loss."""
 
     def __init__(self, setup: Setup, state: ScaleState) -> None:
-        self.state = ScaleState(dict(state.sizes))
+        self.state = replace(state, sizes=dict(state.sizes))
         self._setup = setup
         self._normalize = setup.options["normalize"]
         self._seen: set[Task] = set()
@@ -136,10 +135,10 @@ class Scale:
         if self._normalize == "gradient":
             due = self._due(new, values)
             for task, norm in zip(due, norms(due).tolist(), strict=True):
-                if norm:
-                    sizes[task] = sizes[task].with_norm(norm, self._setup.steps)
-                else:
+                if not norm:
                     resting.append(task)
+                elif math.isfinite(values[task]) or not sizes[task].measurements:
+                    sizes[task] = sizes[task].with_norm(norm, self._setup.steps)
         self._admit(values)
         return self.recall(tuple(values)) * [task not in resting for task in values]
 
@@ -165,15 +164,19 @@ class Scale:
         drifts = (self.state.sizes.get(task, _UNKNOWN).drift for task in tasks)
         return any(not 1 / _LOSS_TRUST < drift < _LOSS_TRUST for drift in drifts)
 
-    def surprise(self, values: ByTask) -> Array:
-        """How much longer each row is than `recall` took it to be, judged by its loss."""
-        ratios = []
-        for task, value in values.items():
-            known = _UNKNOWN if task in self._seen else self.state.sizes.get(task, _UNKNOWN)
-            assumed = known.loss * known.trusted_drift / known.drift
-            ratios.append(value / assumed if assumed > 0 and 0 < value < math.inf else 1.0)
-        # A loss that leaps may have been multiplied, and its gradient with it.
-        return np.maximum(np.sqrt(ratios), np.divide(ratios, math.sqrt(_LOSS_TRUST)))
+    def limit(self, square: float) -> float:
+        """Take in the step's squared gradient, and return a factor that shortens a sudden one.
+
+        Fresh scales keep its length near 1. Old ones let bursts through, and those would spoil
+        Adam's second moment for long.
+        """
+        if not (self._normalize and self._setup.periodic and square):
+            return 1.0
+        state = self.state
+        allowed = min(square, _BURST**2 * state.usual_square) if state.squares else square
+        state.usual_square = running_mean(state.usual_square, allowed, state.squares)
+        state.squares += 1
+        return math.sqrt(allowed / square)
 
     def _size(self, known: Size) -> float:
         return known.loss if self._normalize == "loss" else math.sqrt(known.square_now)

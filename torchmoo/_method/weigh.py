@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -109,16 +109,9 @@ class Rows(Protocol):
         """One answer for every copy of the model, from a rule that may be random."""
 
 
-class Weights(NamedTuple):
-    theta: Array
-    factors: Array  # what the preferences multiply the rows by
-
-
 @dataclass
 class WeighState:
-    # From each task's last measurement, as multiples of an equal share: θ, and θ·factor.
-    weights: ByTask = field(default_factory=dict)
-    shares: ByTask = field(default_factory=dict)
+    weights: ByTask = field(default_factory=dict)  # each task's last θ, over an equal share
     stalls: int = 0
     lags: ByTask = field(default_factory=dict)
     turns: int = 0
@@ -127,50 +120,48 @@ class WeighState:
 class Equal:
     """The mean of the rescaled rows, and the base of all weightings."""
 
+    factors = staticmethod(pushed)  # what the preferences multiply the weights by
+
     def __init__(self, setup: Setup, state: WeighState) -> None:
         self.state = replace(state)
         self._setup = setup
 
-    def __call__(self, rows: Rows) -> Weights:
-        return Weights(equal_weights(rows.scales), pushed(rows.scales, rows.preference))
+    def __call__(self, rows: Rows) -> Array:
+        return equal_weights(rows.scales)
 
     def wants_rates_alone(self) -> bool:
         """Forward mode gives G u for little, but has to start before the losses exist."""
         return False
 
-    def remember(self, tasks: Tasks, weights: Weights, active: NDArray[np.bool_]) -> None:
-        theta = weights.theta * active.sum()
-        pairs = zip(tasks, theta.tolist(), (theta * weights.factors).tolist(), strict=True)
-        kept = [entry for entry, takes_part in zip(pairs, active, strict=True) if takes_part]
-        self.state.weights = self.state.weights | {task: w for task, w, _ in kept}
-        self.state.shares = self.state.shares | {task: share for task, _, share in kept}
+    def remember(self, tasks: Tasks, theta: Array, active: NDArray[np.bool_]) -> None:
+        multiples = zip(tasks, (theta * active.sum()).tolist(), active, strict=True)
+        self.state.weights = self.state.weights | {t: w for t, w, is_in in multiples if is_in}
 
 
 class PapersQP(Equal):
-    def __call__(self, rows: Rows) -> Weights:
+    factors = staticmethod(shortened)
+
+    def __call__(self, rows: Rows) -> Array:
         gram, rates, unit = rows.subproblem
         factors, solver = shortened(rows.scales, rows.preference), self._setup.options["solver"]
-        return Weights(qp_weights(unit * gram, rates, rows.scales * factors, solver), factors)
+        return qp_weights(unit * gram, rates, rows.scales * factors, solver)
 
 
 class AnchoredQP(Equal):
-    def __call__(self, rows: Rows) -> Weights:
+    def __call__(self, rows: Rows) -> Array:
         gram, rates, unit = rows.subproblem
         scales, solver = rows.scales, self._setup.options["solver"]
         last = equal_weights(scales) * [self.state.weights.get(task, 1.0) for task in rows.tasks]
         judged = scales * shortened(scales, rows.preference)
-        theta = anchored_weights(
-            partial(qp_weights, unit * gram, rates, judged, solver), scales, last
-        )
-        return Weights(theta, pushed(scales, rows.preference))
+        qp = partial(qp_weights, unit * gram, rates, judged, solver)
+        return anchored_weights(qp, scales, last)
 
 
 class Greedy(Equal):
-    def __call__(self, rows: Rows) -> Weights:
+    def __call__(self, rows: Rows) -> Array:
         scales, rates = rows.scales, rows.rates
         self.state.stalls = int(count_stalls(self.state.stalls, rates))
-        theta = greedy_weights(rates, scales * shortened(scales, rows.preference))
-        return Weights(theta, pushed(scales, rows.preference))
+        return greedy_weights(rates, scales * shortened(scales, rows.preference))
 
     def wants_rates_alone(self) -> bool:
         # Norms take a pass for each task, which gives G u as well.
@@ -183,7 +174,7 @@ class Tracked(Equal):
     At the QP's solution all tasks with weight fall at one rate.
     """
 
-    def __call__(self, rows: Rows) -> Weights:
+    def __call__(self, rows: Rows) -> Array:
         active = rows.scales > 0
         lags = np.array([self.state.lags.get(task, 0.0) for task in rows.tasks])
         if self.wants_rates_alone():
@@ -196,23 +187,25 @@ class Tracked(Equal):
             self.state.lags = self.state.lags | dict(zip(rows.tasks, lags.tolist(), strict=True))
         self.state.turns += 1
         odds = np.exp(_TRACKING_GAIN * lags * abs(lags)) * active  # the square mutes noise
-        return Weights(odds / (odds.sum() or 1.0), pushed(rows.scales, rows.preference))
+        theta: Array = odds / (odds.sum() or 1.0)
+        return theta
 
     def wants_rates_alone(self) -> bool:
         return self.state.turns % 2 == 1  # lags change slowly
 
 
 class UsersOwn(Equal):
-    def __call__(self, rows: Rows) -> Weights:
+    def __call__(self, rows: Rows) -> Array:
         gram, scales = rows.subproblem[0], rows.scales
         theta, active = np.zeros_like(scales), np.flatnonzero(scales)
         if len(active):
             taking_part = [rows.tasks[row] for row in active]
             rescaled = (gram * scales[:, None] * scales)[np.ix_(active, active)]
             assert self._setup.weighting is not None
-            given = self._setup.weighting(torch.from_numpy((rescaled + rescaled.T) / 2))
+            with torch.enable_grad():  # some weightings solve a problem of their own
+                given = self._setup.weighting(torch.from_numpy((rescaled + rescaled.T) / 2))
             theta[active] = rows.agreed(_checked(given, taking_part))
-        return Weights(theta, pushed(scales, rows.preference))
+        return theta
 
 
 def _checked(given: object, tasks: list[int | str]) -> Array:

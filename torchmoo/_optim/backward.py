@@ -63,8 +63,10 @@ class Gathered:
                 ".grad was made NaN or infinite before or after backward. Skip this batch."
             )
         factor = self._scaler_mistake(bool(edited))
-        if not self.choice.was_measured:
-            factor *= self.method.review(self.jacobian.losses, self.choice.weights)
+        if self.method.setup.periodic:
+            factor *= self.method.review(
+                self.jacobian.losses, (factor * norm(gradient.values())) ** 2
+            )
         return self.choice, times(gradient, factor)
 
     def release(self) -> None:
@@ -196,7 +198,7 @@ def _choose(method: Method, jacobian: Jacobian, run: Run) -> tuple[Choice, Vecto
     if method.must_measure(tasks, run.progress.schedule, lambda: jacobian.losses):
         choice = method.choose(jacobian)
     else:
-        choice = method.recall(tasks, among=tasks)
+        choice = method.recall(tasks, tasks, jacobian.listed)
     gradient = jacobian.combine(np.array(list(choice.coefficients.values())))
     jacobian.require_finite(gradient)
     return choice, gradient

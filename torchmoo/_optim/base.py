@@ -227,7 +227,9 @@ class MultiTaskOptimizer(Optimizer):
             raise
 
     def state_dict(self) -> dict[str, Any]:
-        header = checkpoint.header(self, self._name, self._run.progress)
+        header = checkpoint.header(
+            self, self._name, self._run.progress, self._run.weighting is not None
+        )
         self.param_groups[0][checkpoint.HEADER_COPY] = json.dumps(header)
 
         # Loaders that fill a fresh optimizer's state_dict in place need all of its tensors there.
@@ -250,7 +252,13 @@ class MultiTaskOptimizer(Optimizer):
         run, loaded = self._run, []
 
         def check(optimizer: Optimizer, saved: dict[str, Any]) -> None:
-            loaded.append((saved, checkpoint.read_progress(self, self._name, saved)))
+            progress, weighted = checkpoint.read_progress(self, self._name, saved)
+            if weighted and run.weighting is None:
+                run.warn_once(
+                    "this state_dict was saved with a weighting, which it does not hold. Pass "
+                    "weighting= again, or the run goes on with the QP."
+                )
+            loaded.append((saved, progress))
             ours = {"measure_every": self.param_groups[0]["measure_every"]}  # format 1 has none
             saved["param_groups"] = [ours | group for group in saved["param_groups"]]
             self._check([groups.after_schedule(group) for group in saved["param_groups"]])

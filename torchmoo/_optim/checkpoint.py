@@ -24,10 +24,11 @@ FORMAT_VERSION = 2
 HEADER_COPY = "torchmoo"
 
 
-def header(optimizer: Optimizer, method: str, progress: Progress) -> dict[str, Any]:
+def header(optimizer: Optimizer, method: str, progress: Progress, weighted: bool) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         "method": method,
+        "weighted": weighted,
         "shapes": _shapes(optimizer),
         "progress": _encoded(progress),
     }
@@ -44,8 +45,10 @@ def steps_as_tensors(saved: dict[str, Any]) -> None:
     }
 
 
-def read_progress(optimizer: Optimizer, method: str, saved: Mapping[str, Any]) -> Progress:
-    """Return the saved progress, if the whole `state_dict` fits this optimizer."""
+def read_progress(
+    optimizer: Optimizer, method: str, saved: Mapping[str, Any]
+) -> tuple[Progress, bool]:
+    """The saved progress, and whether it had a `weighting`, if the `state_dict` fits."""
     try:
         found = saved
         if "format_version" not in saved:
@@ -71,7 +74,9 @@ def read_progress(optimizer: Optimizer, method: str, saved: Mapping[str, Any]) -
                     f"This state_dict has a {name} of shape {tuple(value.shape)} for a "
                     f"parameter of shape {tuple(param.shape)}."
                 )
-        return (_from_format_1 if found["format_version"] == 1 else _decoded)(found["progress"])
+        if found["format_version"] == 1:
+            return _from_format_1(found["progress"]), False
+        return _decoded(found["progress"]), found["weighted"]
     except (KeyError, TypeError, json.JSONDecodeError) as error:
         raise ValueError(f"This state_dict is damaged: {error!r}.") from error
 
@@ -103,7 +108,7 @@ def _decoded(saved: Mapping[str, Any]) -> Progress:
     return Progress(
         saved["steps"],
         tuple(saved["tasks"]),
-        ScaleState({task: Size(*size) for task, size in saved["scale"]["sizes"]}),
+        state(ScaleState, "scale", lambda sizes: {task: Size(*size) for task, size in sizes}),
         MetricState(**saved["metric"]),
         state(WeighState, "weigh", dict),
         MoveState(**saved["move"]),

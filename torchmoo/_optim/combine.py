@@ -100,6 +100,7 @@ class Combined:
         self._run = run
         self._choice = Choice({}, {}, {})
         self._calls: list[tuple[Tasks, dict[Task, Tensor]]] = []
+        self._first: Tasks = ()  # of the first call; later tasks are weighted in proportion
         self._pass = -1
         self._fault: NotFiniteError | None = None
 
@@ -122,13 +123,17 @@ class Combined:
                 self._fault = error  # NaN gradients make a GradScaler skip, and `step` raise
                 return dict.fromkeys(present, math.nan)
             if fixed.coefficients:
-                recalled = self.method.recall(new, among=tuple(fixed.coefficients))
+                recalled = self.method.recall(new, self._first, self.listed)
                 choice = recalled._replace(norms=choice.norms, scales=choice.scales)
         else:
-            choice = self.method.recall(new, among=tuple(fixed.coefficients) or new)
+            choice = self.method.recall(new, self._first or new, self.listed)
         # A task that has shown nothing yet is left to a later call.
         seen, since = self.method.progress.schedule.seen, steps if choice.was_measured else 0
         unseen = {task: 0.0 for task in new if seen.get(task, -1) < since}
+        if unseen and choice.was_measured:  # a head that starts at zero must still get a gradient
+            unseen = {
+                t: 1 / max(1, abs(v)) / len(present) for t, v in values().items() if t in unseen
+            }
         self._choice = Choice(
             {t: c for t, c in choice.coefficients.items() if t not in unseen} | fixed.coefficients,
             choice.weights | {task: fixed.weights[task] for task in fixed.coefficients},
@@ -136,6 +141,7 @@ class Combined:
             None if fixed.coefficients else choice.gram,
             choice.scales if choice.was_measured else fixed.scales,
         )
+        self._first = self._first or tuple(self._choice.coefficients)
         return unseen | self._choice.coefficients
 
     def was_cleared(self) -> bool:
@@ -153,18 +159,20 @@ class Combined:
         scalars = [loss for _, call in self._calls for loss in call.values()]
         read = iter(to_host(scalars + lengths(gradient.values())).tolist())
         mine = add_by_task({task: next(read) for task in call} for _, call in self._calls)
-        by_rank, sizes = zip(*ranks.gather((mine, sum(read))), strict=True)
+        by_rank, squares = zip(
+            *ranks.gather((mine, sum(length * length for length in read))), strict=True
+        )
         values = add_by_task(by_rank, ranks.size)
         for task in values:
             values[task] /= sum(task in present for present, _ in self._calls)
         with ranks.in_agreement():
-            if not math.isfinite(sum(sizes)):
+            if not math.isfinite(sum(squares)):
                 require_finite("loss", values, values.values())
                 raise self._fault or NotFiniteError(
                     "The gradient is not finite (NaN or infinite). Nothing was changed: skip "
                     "this batch. If it recurs, lower lr. In float16 use a GradScaler."
                 )
-            factor = self.method.review(values, self._choice.weights)
+            factor = self.method.review(values, sum(squares) / self.method.setup.space.replicas)
         return self._choice, times(gradient, factor)
 
     def release(self) -> None:
@@ -176,7 +184,6 @@ class Combined:
             graph = TaskGraph(losses, self.method.setup.space, keep=True, loss_scale=scale or 1.0)
         jacobian = Jacobian(graph, self.routes, run.workspace)
         try:
-            require_finite("loss", jacobian.tasks, jacobian.values)
             choice = self.method.choose(jacobian)
         finally:
             jacobian.release()

@@ -68,10 +68,7 @@ class Grads:
         """The parameters that still have a gradient, of those that we gave one."""
         kept = {index for index in self._written if self._params[index].grad is not None}
         edited = self.edited()
-        if not edited or any(_glance(grad) for grad in edited.values()):
-            return kept
-        # zero_grad leaves +0. Clipping keeps the −0 that stands in for gradients in no_sync.
-        if any(grad.to_dense().signbit().any() for grad in edited.values()):
+        if not edited or not all(map(_was_zeroed, edited.values())):
             return kept
         before = ours()
         if before and not norm(before[index] for index in edited.keys() & before.keys()):
@@ -84,6 +81,9 @@ class Grads:
         for index in cleared:
             del self._written[index]
             self.foreign.pop(index, None)
+        for index in self._restarted:  # all that they hold is foreign
+            if (grad := self._params[index].grad) is not None:
+                vars(grad).pop(_MARK, None)
         self._restarted.clear()
         return cleared
 
@@ -110,7 +110,8 @@ class Grads:
         self._hooks = {}
 
     def _hear(self, index: int, incoming: tuple[Tensor | None]) -> None:
-        if self._params[index].grad is None:
+        grad, (_, version) = self._params[index].grad, self._written.get(index, (None, -1))
+        if grad is None or (internals.version(grad) != version and _was_zeroed(grad)):
             self._restarted.add(index)
         elif incoming[0] is not None:
             added = incoming[0].detach().to_dense()
@@ -125,8 +126,9 @@ class Grads:
             return None
         if not was_zero:
             self._warn_once(
-                ".grad was changed before optimizer.backward while it still held the last step's "
-                "gradient, so all of it was dropped. Call optimizer.zero_grad() first."
+                ".grad was changed in place since the last step, and what is new in it cannot be "
+                "told from what is old, so all of it was dropped. Clear it with "
+                "optimizer.zero_grad(), or with a model's zero_grad(set_to_none=True)."
             )
         return grad if was_zero else None
 
@@ -135,6 +137,11 @@ def _glance(grad: Tensor) -> bool:
     """Whether any entry is not zero. The first few usually tell."""
     flat = grad.to_dense().reshape(-1)
     return bool(flat[:256].any() or flat.any())
+
+
+def _was_zeroed(grad: Tensor) -> bool:
+    """zero_grad leaves +0. Clipping keeps the −0 that stands in for gradients in no_sync."""
+    return not _glance(grad) and not grad.to_dense().signbit().any()
 
 
 def misplaced_backward() -> RuntimeError:

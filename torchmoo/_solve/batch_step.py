@@ -114,13 +114,12 @@ def _attempt(
     weights, factors, stalls = _weigh(program, runs, slopes, scales, settings, steps)
     coefficients = like(weights * factors * scales, runs.x)
     gradient = (coefficients[:, None, :] @ slopes.jacobian[:, : program.m])[:, 0]
-    pressures = np.zeros((len(weights), 0))
+    pull = gradient.norm(dim=1, keepdim=True)
     if not program.is_free:  # the gradient that, without any boundary, would give the same move
         problem = _subproblem(program, runs, slopes, settings, on_host(gradient)[:, None, :])
-        theta, v = solve_in_box(problem, solver=settings.solver)
-        gradient = (runs.u - like(v, runs.x)) / runs.size
-        lengths = np.linalg.norm(on_host(slopes.jacobian[:, program.m :]), axis=2)
-        pressures = theta[:, 1:] * np.linalg.norm(problem.G[:, 1:], axis=2) * scale.inverse(lengths)
+        gradient = (
+            runs.u - like(solve_in_box(problem, solver=settings.solver)[1], runs.x)
+        ) / runs.size
     elif settings.weight_decay:
         gradient = gradient + settings.weight_decay * runs.y
 
@@ -141,7 +140,7 @@ def _attempt(
     values = program.values(torch.where(finite[:, None], x, runs.x))  # f is never shown a NaN
     passed = finite & values.isfinite().all(1)
     if settings.backtracking:
-        passed &= _passes(program, runs, slopes, settings, x, values, scales * factors, pressures)
+        passed &= _passes(program, runs, slopes, settings, x, values, scales * factors, pull)
     moved = Runs(runs.rows, x, values, y, u, runs.size, age, stalls, means, like(weights, x))
     return moved, passed
 
@@ -154,9 +153,9 @@ def _passes(
     x: Tensor,
     values: Tensor,
     scales: Array,
-    pressures: Array,
+    pull: Tensor,
 ) -> Tensor:
-    """The test of backtracking. The constraints' curvature counts as far as they press."""
+    """The test of backtracking. A constraint's curvature counts where it leads outside."""
     m, step = program.m, x - runs.y
     rates = _times(slopes.jacobian, step)
     if program.eps > torch.finfo(x.dtype).eps:  # f rounds its argument too
@@ -164,10 +163,12 @@ def _passes(
     before, after, predicted = map(on_host, (slopes.values, values, rates))
     square, size = on_host(step.square().sum(1, keepdim=True)), on_host(runs.size)
     allowance = backtracking.allowance(square, size, settings.weight_decay)
-    if pressures.size:
-        rounding = 8 * program.eps * on_host(_times(slopes.jacobian.abs(), runs.y.abs()))
-        bends = np.nan_to_num(after - before - predicted - rounding)[:, m:].clip(min=0)
-        allowance = allowance - (pressures * bends).sum(1, keepdims=True)
+    if before.shape[1] > m:
+        normals = slopes.jacobian[:, m:]
+        rounding = 8 * program.eps * on_host(_times(normals.abs(), runs.y.abs()))
+        bends = np.minimum(after - before - predicted, after)[:, m:] - rounding
+        prices = on_host(pull) * scale.inverse(on_host(normals.norm(dim=2)))
+        allowance = allowance - (prices * np.nan_to_num(bends).clip(min=0)).sum(1, keepdims=True)
     holds = backtracking.within_quadratic_bound(
         before[:, :m], after[:, :m], predicted[:, :m], scales, allowance, program.eps
     )
@@ -220,7 +221,9 @@ def _subproblem(
     u, size = on_host(_drift(runs, settings)), on_host(runs.size)
     share = settings.momentum if settings.method == "inertial" else 1.0
     normals = slopes.jacobian[:, program.m :]
-    at_x = (slopes.values[:, program.m :] + _times(normals, runs.x - runs.y)) / share
+    # Aim just inside, or rounding would leave a constraint in large units above the tolerance.
+    margin = max(1e-11, 2 * program.eps) * _times(normals.abs(), runs.x.abs())
+    at_x = (slopes.values[:, program.m :] + _times(normals, runs.x - runs.y) + margin) / share
     low, high = (on_host(side - runs.x) / share for side in program.box)
     problem = BoxProblem(rows, np.zeros(rows.shape[:2]), u, size, low, high)
     return with_walls(problem, on_host(normals), on_host(at_x))

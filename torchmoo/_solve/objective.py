@@ -101,7 +101,16 @@ class Objective:
                 raise NotATensorError(
                     f"{advice}, but {self.name_of(column)} is {type(value).__name__}."
                 )
-        return torch.stack(list(values), dim=-1)
+        if len({value.shape for value in values}) == 1 and values[0].ndim <= self._vectorized:
+            return torch.stack(list(values), dim=-1)
+        columns = [v.reshape(len(x), -1) if self._vectorized else v.reshape(-1) for v in values]
+        for column, value in enumerate(columns):
+            if value.shape[-1] != 1 and (self.label == "f" or self.names):
+                raise ValueError(
+                    f"{self.name_of(column)} must be one number for a point, but has shape "
+                    f"{tuple(values[column].shape)}."
+                )
+        return torch.cat(columns, dim=-1)
 
 
 def as_rows(name: str, points: Tensor | ArrayLike) -> Tensor:

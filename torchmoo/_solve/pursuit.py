@@ -15,7 +15,7 @@ from torchmoo._method.move import Nesterov
 from torchmoo._qp import BoxProblem, solve_in_box
 from torchmoo._solve.objective import like, on_host
 from torchmoo._solve.program import Program
-from torchmoo._solve.region import constraint_factors
+from torchmoo._solve.region import constraint_rows
 
 _MOMENTUM = {"alpha": 3, "max_momentum": 1.0, "momentum": 1.0}
 _FIRMNESS = 3.0  # of a constraint's row: firmer ones near the boundary faster, in shorter steps
@@ -75,7 +75,15 @@ class Pursuit:
     def restore(self, points: Points) -> Points:
         """Lower the constraints alone, until the points are feasible."""
         blank = np.zeros((len(points.x), self.m, self.m))
-        return self(points, blank, blank[:, 0], _RESTORING_STEPS)
+        found = self(points, blank, blank[:, 0], _RESTORING_STEPS)
+        if (stuck := (found.x == points.x).all(1)).any():  # on a peak of a constraint, perhaps
+            shifts = 1e-3 * self.widths * np.random.default_rng(0).normal(size=points.x.shape)
+            nudged = self.points(points.x + shifts, points.size).take(stuck)
+            for column, again in zip(
+                found, self(nudged, blank[stuck], blank[stuck, 0], _RESTORING_STEPS), strict=True
+            ):
+                column[stuck] = again
+        return found
 
     def __call__(self, points: Points, mix: Array, targets: Array, steps: int) -> Points:
         """``mix`` is (points, m, m), and ``targets`` (points, m)."""
@@ -102,12 +110,12 @@ class Pursuit:
         values = np.where(is_sound[:, None], values, runs.values)
         jacobian[~is_sound] = 0
         G = runs.mix @ jacobian[:, :m]
-        factors = constraint_factors(G, jacobian[:, m:], values[:, m:], _FIRMNESS)
+        factors, offsets = constraint_rows(G, jacobian[:, m:], values[:, m:], _FIRMNESS)
         G = np.concatenate([G, factors[:, :, None] * jacobian[:, m:]], axis=1)
 
         def heights(at: Array) -> Array:
             mixed = (runs.mix @ at[:, :m, None])[:, :, 0] - runs.targets
-            return np.concatenate([mixed, factors * at[:, m:]], axis=1)
+            return np.concatenate([mixed, factors * at[:, m:] + offsets], axis=1)
 
         # Objectives count from where x stands, and may rise as far as x is infeasible.
         at_x, base = heights(runs.values), np.zeros_like(values)

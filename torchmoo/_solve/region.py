@@ -1,6 +1,6 @@
 """Read bounds and starts, and write linearised constraints as rows of a step's subproblem."""
 
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
@@ -39,7 +39,7 @@ def read_starts(
     """The starts as rows, and the box in their type. Without starts, the box's middle is one."""
     try:
         given = (-np.inf, np.inf) if bounds is None else tuple(bounds)
-        lower, upper = (on_host(s) if isinstance(s, Tensor) else np.array(s, float) for s in given)
+        lower, upper = (_side(s, end) for s, end in zip(given, (-np.inf, np.inf), strict=True))
         lower, upper = np.broadcast_arrays(lower, upper)
     except (TypeError, ValueError):
         raise ValueError(
@@ -80,22 +80,36 @@ def read_starts(
     return starts, Box(*(side.expand(starts.shape[1]) for side in sides))
 
 
-def constraint_factors(objectives: Array, normals: Array, values: Array, length: float) -> Array:
-    """What makes each constraint's gradient ``length`` times as long as the objectives' longest."""
+def _side(side: Any, end: float) -> Array:
+    if isinstance(side, Tensor):
+        return on_host(side)
+    found = np.array(side, object)
+    return np.where(np.equal(found, np.array(None)), end, found).astype(float)
+
+
+def constraint_rows(
+    objectives: Array, normals: Array, values: Array, length: float
+) -> tuple[Array, Array]:
+    """A factor and an offset for each constraint.
+
+    The factor makes its gradient ``length`` times as long as the objectives' longest. The offset
+    takes away one that is met and flat, such as a hinge, which would block every direction.
+    """
     longest = np.linalg.norm(objectives, axis=2).max(1, keepdims=True)
-    sizes = np.maximum(np.linalg.norm(normals, axis=2), 1e-12 * abs(values) + 1e-150)
-    factors: Array = length * np.where(longest > 0, longest, 1.0) / sizes
-    return factors
+    longest, sizes = np.where(longest > 0, longest, 1.0), np.linalg.norm(normals, axis=2)
+    is_idle = (sizes == 0) & (values <= 0)
+    factors = length * longest / np.maximum(sizes, 1e-12 * abs(values) + 1e-150)
+    return factors * ~is_idle, -1e12 * longest * is_idle
 
 
 def with_walls(problem: BoxProblem, normals: Array, values: Array) -> BoxProblem:
     """Add the constraints values + normals·v ≤ 0, which yield only if they cannot be met."""
     if not values.size:
         return problem
-    factors = constraint_factors(problem.G, normals, values, HARD)
+    factors, offsets = constraint_rows(problem.G, normals, values, HARD)
     return problem._replace(
         G=np.concatenate([problem.G, factors[:, :, None] * normals], axis=1),
-        b=np.concatenate([problem.b, factors * values], axis=1),
+        b=np.concatenate([problem.b, factors * values + offsets], axis=1),
     )
 
 

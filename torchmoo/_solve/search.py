@@ -28,6 +28,8 @@ class Search:
         norms = np.linalg.norm(jacobian[:, : self._m], axis=2)
         self._unit = _positive(np.median(norms, axis=0), _positive(norms.max(0), 1)) * self.length
         self._first_unit = self._unit
+        # A constraint in tiny units would hold everywhere to within an absolute tolerance.
+        self._slack = FEASIBLE * abs(starts.values[:, self._m :]).mean(0).clip(max=1)
         self._limit = np.full(self._m, np.inf)
         self._starts = starts._replace(size=np.full_like(starts.size, self.length**2))
 
@@ -39,10 +41,9 @@ class Search:
         starts = join(
             starts.take(~is_infeasible), restored._replace(size=starts.size[is_infeasible])
         )
-        violations = starts.values[:, m:].max(1, initial=0)
-        if not (violations <= FEASIBLE).any():
-            raise no_feasible_point(violations.min())
-        starts = starts.take(violations <= FEASIBLE)
+        if not self._is_eligible(starts).any():
+            raise no_feasible_point(np.nanmin(starts.values[:, m:].max(1, initial=0)))
+        starts = starts.take(self._is_eligible(starts))
 
         ends = np.full((m, m), _LEAST_WEIGHT) + np.eye(m)
         weights = (
@@ -95,7 +96,7 @@ class Search:
 
     def _is_eligible(self, points: Points) -> NDArray[np.bool_]:
         objectives, constraints = np.split(points.values, [self._m], axis=1)
-        is_sound = np.isfinite(points.values).all(1) & (constraints <= FEASIBLE).all(1)
+        is_sound = np.isfinite(points.values).all(1) & (constraints <= self._slack).all(1)
         return np.asarray(is_sound & (objectives <= self._limit).all(1))
 
     def _with_new_unit(self, front: Points) -> Points:
