@@ -80,11 +80,9 @@ def solve(kind: type[torch.optim.Optimizer], lr: float, steps: int, seed: int) -
     scheduler = schedule(optimizer, steps)
     for _ in range(steps):
         losses = problem.losses(*problem.draw())
+        loss = optimizer.combine(losses) if kind is torchmoo.AdamAccG else sum(losses.values())
         optimizer.zero_grad()
-        if kind is torchmoo.AdamAccG:
-            optimizer.backward(losses)
-        else:
-            sum(losses.values()).backward()
+        loss.backward()
         optimizer.step()
         scheduler.step()
     return problem
@@ -111,12 +109,8 @@ def main(argv: list[str] | None = None) -> None:
         parser.error("--steps must be above 0, and --figure in an existing folder")
 
     solved = {}
-    # Each has the learning rate that suits it best in the benchmarks.
-    for name, kind, lr in (
-        ("Adam on the sum", torch.optim.Adam, 0.03),
-        ("AdamAccG", torchmoo.AdamAccG, 0.03),
-    ):
-        solved[name] = solve(kind, lr, args.steps, args.seed)
+    for name, kind in (("Adam on the sum", torch.optim.Adam), ("AdamAccG", torchmoo.AdamAccG)):
+        solved[name] = solve(kind, 0.1, args.steps, args.seed)  # the best lr for both
         print(f"{name:<16} relative L2 error {solved[name].error():.4f}", flush=True)
     draw(solved, args.figure)
     print(f"The error fields: {args.figure}")

@@ -83,9 +83,7 @@ class Method:
         theta = self.weigh(rows)
         scales = rows.scales * self.weigh.factors(rows.scales, rows.preference)
         self._remember(jacobian, theta, scales > 0)
-        coefficients, weights = (
-            dict(zip(tasks, v.tolist(), strict=True)) for v in (theta * scales, theta)
-        )
+        coefficients, weights = _by_task(tasks, theta * scales), _by_task(tasks, theta)
         return Choice(coefficients, weights, jacobian.known_norms, jacobian.plain_gram, scales)
 
     def apply(self, gradient: Vectors) -> None:
@@ -94,10 +92,9 @@ class Method:
 
     def must_measure(self, tasks: Tasks, schedule: Schedule, values: Callable[[], ByTask]) -> bool:
         """Whether `recall` will not do, by the schedule as it was when the step began."""
-        steps, every = self.setup.steps, self.setup.options["measure_every"]
-        if not self.setup.periodic or schedule.is_due(
-            steps, every, self.setup.options["preference"]
-        ):
+        steps, options = self.setup.steps, self.setup.options
+        every = options["measure_every"]
+        if not self.setup.periodic or schedule.is_due(steps, every, options["preference"]):
             return True
         if strangers := schedule.strangers(tasks, steps, every):
             found = values()
@@ -112,12 +109,13 @@ class Method:
         known, scales = self.weigh.state.weights, self.scale.recall(tasks)
         among = tuple(task for task in among if task in known)
         preference = preference_by_task(self.setup.options["preference"], listed, tasks + among)
+        # Preferences are relative to those of the tasks that fill the step.
         counted = np.array([0.0] * len(tasks) + [1.0] * len(among))
         factors = self.weigh.factors(counted, preference)[: len(tasks)]
         theta = np.array([known.get(task, 0.0) for task in tasks])
-        found = theta * factors * scales / (len(among) or 1), theta / (len(among) or 1)
-        coefficients, weights = (dict(zip(tasks, v.tolist(), strict=True)) for v in found)
-        return Choice(coefficients, weights, norms={})
+        count = len(among) or 1
+        coefficients = _by_task(tasks, theta * factors * scales / count)
+        return Choice(coefficients, _by_task(tasks, theta / count), norms={})
 
     def review(self, values: ByTask, square: float) -> float:
         """Take in a finished step's losses and squared gradient. Return a factor for that."""
@@ -132,6 +130,10 @@ class Method:
         steps, preference = self.setup.steps, self.setup.options["preference"]
         schedule = self._progress.schedule.after(shown, steps, preference)
         self._progress = replace(self._progress, schedule=schedule)
+
+
+def _by_task(tasks: Tasks, values: Array) -> ByTask:
+    return dict(zip(tasks, values.tolist(), strict=True))
 
 
 class _Rows:

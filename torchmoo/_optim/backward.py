@@ -64,9 +64,8 @@ class Gathered:
             )
         factor = self._scaler_mistake(bool(edited))
         if self.method.setup.periodic:
-            factor *= self.method.review(
-                self.jacobian.losses, (factor * norm(gradient.values())) ** 2
-            )
+            length = factor * norm(gradient.values())
+            factor *= self.method.review(self.jacobian.losses, length**2)
         return self.choice, times(gradient, factor)
 
     def release(self) -> None:

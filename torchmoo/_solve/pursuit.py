@@ -56,9 +56,7 @@ class Pursuit:
         self.program, self.m = program, program.m
         self.lower, self.upper = map(on_host, program.box)
         widths = self.upper - self.lower
-        self.widths = (
-            np.where(widths > 0, widths, 1.0) if program.box.is_closed else np.ones_like(widths)
-        )
+        self.widths = np.where((widths > 0) & program.box.is_closed, widths, 1.0)
 
     def representable(self, x: Array) -> Array:
         """The nearest points that f can be given."""
@@ -79,10 +77,8 @@ class Pursuit:
         if (stuck := (found.x == points.x).all(1)).any():  # on a peak of a constraint, perhaps
             shifts = 1e-3 * self.widths * np.random.default_rng(0).normal(size=points.x.shape)
             nudged = self.points(points.x + shifts, points.size).take(stuck)
-            for column, again in zip(
-                found, self(nudged, blank[stuck], blank[stuck, 0], _RESTORING_STEPS), strict=True
-            ):
-                column[stuck] = again
+            again = self(nudged, blank[stuck], blank[stuck, 0], _RESTORING_STEPS)
+            found.x[stuck], found.values[stuck] = again.x, again.values
         return found
 
     def __call__(self, points: Points, mix: Array, targets: Array, steps: int) -> Points:
@@ -97,7 +93,7 @@ class Pursuit:
             if not is_open.any():
                 break
             if not is_open.all():
-                runs = _Runs._make(column[is_open] for column in runs)
+                runs = _Runs(*(column[is_open] for column in runs))
             with np.errstate(all="ignore"):
                 runs, is_open = self._step(runs)
             found.x[runs.rows], found.values[runs.rows] = runs.x, runs.values
@@ -105,6 +101,7 @@ class Pursuit:
         return found
 
     def _step(self, runs: _Runs) -> tuple[_Runs, NDArray[np.bool_]]:
+        """One trial for each point, which only a better point survives. Also say which go on."""
         m, (values, jacobian) = self.m, self.slopes(runs.y)
         is_sound = abs(values).sum(1) + abs(jacobian).sum((1, 2)) < _HUGE
         values = np.where(is_sound[:, None], values, runs.values)
@@ -141,6 +138,5 @@ class Pursuit:
         is_stuck = (runs.age == 0) & ~is_better & (is_flat | (runs.size < 1e-30))
         values = np.where(is_better, trial.values, runs.values)
         size = np.where(is_flat, runs.size, size)  # such a step has shown nothing
-        return runs._replace(x=x, values=values, size=size, y=y, age=age, theta=theta), ~is_stuck[
-            :, 0
-        ]
+        moved = runs._replace(x=x, values=values, size=size, y=y, age=age, theta=theta)
+        return moved, ~is_stuck[:, 0]

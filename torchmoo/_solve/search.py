@@ -19,6 +19,8 @@ _MUTANTS = 6  # for each point of the population; they cost no gradient
 
 
 class Search:
+    """Keeps ``count`` points. A proposal is points, with the mix and the target of each."""
+
     def __init__(self, pursuit: Pursuit, starts: Points, jacobian: Array, count: int) -> None:
         self._pursuit, self._m, self._count = pursuit, pursuit.m, count
         self._random = np.random.default_rng(0)
@@ -35,20 +37,9 @@ class Search:
 
     def land(self) -> Points:
         """A first front, from the starts, lopsided weighted sums for the ends, and random ones."""
-        m, starts = self._m, self._starts
-        is_infeasible = (starts.values[:, m:] > 0).any(1)
-        restored = self._pursuit.restore(starts.take(is_infeasible))
-        starts = join(
-            starts.take(~is_infeasible), restored._replace(size=starts.size[is_infeasible])
-        )
-        if not self._is_eligible(starts).any():
-            raise no_feasible_point(np.nanmin(starts.values[:, m:].max(1, initial=0)))
-        starts = starts.take(self._is_eligible(starts))
-
-        ends = np.full((m, m), _LEAST_WEIGHT) + np.eye(m)
-        weights = (
-            np.concatenate([ends, self._random.dirichlet(np.ones(m), self._count)]) / self._unit
-        )
+        m, starts = self._m, self._feasible_starts()
+        mixes = self._random.dirichlet(np.ones(m), self._count)
+        weights = np.concatenate([_LEAST_WEIGHT + np.eye(m), mixes]) / self._unit
         sums = starts.take((starts.values[:, :m] @ weights.T).argmin(0))
         mix, targets = self._own_targets(starts)
         mix = np.concatenate([weights[:, None, :].repeat(m, 1), mix])
@@ -57,13 +48,10 @@ class Search:
         front = self._pursuit(halfway, mix, targets, _LANDING_STEPS)
 
         if not self._is_closed:
-            values = front.values[:, :m]
-            extent = _positive(
-                np.ptp(np.concatenate([values[:m], values[len(weights) :]]), axis=0), 1
-            )
-            motion = ((values - halfway.values[:, :m]) / extent).max(1)[:m]
-            known = [values[:m][motion < _RUNAWAY], values[len(weights) :], starts.values[:, :m]]
-            settled = np.concatenate(known)
+            ends, landed = front.values[:m, :m], front.values[len(weights) :, :m]
+            extent = _positive(np.ptp(np.concatenate([ends, landed]), axis=0), 1)
+            motion = ((ends - halfway.values[:m, :m]) / extent).max(1)
+            settled = np.concatenate([ends[motion < _RUNAWAY], landed, starts.values[:, :m]])
             self._limit = settled.max(0) + _MARGIN * np.ptp(settled, axis=0)
         return self.best(front, self._count)
 
@@ -94,6 +82,14 @@ class Search:
         points = points.take(self._is_eligible(points))
         return points.take(best_subset(points.values[:, : self._m], count))
 
+    def _feasible_starts(self) -> Points:
+        is_outside = (self._starts.values[:, self._m :] > 0).any(1)
+        inside, outside = self._starts.take(~is_outside), self._starts.take(is_outside)
+        starts = join(inside, self._pursuit.restore(outside)._replace(size=outside.size))
+        if not self._is_eligible(starts).any():
+            raise no_feasible_point(np.nanmin(starts.values[:, self._m :].max(1, initial=0)))
+        return starts.take(self._is_eligible(starts))
+
     def _is_eligible(self, points: Points) -> NDArray[np.bool_]:
         objectives, constraints = np.split(points.values, [self._m], axis=1)
         is_sound = np.isfinite(points.values).all(1) & (constraints <= self._slack).all(1)
@@ -101,10 +97,8 @@ class Search:
 
     def _with_new_unit(self, front: Points) -> Points:
         extent = np.ptp(front.values[:, : self._m], axis=0)
-        before, self._unit = (
-            self._unit,
-            np.where(extent > 1e-6 * self._first_unit, extent, self._unit),
-        )
+        before = self._unit
+        self._unit = np.where(extent > 1e-6 * self._first_unit, extent, before)
         return front._replace(size=front.size * (self._unit / before).max())
 
     def _toward(self, values: Array) -> tuple[Array, Array]:
@@ -119,9 +113,8 @@ class Search:
         if len(front.x) == 1:
             return front, *self._own_targets(front)
         scaled = unit_scaled(front.values[:, : self._m])
-        distance, nearest = KDTree(scaled).query(
-            scaled, range(2, min(2 * self._m + 1, len(scaled)) + 1)
-        )
+        neighbours = range(2, min(2 * self._m + 1, len(scaled)) + 1)  # the first is the point
+        distance, nearest = KDTree(scaled).query(scaled, neighbours)
         width = distance.ravel() + 1e-12
         pairs = self._random.choice(len(width), count, p=width / width.sum())
         a, b = front.take(pairs // nearest.shape[1]), front.take(nearest.ravel()[pairs])
@@ -138,9 +131,8 @@ class Search:
     def _explorers(self, front: Points, count: int) -> tuple[Points, Array, Array]:
         """Points of the front with a few variables drawn afresh, or taken from another point."""
         random, pursuit, m = self._random, self._pursuit, self._m
-        parents, others = (
-            front.take(random.integers(len(front.x), size=_MUTANTS * self._count)) for _ in "ab"
-        )
+        drawn = random.integers(len(front.x), size=(2, _MUTANTS * self._count))
+        parents, others = map(front.take, drawn)
         shape = parents.x.shape
         # A little beyond the box, so that its faces are drawn too.
         fresh = pursuit.lower + pursuit.widths * random.uniform(-0.1, 1.1, shape)
@@ -148,9 +140,8 @@ class Search:
         lots = random.random(shape)
         rate = random.choice([0, 0, 1 / shape[1], 0.5], (shape[0], 1))
         changed = lots <= np.maximum(rate, lots.min(1, keepdims=True))
-        mutants = pursuit.points(
-            np.where(changed, fresh, parents.x), np.maximum(parents.size, others.size)
-        )
+        size = np.maximum(parents.size, others.size)
+        mutants = pursuit.points(np.where(changed, fresh, parents.x), size)
         mutants = mutants.take(np.isfinite(mutants.values).all(1))
 
         # Descend from those that are good as they stand, and from a sample of the others.
@@ -161,9 +152,8 @@ class Search:
         # A dominated point's own diagonal may pass the front by, so aim along its ray instead.
         ideal = front.values[:, :m].min(0)
         ray = (chosen.values[:, :m] - ideal) / self._unit
-        return chosen, *self._toward(
-            ideal + self._unit * ray / ray.max(1, keepdims=True).clip(min=1)
-        )
+        ray /= ray.max(1, keepdims=True).clip(min=1)
+        return chosen, *self._toward(ideal + self._unit * ray)
 
 
 def _positive(sizes: Array, otherwise: Array | float) -> Array:
