@@ -290,10 +290,11 @@ def test_compiled_code_equals_eager_code(compiled):
     assert_same(model, twin)
 
 
-def test_checkpointed_layers_update_their_buffers_as_under_a_sum():
+@each("adam", "accg")
+def test_checkpointed_layers_update_their_buffers_as_under_a_sum(make):
     model = Net(3, nn.Sequential(nn.Linear(4, 6), nn.BatchNorm1d(6), nn.Tanh()))
     twin, (x, y) = copy.deepcopy(model), batch(0, 3)
-    for net, join in ((model, torchmoo.AdamAccG(model.parameters()).combine), (twin, sum)):
+    for net, join in ((model, make(model.parameters()).combine), (twin, sum)):
         join(checkpoint(errors, net, x, y, use_reentrant=False)).backward()
     assert all(map(torch.equal, model.buffers(), twin.buffers()))
 

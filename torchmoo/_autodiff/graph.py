@@ -92,10 +92,9 @@ class TaskGraph:
         Parts that have a place ``into`` move there at once, so that autograd can free them.
         After the ``last`` pass of a task, only tasks that come after it may be differentiated.
         """
+        weights = {task: weight for task, weight in weights.items() if task in self._bit}
         # A rank without these tasks still owes its share to any collective in the pass.
-        weights = {t: w for t, w in weights.items() if t in self._bit} or dict.fromkeys(
-            self.tasks, 0.0
-        )
+        weights = weights or dict.fromkeys(self.tasks, 0.0)
         indices = [index for index, tasks in self.reach.items() if not tasks.isdisjoint(weights)]
         if not indices:
             return {}

@@ -177,9 +177,8 @@ class Jacobian:
 
     def require_finite(self, gradient: Vectors) -> None:
         """For a gradient from `combine`, which may be the first sight of some rows."""
-        if len(self.known_norms) < len(self.tasks) and not np.isfinite(
-            size := norm(gradient.values())
-        ):
+        is_checked = len(self.known_norms) == len(self.tasks)
+        if not is_checked and not np.isfinite(size := norm(gradient.values())):
             self.norms(self.tasks, {})
             require_finite("weighted gradient", self.tasks, [size] * len(self.tasks))
 

@@ -56,17 +56,15 @@ class LearningRate:
         for group, indices in self._setup.by_group(gradient):
             points = [self._setup.space.points[index] for index in indices]
             gradients = [gradient[index] for index in indices]
-            parts.append(
-                self._sized(Part(group, indices, points, gradients, self.step_size(group)))
-            )
+            part = Part(group, indices, points, gradients, self.step_size(group))
+            parts.append(self._sized(part))
         return parts
 
     def _sized(self, part: Part) -> Part:
         if not (decay := part.group["weight_decay"]):
             return part
-        return part._replace(
-            gradients=list(each.add_each(part.gradients, part.points, alpha=decay))
-        )
+        decayed = each.add_each(part.gradients, part.points, alpha=decay)
+        return part._replace(gradients=list(decayed))
 
     def _shares(self, reach: Container[int]) -> list[tuple[Group, list[int], float]]:
         unit = self.unit()

@@ -27,6 +27,7 @@ from torchmoo._autodiff.losses import (
     read_scalars,
     require_finite,
 )
+from torchmoo._autodiff.replay import buffers_restored
 from torchmoo._autodiff.vectors import (
     Vectors,
     full_precision,
@@ -184,7 +185,8 @@ class Combined:
             graph = TaskGraph(losses, self.method.setup.space, keep=True, loss_scale=scale or 1.0)
         jacobian = Jacobian(graph, self.routes, run.workspace)
         try:
-            choice = self.method.choose(jacobian)
+            with buffers_restored():  # the real pass is still to come
+                choice = self.method.choose(jacobian)
         finally:
             jacobian.release()
         self.routes = jacobian.routes

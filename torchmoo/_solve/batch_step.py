@@ -117,9 +117,8 @@ def _attempt(
     pull = gradient.norm(dim=1, keepdim=True)
     if not program.is_free:  # the gradient that, without any boundary, would give the same move
         problem = _subproblem(program, runs, slopes, settings, on_host(gradient)[:, None, :])
-        gradient = (
-            runs.u - like(solve_in_box(problem, solver=settings.solver)[1], runs.x)
-        ) / runs.size
+        _, v = solve_in_box(problem, solver=settings.solver)
+        gradient = (runs.u - like(v, runs.x)) / runs.size
     elif settings.weight_decay:
         gradient = gradient + settings.weight_decay * runs.y
 

@@ -99,10 +99,8 @@ def pareto_front(
         warnings.warn(f"pareto_front: {doubt}", stacklevel=3)
     x = like(front.x, x)
     values, jacobian = program.slopes(x)
-    is_known = jacobian.isfinite().flatten(1).all(1)
-    criticality = program.criticality(x, values, jacobian.nan_to_num(0, 0, 0)).where(
-        is_known, torch.nan
-    )
+    criticality = program.criticality(x, values, jacobian.nan_to_num(0, 0, 0))
+    criticality[~jacobian.isfinite().flatten(1).all(1)] = torch.nan
     return Front(x, like(front.values[:, : program.m], x), criticality, program.objective.names)
 
 
@@ -119,11 +117,8 @@ def _doubt(pursuit: Pursuit, front: Points, population: Points, length: float) -
     """Why the front should not be trusted, if there is a reason."""
     far = int((_relative_criticality(pursuit, front.x, length) > _UNCRITICAL).sum())
     distance = abs(front.x).max()
-    if (
-        distance > _FAR_AWAY * length
-        and far > len(front.x) / 2
-        and not pursuit.program.box.is_closed
-    ):
+    is_far_out = distance > _FAR_AWAY * length and not pursuit.program.box.is_closed
+    if is_far_out and far > len(front.x) / 2:
         return (
             f"the points have run off to |x| = {distance:.1e}. The objectives probably have no "
             "lower bound: give bounds or constraints. If that size is right, start nearer."

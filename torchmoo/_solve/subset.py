@@ -33,11 +33,10 @@ def best_subset(values: NDArray[np.float64], count: int) -> NDArray[np.intp]:
     while (excess := len(kept) - count) > 0:
         contributions = moocore.hv_contributions(scaled[kept], ref=reference)
         contributions[is_end[kept]] = np.inf
-        is_few = excess <= _ONE_BY_ONE
-        kept = np.delete(
-            kept,
-            contributions.argmin() if is_few else _apart(scaled[kept], contributions, excess // 2),
-        )
+        if excess <= _ONE_BY_ONE:
+            kept = np.delete(kept, contributions.argmin())
+        else:
+            kept = np.delete(kept, _apart(scaled[kept], contributions, excess // 2))
     return rows[kept]
 
 
