@@ -121,6 +121,7 @@ def run(problem, seed):
 
 def draw(runs, path):
     figure = Figure(figsize=(14, 8), layout="constrained")
+    figure.get_layout_engine().set(rect=(0, 0, 0.98, 1))  # the layout overlooks a third axis label
     for column, (problem, found) in enumerate(runs.items()):
         reference = CASES[problem].reference
         for row, method in enumerate(METHODS):
