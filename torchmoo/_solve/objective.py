@@ -48,7 +48,8 @@ class Objective:
         try:
             return self(x)
         except (RuntimeError, TypeError, AttributeError) as error:
-            if any(word in str(error) for word in ("dtype", "scalar type", "should be the same")):
+            words = "dtype", "scalar type", "should be the same"
+            if isinstance(error, RuntimeError) and any(word in str(error) for word in words):
                 self._dtype = torch.float32 if x.dtype == torch.float64 else torch.float64
                 self._can_vmap = True
                 return self(x)

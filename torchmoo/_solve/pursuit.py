@@ -5,7 +5,7 @@ its target meets the front, whether that is convex or not. Constraints are furth
 the method of feasible directions: a point first becomes feasible, and then stays so.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -93,7 +93,8 @@ class Pursuit:
             if not is_open.any():
                 break
             if not is_open.all():
-                runs = _Runs(*(column[is_open] for column in runs))
+                columns: list[Any] = [column[is_open] for column in runs]
+                runs = _Runs(*columns)
             with np.errstate(all="ignore"):
                 runs, is_open = self._step(runs)
             found.x[runs.rows], found.values[runs.rows] = runs.x, runs.values
