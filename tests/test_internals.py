@@ -31,7 +31,7 @@ def test_no_other_file_uses_private_names_of_a_library():
 def test_the_names_and_saved_tensors_of_nodes():
     x = torch.ones(2, requires_grad=True)
     y = x.exp()
-    assert type(y.grad_fn.next_functions[0][0]).__name__ == internals.LEAF
+    assert type(y.grad_fn.next_functions[0][0]) is internals.Leaf
     assert torch.stack([x, x]).grad_fn.name() == internals.STACK
     assert internals.dtypes_of(x.half().grad_fn) == [torch.float16]
     internals.free_saved_tensors(y.grad_fn)
@@ -40,6 +40,12 @@ def test_the_names_and_saved_tensors_of_nodes():
     with pytest.raises(RuntimeError, match="use_reentrant=False"):
         internals.refuse_single_use(checkpoint(torch.exp, x, use_reentrant=True).grad_fn)
     assert internals.is_collective(SyncBatchNorm._backward_cls)
+
+
+def test_tensors_are_laid_end_to_end_whatever_their_strides_and_types():
+    tensors = [torch.arange(4).view(2, 2).T.half(), torch.zeros(0, 3), torch.tensor(1e6)]
+    assert internals.end_to_end(tensors).tolist() == [0, 2, 1, 3, 1e6]
+    assert internals.end_to_end(tensors[:1]).tolist() == [0, 2, 1, 3]
 
 
 def test_versions_hook_tables_and_the_current_pass():
@@ -95,7 +101,7 @@ def test_the_parts_of_ddp(one_rank):
     internals.join_buffer_broadcast(list(model.parameters()))
     assert internals.collectives_so_far(None) > before
     output = model(torch.randn(3, 2))
-    assert type(output.grad_fn).__name__ == internals.DDP_SINK
+    assert type(output.grad_fn) is internals.DDPSink
     before = internals.collectives_so_far(None)
     with internals.reducers_asleep([output.grad_fn]):
         torch.autograd.grad(output.sum(), list(model.parameters()), retain_graph=True)

@@ -15,7 +15,7 @@ Preference: TypeAlias = Sequence[float] | Mapping[str, float] | Tensor | None
 
 def _real(value: Any) -> float:
     """The value as a float, or NaN, which is in no range."""
-    if type(value) is float:  # every step checks the options
+    if type(value) is float:  # every step checks lr
         return value
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     is_scalar = isinstance(value, Tensor) and value.numel() == 1

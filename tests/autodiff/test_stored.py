@@ -21,7 +21,10 @@ def stored(given_losses, params, workspace):
 
 
 @given(
-    st.lists(st.tuples(st.sampled_from([0, 1, 7, 4096, 40_001]), st.integers(1, 15)), max_size=4)
+    st.lists(
+        st.tuples(st.sampled_from([0, 1, 7, 4096, 150_000, 270_001]), st.integers(1, 15)),
+        max_size=4,
+    )
 )
 def test_products_equal_those_of_the_dense_matrix(blocks):
     sizes, users = zip((3, 15), *blocks, strict=True)
@@ -39,7 +42,11 @@ def test_products_equal_those_of_the_dense_matrix(blocks):
     u, S, theta = (torch.rand(n, dtype=torch.float64) for n in (sum(sizes), sum(sizes), 4))
     numbers = {index: 1.0 + index % 2 for index in range(len(sizes))}
     spread = torch.tensor(list(numbers.values())).repeat_interleave(torch.tensor(sizes))
-    for given_sizes, diagonal in ((dict(enumerate(S.split(sizes))), S), (numbers, spread)):
+
+    def entries(indices):
+        return torch.cat([S.split(sizes)[index] for index in indices])
+
+    for given_sizes, diagonal in ((entries, S), (numbers, spread)):
         products = rows.products(dict(enumerate(u.split(sizes))), given_sizes)
         np.testing.assert_allclose(products.norms, G.norm(dim=1))
         np.testing.assert_allclose(products.rates, G @ u)
@@ -53,7 +60,7 @@ def test_products_equal_those_of_the_dense_matrix(blocks):
 def test_a_metric_is_applied_in_chunks_also_where_squares_overflow(size):
     param, (G, S) = torch.zeros(700_001, requires_grad=True), torch.rand(2, 3, 700_001)
     G = size * G
-    gram = stored(G @ param, [param], Workspace()).products({}, {0: S[0]}).gram
+    gram = stored(G @ param, [param], Workspace()).products({}, lambda indices: S[0]).gram
     np.testing.assert_allclose(gram, G.double() * S[0] @ G.double().T, rtol=1e-5)
 
 

@@ -15,7 +15,7 @@ from torchmoo._autodiff.internals import Node
 from torchmoo._autodiff.losses import Losses, Task
 from torchmoo._autodiff.replay import buffers_restored
 from torchmoo._autodiff.space import ShardedSpace, Space
-from torchmoo._autodiff.vectors import Vectors, norm, working_dtype
+from torchmoo._autodiff.vectors import Vectors, norm, widened
 
 # For each parameter that is used, the tasks that depend on it.
 Reach: TypeAlias = dict[int, frozenset[Task]]
@@ -48,16 +48,14 @@ class TaskGraph:
 
         self.accumulators: dict[int, Node] = {}  # through these autograd adds to `.grad`
         self.outsiders: list[Tensor] = []  # trainable parameters that the optimizer lacks
-        self._custom: list[Node] = []
-        self._sharing: set[int] = set()
+        nodes, leaf_type = self._nodes, internals.Leaf
+        self._sharing = {bits for node, bits in nodes.items() if type(node) is not leaf_type}
+        self._custom: list[Node] = [node for node in nodes if isinstance(node, BackwardCFunction)]
+        for node in self._custom:
+            internals.refuse_single_use(node)
         position = {id(leaf): index for index, leaf in self._leaves.items()}
-        for node, bits in self._nodes.items():
-            if type(node).__name__ != internals.LEAF:
-                self._sharing.add(bits)
-                if isinstance(node, BackwardCFunction):
-                    internals.refuse_single_use(node)
-                    self._custom.append(node)
-            elif (leaf := node.variable).requires_grad:
+        for node in [node for node in nodes if type(node) is leaf_type]:
+            if (leaf := node.variable).requires_grad:
                 if id(leaf) in position:
                     self.accumulators[position[id(leaf)]] = node
                 elif isinstance(leaf, nn.Parameter):
@@ -167,7 +165,7 @@ class TaskGraph:
         dense = gradient.to_dense() if gradient.is_sparse else gradient
         if self._loss_scale == 1:
             return dense
-        return dense.to(working_dtype(dense)) / self._loss_scale
+        return widened(dense) / self._loss_scale
 
     def _take(
         self, index: int, taken: Vectors, place: Tensor | None, gradient: Tensor | None
@@ -177,7 +175,7 @@ class TaskGraph:
             return None
         part = self._plain(gradient)
         if isinstance(self.space, ShardedSpace):
-            part = self.space.shard(index, part.to(working_dtype(part)))
+            part = self.space.shard(index, widened(part))
         taken[index] = part if place is None else place.copy_(part)
         return gradient.new_zeros(()).expand_as(gradient)
 
@@ -186,10 +184,13 @@ class TaskGraph:
         """Hide a pass from the parameters' hooks and from DDP, and guard `.grad` against it."""
         tables = (internals.gradient_hooks(self._leaves[index]) for index in indices)
         hooks = [(table, dict(table)) for table in tables if table]
+        if not hooks and not self._custom:
+            yield
+            return
         # Only a custom node can run a backward pass of its own.
         guarded = self.space.params if self._custom and not self.space.sharded else ()
         grads = [param.grad for param in guarded]
-        sinks = [node for node in self._custom if type(node).__name__ == internals.DDP_SINK]
+        sinks = [node for node in self._custom if type(node) is internals.DDPSink]
         for table, _ in hooks:
             table.clear()
         for param in guarded:
@@ -230,21 +231,18 @@ def _tasks_by_node(roots: list[Node]) -> dict[Node, int]:
         node = stack.pop()
         children[node] = below = []
         for child, output in node.next_functions:
+            # DDP may pass all of a model's outputs through one node, which mixes nothing.
+            if type(child) is internals.DDPSink:
+                sinks[child] = (1 << len(roots)) - 1
+                child = child.next_functions[output][0]
+            if child is None:
+                continue
+            below.append(child)
             if child in waiting:
                 waiting[child] += 1
-            elif child is None:
-                continue
             else:
-                # DDP may pass all of a model's outputs through one node, which mixes nothing.
-                if type(child).__name__ == internals.DDP_SINK:
-                    sinks[child] = (1 << len(roots)) - 1
-                    child = child.next_functions[output][0]
-                    if child is None:
-                        continue
-                if child not in waiting:
-                    stack.append(child)
-                waiting[child] = waiting.get(child, 0) + 1
-            below.append(child)
+                waiting[child] = 1
+                stack.append(child)
     bits = dict.fromkeys(children, 0)
     for position, node in enumerate(roots):
         bits[node] |= 1 << position

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch._compile import _disable_dynamo
 from torch.amp.grad_scaler import GradScaler, OptState
 from torch.autograd.grad_mode import _unsafe_preserve_version_counter
+from torch.nn.parallel.distributed import _DDPSink
 
 Node: TypeAlias = Any
 T = TypeVar("T")
@@ -23,7 +24,9 @@ current_backward_pass: Callable[[], int] = torch._C._current_graph_task_id  # âˆ
 
 add_each, add_each_ = torch._foreach_add, torch._foreach_add_
 addcmul_each_, mul_each_ = torch._foreach_addcmul_, torch._foreach_mul_
-norm_each, sign_each, sqrt_each = torch._foreach_norm, torch._foreach_sign, torch._foreach_sqrt
+copy_each_, norm_each, sqrt_each = torch._foreach_copy_, torch._foreach_norm, torch._foreach_sqrt
+# One flat tensor of several; of a single one it may be a view.
+end_to_end: Callable[[Sequence[Tensor]], Tensor] = torch._utils._flatten_dense_tensors
 
 
 def version(tensor: Tensor) -> int:
@@ -48,7 +51,9 @@ def caller(class_name: str) -> Any:
 
 # The autograd graph.
 
-LEAF, DDP_SINK, STACK = "AccumulateGrad", "_DDPSinkBackward", "StackBackward0"
+Leaf: Any = torch._C._functions.AccumulateGrad
+DDPSink: Any = _DDPSink._backward_cls
+STACK = "StackBackward0"
 
 
 def refuse_single_use(node: Node) -> None:

@@ -38,6 +38,10 @@ class Space:
         """How many ranks hold each coordinate."""
         return self.ranks.size
 
+    def local(self, vectors: Vectors) -> Vectors:
+        """This rank's part of tensors that are laid out as the parameters are."""
+        return vectors
+
     def average(self, gradient: Vectors) -> Vectors:
         """The mean over ranks of what a backward pass gave."""
         return self.ranks.average(gradient)
@@ -67,8 +71,7 @@ class ShardedSpace(Space):
 
     @cached_property
     def points(self) -> Sequence[Tensor]:
-        with torch.no_grad():
-            return [local(param) for param in self.params]
+        return list(self.local(dict(enumerate(self.params))).values())
 
     @property
     def leaves(self) -> Vectors:
@@ -91,6 +94,10 @@ class ShardedSpace(Space):
         mean = self.ranks.average_(whole.clone(memory_format=torch.contiguous_format))
         part = distribute_tensor(mean, param.device_mesh, param.placements, src_data_rank=None)
         return part.to_local().to(self.points[index].device, copy=True)
+
+    @torch.no_grad()
+    def local(self, vectors: Vectors) -> Vectors:
+        return {index: local(tensor) for index, tensor in vectors.items()}
 
     def average(self, gradient: Vectors) -> Vectors:
         return gradient  # `shard` has averaged it

@@ -1,13 +1,15 @@
 """G in memory: one backward pass a task, into a buffer that is kept."""
 
-from collections import defaultdict
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from torchmoo._autodiff import internals
 from torchmoo._autodiff.graph import Reach, TaskGraph
 from torchmoo._autodiff.losses import Task, Tasks
 from torchmoo._autodiff.replay import buffers_restored
@@ -15,11 +17,11 @@ from torchmoo._autodiff.space import Space
 from torchmoo._autodiff.vectors import Array, Vectors, to_host, working_dtype
 
 _PANEL = 4096  # columns in one product: long float32 sums are slow and lose digits
-_LARGE = 1 << 15  # entries from which a parameter is worth calls of its own
+_LARGE = 1 << 18  # columns from which a block is worth calls of its own
 _CHUNK = 1 << 18  # entries of a block that are weighted at a time
 
-# A diagonal matrix: a number or a tensor for each parameter. A missing one counts as zero.
-Diagonal = dict[int, float] | Vectors
+# A diagonal matrix: a number for each parameter, or a function from parameters to their entries.
+Diagonal = dict[int, float] | Callable[[list[int]], Tensor]
 
 
 class Products(NamedTuple):
@@ -30,12 +32,13 @@ class Products(NamedTuple):
 
 
 class _Block(NamedTuple):
-    """The columns of one large parameter, or of all small ones that the same tasks reach."""
+    """The columns of one large parameter, or of small ones that the same tasks reach."""
 
     rows: list[int]
     indices: list[int]
     widths: list[int]
     matrix: Tensor
+    cells: NDArray[np.int64]  # where the rows' products lie in a flattened Gram matrix
 
 
 class StoredRows:
@@ -51,9 +54,13 @@ class StoredRows:
         self._parts: dict[Task, Vectors] = {task: {} for task in tasks}  # views of each row
 
         layout: dict[tuple[torch.device, torch.dtype], dict[object, list[int]]] = defaultdict(dict)
+        small: Counter[frozenset[Task]] = Counter()  # columns so far
         for index, users in reach.items():
             point = space.points[index]
-            key = index if point.numel() >= _LARGE else users
+            key: object = index
+            if point.numel() < _LARGE:
+                key = users, small[users] // _LARGE
+                small[users] += point.numel()
             layout[point.device, working_dtype(point)].setdefault(key, []).append(index)
         for (device, dtype), blocks in layout.items():
             sizes = [
@@ -96,20 +103,18 @@ class StoredRows:
             found = self._products(direction, sizes, widen=False)
             if not np.isfinite(found).all():  # finite gradients can have squares that are not
                 found = self._products(direction, sizes, widen=True)
-        squares, rates, gram, plain = found
-        is_plain = sizes and not any(isinstance(size, Tensor) for size in sizes.values())
-        return Products(
-            np.sqrt(squares.diagonal()), rates.diagonal(), gram, plain if is_plain else None
-        )
+        plain, gram, rates = found
+        known = plain if isinstance(sizes, dict) else None
+        return Products(np.sqrt(plain.diagonal()), rates.diagonal(), gram, known)
 
     def combine(self, coefficients: Array) -> Vectors:
         """Gᵀ times the coefficients."""
-        combined = {}
-        for rows, indices, widths, matrix in self._blocks:
-            whole = matrix.new_tensor(coefficients[rows].tolist()) @ matrix
+        combined, points, factors = {}, self.space.points, coefficients.tolist()
+        for rows, indices, widths, matrix, _ in self._blocks:
+            whole = _mixed(matrix, [factors[row] for row in rows])
             for index, part in zip(indices, whole.split_with_sizes(widths), strict=True):
                 # .data, so that a change to one gradient does not mark its neighbours as changed.
-                combined[index] = part.view(self.space.points[index].shape).data
+                combined[index] = part.view_as(points[index]).data
         return combined
 
     def _add_block(self, indices: list[int], users: frozenset[Task], piece: Tensor) -> None:
@@ -117,7 +122,8 @@ class StoredRows:
         rows = [row for row, task in enumerate(self._tasks) if task in users]
         widths = [point.numel() for point in points]
         matrix = piece.view(len(rows), sum(widths))
-        self._blocks.append(_Block(rows, indices, widths, matrix))
+        cells = np.add.outer(len(self._tasks) * np.array(rows), rows)
+        self._blocks.append(_Block(rows, indices, widths, matrix, cells))
         for index, point, own in zip(indices, points, matrix.split(widths, 1), strict=True):
             for row, part in zip(rows, own.view(len(rows), *point.shape), strict=True):
                 self._parts[self._tasks[row]][index] = part
@@ -126,40 +132,38 @@ class StoredRows:
         row = self._parts[task]
         large = {index: part for index, part in row.items() if part.numel() >= _LARGE}
         gradient = graph.gradient({task: 1.0}, into=large, last=last)
-        for index, part in row.items():
-            if index not in gradient:
-                part.zero_()
-            elif gradient[index] is not part:
-                part.copy_(gradient[index])
+        for index in row.keys() - gradient.keys():
+            row[index].zero_()
+        if rest := [index for index, part in row.items() if gradient.get(index, part) is not part]:
+            internals.copy_each_([row[i] for i in rest], [gradient[i] for i in rest])
 
     def _products(self, direction: Vectors, sizes: Diagonal | None, *, widen: bool) -> Array:
-        """Four matrices: the squared norms and the rates on diagonals, G S Gᵀ and G Gᵀ."""
-        # Each share is a block's rows, its result, and with what factor that goes where.
-        shares: list[tuple[list[int], Tensor, dict[int, float]]] = []
+        """Three matrices: G Gᵀ or only its diagonal, G S Gᵀ, and G u on a diagonal."""
+        count = len(self._tasks)
+        gram, rates = count**2, 2 * count**2  # where these two start
+        shares: list[tuple[NDArray[np.int64], Tensor]] = []  # cells, and what is added to them
         for block in self._blocks:
-            rows, matrix = block.rows, block.matrix.cpu().double() if widen else block.matrix
-            entries = [] if sizes is None else [sizes.get(index) for index in block.indices]
-            if entries and isinstance(size := entries[0], float):
-                is_even = len(set(entries)) == 1
-                shares.append((rows, _outer(matrix, matrix), {0: 1, 2: size * is_even, 3: 1}))
+            cells, matrix = block.cells, block.matrix.cpu().double() if widen else block.matrix
+            if isinstance(sizes, dict):
+                shares.append((cells, plain := _outer(matrix, matrix)))
+                own = [sizes.get(index, 0.0) for index in block.indices]
+                if len(set(own)) == 1:
+                    shares.append((gram + cells, plain if own[0] == 1 else own[0] * plain))
+                else:
+                    entries = matrix.new_tensor(np.repeat(own, block.widths))
+                    shares.append((gram + cells, _weighted(matrix, entries)))
             else:
-                is_even = False
-                shares.append((rows, torch.stack([row @ row for row in matrix.unbind()]), {0: 1}))
-            if sizes is not None and not is_even:
-                shares.append((rows, _weighted(matrix, _joined(sizes, block, matrix)), {2: 1}))
+                pairs = zip(cells.diagonal(), matrix.unbind(), strict=True)
+                shares += [(cell, row.dot(row)) for cell, row in pairs]
+                if sizes is not None:
+                    entries = sizes(block.indices).to(matrix)
+                    shares.append((gram + cells, _weighted(matrix, entries)))
             if not direction.keys().isdisjoint(block.indices):
-                shares.append((rows, matrix @ _joined(direction, block, matrix), {1: 1}))
-
-        sums, start = np.zeros((4, len(self._tasks), len(self._tasks))), 0
-        read = to_host([result for _, result, _ in shares])
-        for rows, result, factors in shares:
-            values = read[start : (start := start + result.numel())].reshape(result.shape)
-            if result.ndim == 1:
-                values = np.diag(values)
-            cells = (...,) if len(rows) == len(self._tasks) else np.ix_(rows, rows)
-            for slot, factor in factors.items():
-                sums[slot][cells] += factor * values
-        return self.space.total(sums)
+                u = _joined(direction, block).to(matrix)
+                shares.append((rates + cells.diagonal(), matrix.mv(u)))
+        places = np.concatenate([cells for cells, _ in shares], axis=None)
+        sums: Any = np.bincount(places, to_host([result for _, result in shares]), 3 * count**2)
+        return self.space.total(sums.reshape(3, count, count))
 
 
 class Workspace:
@@ -180,15 +184,22 @@ def _layout(space: Space, tasks: Tasks, reach: Reach) -> object:
     return tasks, reach, [(point.shape, point.dtype, point.device) for point in space.points]
 
 
-def _joined(vectors: Diagonal, block: _Block, like: Tensor) -> Tensor:
-    """The entries of a vector or a diagonal that go with the block's columns."""
-    parts = []
-    for index, width in zip(block.indices, block.widths, strict=True):
-        part = vectors.get(index, 0.0)
-        parts.append(part.reshape(-1) if isinstance(part, Tensor) else like.new_full([width], part))
-    if any(part.device != like.device for part in parts):  # when widened on the host
-        parts = [part.to(like.device) for part in parts]
-    return (parts[0] if len(parts) == 1 else torch.cat(parts)).to(like.dtype)
+def _joined(vectors: Vectors, block: _Block) -> Tensor:
+    """The entries of a vector that go with the block's columns."""
+    pairs = zip(block.indices, block.widths, strict=True)
+    return internals.end_to_end(
+        [vectors[i] if i in vectors else block.matrix.new_zeros(width) for i, width in pairs]
+    )
+
+
+def _mixed(matrix: Tensor, factors: list[float]) -> Tensor:
+    """factors @ matrix. A few long rows are added up faster one by one."""
+    if len(factors) > 3 or matrix.shape[1] < _LARGE:
+        return matrix.new_tensor(factors) @ matrix
+    total = matrix[0] * factors[0]
+    for row, factor in zip(matrix[1:], matrix.new_tensor(factors[1:]), strict=True):
+        total.addcmul_(row, factor)
+    return total
 
 
 def _weighted(matrix: Tensor, diagonal: Tensor) -> Tensor:
@@ -203,7 +214,7 @@ def _weighted(matrix: Tensor, diagonal: Tensor) -> Tensor:
 def _outer(left: Tensor, right: Tensor) -> Tensor:
     """left @ right.T for matrices with few rows and many columns."""
     whole = left.shape[1] // _PANEL * _PANEL
-    if not whole:
+    if whole < 8 * _PANEL:
         return left @ right.T
     a, b = (side[:, :whole].unflatten(1, (-1, _PANEL)) for side in (left, right))
     panels = torch.bmm(a.permute(1, 0, 2), b.permute(1, 2, 0))

@@ -12,7 +12,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmoo._autodiff.internals import norm_each
+from torchmoo._autodiff.internals import end_to_end, norm_each
 
 # By the parameter's position in the optimizer. A missing one counts as zero.
 Vectors: TypeAlias = dict[int, Tensor]
@@ -23,6 +23,11 @@ Array: TypeAlias = NDArray[np.float64]
 def working_dtype(param: Tensor) -> torch.dtype:
     """Sums over tasks and steps need more digits than a 16-bit parameter has."""
     return torch.float64 if param.dtype == torch.float64 else torch.float32
+
+
+def widened(tensor: Tensor) -> Tensor:
+    dtype = working_dtype(tensor)
+    return tensor if tensor.dtype == dtype else tensor.to(dtype)
 
 
 def is_sharded(tensor: Tensor) -> bool:
@@ -41,10 +46,7 @@ def to_host(tensors: Sequence[Tensor]) -> Array:
         return np.zeros(0)
     if len({tensor.device for tensor in tensors}) > 1:
         tensors = [tensor.to(tensors[0].device) for tensor in tensors]
-    with torch.no_grad():
-        if any(tensor.ndim for tensor in tensors):
-            return np.array(torch.cat([tensor.reshape(-1) for tensor in tensors]).tolist(), float)
-        return np.array(torch.stack(list(tensors)).tolist(), float)
+    return np.array(end_to_end(tensors).tolist(), float)
 
 
 def lengths(tensors: Iterable[Tensor]) -> list[Tensor]:

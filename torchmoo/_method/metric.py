@@ -3,13 +3,15 @@
 import math
 from collections.abc import Container
 from dataclasses import dataclass, replace
+from itertools import groupby
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchmoo._autodiff import internals as each
 from torchmoo._autodiff.stored import Diagonal
-from torchmoo._autodiff.vectors import Vectors, working_dtype
+from torchmoo._autodiff.vectors import Vectors, widened
 from torchmoo._method.setup import Group, Part, Setup, zeros_for
 
 
@@ -85,43 +87,56 @@ class Adam(LearningRate):
 
     def relative(self, reach: Container[int]) -> Diagonal:
         """By the last step's v. A coordinate that has had no gradient has no size yet."""
-        known = self._setup.existing("exp_avg_sq")
-        sizes: Vectors = {}
-        for group, indices, share in self._shares(reach):
-            if moved := [index for index in indices if self._steps(index)]:
-                moments = [known[index] for index in moved]
-                found = self._sizes(group, moved, moments, share)
-                each.mul_each_(found, each.sign_each(moments))
-                sizes.update(zip(moved, found, strict=True))
-        points = self._setup.space.points
-        return sizes or {
-            i: torch.full_like(points[i], s) for _, ids, s in self._shares(reach) for i in ids
+        setup, groups = self._setup, self._shares(reach)
+        known, points = setup.existing("exp_avg_sq"), setup.space.points
+        kinds = {
+            index: (position, _steps(setup.state_of(index)))
+            for position, (_, indices, _) in enumerate(groups)
+            for index in indices
         }
+        is_first = not any(steps for _, steps in kinds.values())
+
+        def entries(indices: list[int]) -> Tensor:
+            found = []
+            # Parameters that are alike take one set of calls, since calls cost the most.
+            for (position, steps), alike in groupby(indices, kinds.__getitem__):
+                group, _, share = groups[position]
+                if steps:
+                    v = each.end_to_end([known[index] for index in alike])
+                    found.append(_adams_sizes(group, [v], [steps], share)[0].mul_(v.sign()))
+                else:
+                    found += [torch.full_like(points[i], share * is_first) for i in alike]
+            return each.end_to_end(found)
+
+        return entries
 
     def drift(self, momentum: Vectors, reach: Container[int]) -> Vectors:
         return momentum
 
     def _sized(self, part: Part) -> Part:
         group, setup, lr = part.group, self._setup, self.step_size(part.group)
-        gradients = [gradient.to(working_dtype(gradient)) for gradient in part.gradients]
+        gradients = [widened(gradient) for gradient in part.gradients]
         moments, beta = setup.buffers("exp_avg_sq", part.indices), group["betas"][1]
         each.mul_each_(moments, beta)
         each.addcmul_each_(moments, gradients, gradients, value=1 - beta)
-        for index in part.indices:
-            setup.state_of(index)["step"] = self._steps(index) + 1
-        sizes = self._sizes(group, part.indices, moments, lr)
+        states = [setup.state_of(index) for index in part.indices]
+        for state in states:
+            state["step"] = _steps(state) + 1
+        sizes = _adams_sizes(group, moments, [state["step"] for state in states], lr)
         if group["weight_decay"]:
             each.mul_each_(part.points, 1 - lr * group["weight_decay"])
         return part._replace(gradients=gradients, sizes=sizes)
 
-    def _sizes(self, group: Group, indices: list[int], v: list[Tensor], lr: float) -> list[Tensor]:
-        beta1, beta2 = group["betas"]
-        corrections = [math.sqrt(1 - beta2 ** self._steps(index)) for index in indices]
-        sizes = list(each.sqrt_each(v))
-        each.add_each_(sizes, [group["eps"] * correction for correction in corrections])
-        for size, correction in zip(sizes, corrections, strict=True):
-            torch.div(lr * (1 - beta1) * correction, size, out=size)
-        return sizes
 
-    def _steps(self, index: int) -> int:
-        return int(self._setup.state_of(index).get("step", 0))
+def _steps(state: dict[str, Any]) -> int:
+    return int(state.get("step", 0))
+
+
+def _adams_sizes(group: Group, v: list[Tensor], steps: list[int], lr: float) -> list[Tensor]:
+    beta1, beta2 = group["betas"]
+    corrections = [math.sqrt(1 - beta2**count) for count in steps]
+    sizes = list(each.sqrt_each(v))
+    each.add_each_(sizes, [group["eps"] * correction for correction in corrections])
+    for size, correction in zip(sizes, corrections, strict=True):
+        torch.div(lr * (1 - beta1) * correction, size, out=size)
+    return sizes

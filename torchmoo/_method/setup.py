@@ -1,14 +1,13 @@
 """What the stages are given: an optimizer's options and parameters, as they are now."""
 
 from collections.abc import Callable, Container, Iterator, MutableMapping
-from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
 from torchmoo._autodiff.space import Space
-from torchmoo._autodiff.vectors import Vectors, local, working_dtype
+from torchmoo._autodiff.vectors import Vectors, working_dtype
 
 Group: TypeAlias = dict[str, Any]
 Weighting: TypeAlias = Callable[[Tensor], Any]
@@ -26,8 +25,7 @@ class Part(NamedTuple):
     sizes: StepSizes
 
 
-@dataclass(frozen=True)
-class Setup:
+class Setup(NamedTuple):
     groups: list[Group]
     state: MutableMapping[Tensor, Any]
     space: Space
@@ -56,20 +54,19 @@ class Setup:
 
     def existing(self, name: str) -> Vectors:
         """One tensor of the state, for the parameters that have it."""
-        states = (self.state.get(param, {}) for param in self.space.params)
-        with torch.no_grad():
-            return {i: local(state[name]) for i, state in enumerate(states) if name in state}
+        states = enumerate(map(self.state.get, self.space.params))
+        return self.space.local({i: state[name] for i, state in states if state and name in state})
 
     def buffers(self, name: str, indices: list[int]) -> list[Tensor]:
         """One tensor of the state, which starts as zeros, for updating."""
-        found = []
+        found = {}
         for index in indices:
             param = self.space.params[index]
             state = self.state[param]
             if name not in state:
                 state[name] = zeros_for(param)
-            found.append(local(state[name]))
-        return found
+            found[index] = state[name]
+        return list(self.space.local(found).values())
 
 
 def zeros_for(param: Tensor) -> Tensor:

@@ -317,7 +317,10 @@ class MultiTaskOptimizer(Optimizer):
     def _checked_method(self, call: str, progress: Progress) -> Method:
         self._refuse_inside_iterate(call)
         # A check costs as much as the update of a small model, so it waits for a change.
-        options = [group.get(name) for group in self.param_groups for name in self.defaults]
+        names = [name for name in self.defaults if name != "lr"]
+        options = [group.get(name) for group in self.param_groups for name in names]
+        for group in self.param_groups:
+            check_ranges({"lr": group.get("lr")})
         checked, self._run.checked = self._run.checked, []
         if len(options) != len(checked) or any(map(operator.is_not, options, checked)):
             self._check(self.param_groups)

@@ -33,14 +33,11 @@ def solve_quickly(Q: Array, p: Array) -> Array | None:
 
 def solve_pairs(Q: Array, p: Array, rounding: float) -> Array | None:
     """The closed form for two tasks, or None if the input is doubtful."""
-    a, d, cross = Q[..., 0, 0], Q[..., 1, 1], (Q[..., 0, 1] + Q[..., 1, 0]) / 2
+    diagonal, cross = Q.diagonal(0, -2, -1), (Q[..., 0, 1:] + Q[..., 1, :1]) / 2
     with np.errstate(all="ignore"):
-        gap = p[..., 1] - p[..., 0]
-        # These sum to the curvature. Where there is none, and no gap, any θ is as good.
-        shares = np.maximum([d - cross + gap, a - cross - gap], 1e-300)
-        total = shares[0] + shares[1]
-        is_sound = abs(cross) <= np.sqrt(a) * np.sqrt(d) * (1 + min(rounding, 1))
-    if not (is_sound & np.isfinite(total) & np.isfinite(gap)).all():
-        return None
-    theta: Array = np.moveaxis(shares / total, 0, -1)
+        # These sum to the curvature. Where there is none, and p is even, any θ is as good.
+        shares = np.maximum(diagonal[..., ::-1] - cross + (p[..., ::-1] - p), 1e-300)
+        total, roots = shares[..., :1] + shares[..., 1:], np.sqrt(diagonal)
+        is_sound = abs(cross) <= roots[..., :1] * roots[..., 1:] * (1 + min(rounding, 1))
+    theta: Array | None = shares / total if (is_sound & np.isfinite(total)).all() else None
     return theta
