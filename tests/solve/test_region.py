@@ -132,6 +132,15 @@ def test_a_disc_is_a_disc_however_it_is_written(disc):
     assert front.x.norm(dim=1).tolist() == pytest.approx([1] * 20, abs=0.01)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("points", [18, 50])
+def test_a_front_just_inside_a_hinge_is_not_doubted(points):
+    front = pareto_front(
+        corners, points=points, bounds=([-5, -5], [5, 5]), constraints=lambda x: (x @ x - 1).relu()
+    )
+    assert front.x.norm(dim=1).tolist() == pytest.approx([1] * points, abs=0.02)
+
+
 def test_a_start_on_the_peak_of_a_constraint_gets_off_it():
     result = minimize(corners, bounds=([-3, -3], [3, 3]), constraints=lambda x: 1 - x @ x)
     assert result.violation.item() <= 1e-6

@@ -144,6 +144,12 @@ def _relative_criticality(pursuit: Pursuit, x: Array, length: float) -> Array:
     G = G / np.linalg.norm(G, axis=2, keepdims=True).clip(min=1e-150)
     low, high = ((side - x) / pursuit.widths for side in (pursuit.lower, pursuit.upper))
     size = np.full((len(x), 1), _PROBE * length)
-    move = steepest_step(G, size, low, high, normals, values[:, pursuit.m :])
+    levels = values[:, pursuit.m :]
+    move = steepest_step(G, size, low, high, normals, levels)
+    if (is_flat := ~normals.any(2)).any():  # a hinge shows its wall only from the other side
+        beyond, slopes = pursuit.slopes(pursuit.representable(x + move * pursuit.widths))
+        is_wall = is_flat & (beyond[:, pursuit.m :] > 0)
+        normals = np.where(is_wall[:, :, None], np.nan_to_num(slopes[:, pursuit.m :]), normals)
+        move = steepest_step(G, size, low, high, normals, np.where(is_wall, 0, levels))
     found: Array = np.linalg.norm(move / size, axis=1)
     return found
