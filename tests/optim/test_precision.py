@@ -107,6 +107,7 @@ def test_the_loss_scale_changes_nothing(make, tasks, scale):
 @each()
 @pytest.mark.parametrize("halves", [1, 2])
 @pytest.mark.parametrize("where", ["gradient", "loss"])
+@pytest.mark.filterwarnings("error:torchmoo")
 def test_an_overflow_skips_the_step_and_leaves_no_trace(make, halves, where):
     def spoil(found):
         if where == "loss":

@@ -67,6 +67,25 @@ def test_it_sees_the_rescaled_rows_that_take_part_in_the_optimizers_metric():
     assert (x.grad.item(), y.grad.item()) == pytest.approx((0.3, 0.4 + 1))
 
 
+def test_adams_metric_follows_each_parameters_group_and_age():
+    params = [torch.zeros(2, dtype=torch.float64, requires_grad=True) for _ in range(4)]
+    G, seen = torch.rand(2, 4, 2, dtype=torch.float64) + 0.1, []
+    groups = [
+        {"params": params[:3], "lr": 0.1, "betas": (0.8, 0.99)},
+        {"params": params[3:], "lr": 0.05, "betas": (0.5, 0.9)},
+    ]
+    optimizer = torchmoo.AdamAccG(
+        groups, eps=0.01, normalize=None, weighting=lambda gram: seen.append(gram) or [1, 1]
+    )
+    for used in ([0, 3], [0, 1, 3], [0, 1, 2, 3]):
+        optimizer.backward([sum(row[i] @ params[i] for i in used) for row in G])
+        optimizer.step()
+    # A constant gradient is the root of its own second moment. Parameter 2 had none yet.
+    shares = torch.tensor([0.2, 0.2, 0, 0.5 * 0.5], dtype=torch.float64)
+    sizes = shares[:, None] / (G.sum(0) + 0.01)
+    torch.testing.assert_close(seen[-1], (G * sizes).flatten(1) @ G.flatten(1).T)
+
+
 @both
 def test_accumulation_a_scaler_and_a_resume_change_nothing(make):
     weighting = aggregation.UPGradWeighting()

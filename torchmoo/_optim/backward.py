@@ -170,6 +170,7 @@ def _earlier(run: Run, scaler: GradScaler | None, loss_scale: float) -> Gathered
         raise ValueError("Pass the scaler to every call to backward of a step, or to none.")
     # With another scale, the scaler has skipped that step and moved on.
     if is_gone or earlier.loss_scale != loss_scale:
+        earlier.grads.abandon()
         run.clear()
         return None
     if cleared:

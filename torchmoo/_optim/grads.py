@@ -104,6 +104,10 @@ class Grads:
             hook = nodes[index].register_prehook(partial(self._hear, index))
             self._hooks[index] = nodes[index], hook  # autograd itself would let the node go
 
+    def abandon(self) -> None:
+        """What is left of our gradients is to be replaced, whatever was done to it."""
+        mark_spent(self._params[index] for index in self._written)
+
     def close(self) -> None:
         for _, hook in self._hooks.values():
             hook.remove()
