@@ -158,6 +158,22 @@ def test_a_hook_that_masks_a_gradient_is_honoured(make, tasks, monkeypatch):
     assert torch.equal(weight == before, torch.ones(6, 4).tril() == 0)
 
 
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        (torchmoo.AdamAccG, {}),
+        (torchmoo.AccG, {"restart": True}),
+        (torchmoo.AccG, {"backtracking": True}),
+    ],
+)
+def test_a_model_that_is_handled_in_pieces_takes_the_same_steps(kind, options, monkeypatch):
+    (model, optimizer), (twin, other) = twins(kind, Net(3), lr=0.5, weight_decay=0.1, **options)
+    train(twin, other, 10, closure=True)
+    monkeypatch.setattr("torchmoo._autodiff.stored._LARGE", 6)
+    monkeypatch.setattr("torchmoo._method.setup._PART", 7)
+    assert_same(train(model, optimizer, 10, closure=True), twin, 1e-9)
+
+
 @pytest.mark.filterwarnings("ignore:optimizer contains a parameter group with duplicate")
 @each()
 def test_a_parameter_listed_twice_moves_once(make):

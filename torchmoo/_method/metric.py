@@ -1,7 +1,7 @@
 """The step sizes S, and the weight decay that goes with them."""
 
 import math
-from collections.abc import Container
+from collections.abc import Container, Iterator
 from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any
@@ -52,15 +52,12 @@ class LearningRate:
                     drift[index] = drift[index] + shift if index in drift else shift
         return drift
 
-    def __call__(self, gradient: Vectors) -> list[Part]:
-        """Give the step's gradient its step sizes."""
-        parts = []
-        for group, indices in self._setup.by_group(gradient):
+    def __call__(self, gradient: Vectors) -> Iterator[Part]:
+        """Give the step's gradient its step sizes, a part at a time."""
+        for group, indices in self._setup.in_parts(gradient):
             points = [self._setup.space.points[index] for index in indices]
             gradients = [gradient[index] for index in indices]
-            part = Part(group, indices, points, gradients, self.step_size(group))
-            parts.append(self._sized(part))
-        return parts
+            yield self._sized(Part(group, indices, points, gradients, self.step_size(group)))
 
     def _sized(self, part: Part) -> Part:
         if not (decay := part.group["weight_decay"]):

@@ -1,6 +1,6 @@
 """The new y and u."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -73,21 +73,23 @@ class Descent:
         """How far the parameters are ahead of the paper's iterate x."""
         return {}
 
-    def __call__(self, parts: list[Part]) -> None:
-        momenta = [self._momenta(part) for part in parts]
-        uphill = self._setup.options.get("restart") and self._ascent(parts, momenta) > 0
+    def __call__(self, parts: Iterable[Part]) -> None:
+        uphill = False
+        if self._setup.options.get("restart"):
+            parts = list(parts)
+            uphill = self._ascent(parts) > 0
         self.state.age = 0 if uphill else self.state.age + 1
-        for part, own in zip(parts, momenta, strict=True):
-            self.move_(part, own, self.beta(part.group, float(self.state.age)))
+        for part in parts:
+            self.move_(part, self._momenta(part), self.beta(part.group, float(self.state.age)))
 
     def _momenta(self, part: Part) -> list[Tensor]:
         return []
 
-    def _ascent(self, parts: list[Part], momenta: list[list[Tensor]]) -> float:
+    def _ascent(self, parts: list[Part]) -> float:
         terms = []
-        for part, own in zip(parts, momenta, strict=True):
+        for part in parts:
             assert isinstance(part.sizes, float)
-            for gradient, momentum in zip(part.gradients, own, strict=True):
+            for gradient, momentum in zip(part.gradients, self._momenta(part), strict=True):
                 terms.append(ascent(gradient.reshape(-1), momentum.reshape(-1), part.sizes))
         return self._setup.space.sum(terms)
 

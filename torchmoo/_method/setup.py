@@ -14,9 +14,11 @@ Weighting: TypeAlias = Callable[[Tensor], Any]
 # One size for all the tensors of a list, or a tensor for each that broadcasts against it.
 StepSizes: TypeAlias = float | list[Tensor]
 
+_PART = 1 << 19  # entries
+
 
 class Part(NamedTuple):
-    """One parameter group's share of a step."""
+    """The share of a step that falls to some parameters of one group."""
 
     group: Group
     indices: list[int]
@@ -46,6 +48,18 @@ class Setup(NamedTuple):
             if indices := [index for index in range(start, end) if index in wanted]:
                 yield group, indices
             start = end
+
+    def in_parts(self, wanted: Container[int]) -> Iterator[tuple[Group, list[int]]]:
+        """As `by_group`, but on a CPU in parts that stay in its cache through a step's passes."""
+        for group, indices in self.by_group(wanted):
+            part, entries = [], 0
+            for index in indices:
+                point = self.space.points[index]
+                part.append(index)
+                entries += point.numel() if point.is_cpu else 0
+                if entries >= _PART or index == indices[-1]:
+                    yield group, part
+                    part, entries = [], 0
 
     def state_of(self, index: int) -> dict[str, Any]:
         """A parameter's state, for reading."""
