@@ -12,13 +12,20 @@ class TwoTasks(lightning.LightningModule):
         self.model = make_model()
 
     def configure_optimizers(self):
-        return torchmoo.AdamAccG(self.parameters(), lr=0.01)
+        optimizer = torchmoo.AdamAccG(self.parameters(), lr=0.01)
+        self.combine = optimizer.combine
+        return optimizer
+
+    def shared_step(self, batch):
+        losses = task_losses(self.model, *batch)
+        # A validate() on its own builds no optimizer.
+        return self.combine(losses) if self.training else sum(losses.values())
 
     def training_step(self, batch):
-        return self.optimizers().combine(task_losses(self.model, *batch))
+        return self.shared_step(batch)
 
     def validation_step(self, batch):
-        self.log_dict(task_losses(self.model, *batch), sync_dist=True)
+        self.log("validation", self.shared_step(batch), sync_dist=True)
 
 
 def make_trainer(**settings):

@@ -7,6 +7,7 @@ import os
 import sys
 from pathlib import Path
 
+import balancer_lightning
 import combine_accelerate
 import combine_lightning
 import combine_trainer
@@ -20,11 +21,12 @@ from tests.optim.toys import flat
 RANK, RANKS = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
 
 
-def plain_loop():
+def plain_loop(balancer=False):
     model = make_model()
-    optimizer = torchmoo.AdamAccG(model.parameters(), lr=0.01)
+    optimizer = (torch.optim.AdamW if balancer else torchmoo.AdamAccG)(model.parameters(), lr=0.01)
+    combine = (torchmoo.Balancer(optimizer) if balancer else optimizer).combine
     for position, (x, y) in enumerate([*make_loader()] * 2):
-        (optimizer.combine(task_losses(model, x, y)) / 2).backward()
+        (combine(task_losses(model, x, y)) / 2).backward()
         if position % 2:
             torch.nn.utils.clip_grad_norm_(model.parameters(), 0.5)
             optimizer.step()
@@ -56,22 +58,27 @@ def in_trainer(folder):
     return trainer.model
 
 
-def in_lightning(folder, **extra):
+def in_lightning(folder, kind=combine_lightning.TwoTasks, **extra):
     rows = make_loader().dataset
     loader = DataLoader(Subset(rows, range(RANK, len(rows), RANKS)), 32 // RANKS)
     settings = {"accelerator": "cpu", "devices": RANKS, "use_distributed_sampler": False}
     settings |= {"enable_progress_bar": False, "enable_model_summary": False, **extra}
     first = combine_lightning.make_trainer(max_epochs=1, **settings)
-    first.fit(combine_lightning.TwoTasks(), loader, loader)
+    first.validate(module := kind(), loader, verbose=False)
+    first.fit(module, loader, loader)
     first.save_checkpoint(folder / "last.ckpt")
-    module = combine_lightning.TwoTasks()
+    module = kind()
     combine_lightning.make_trainer(**settings).fit(
         module, loader, loader, ckpt_path=folder / "last.ckpt"
     )
     return module.model
 
 
-FRAMEWORKS = (in_accelerate, in_trainer, in_lightning)
+def balanced_in_lightning(folder):
+    return in_lightning(folder, balancer_lightning.BalancedTasks)
+
+
+FRAMEWORKS = (in_accelerate, in_trainer, in_lightning, balanced_in_lightning)
 
 if __name__ == "__main__":
     for run in FRAMEWORKS:

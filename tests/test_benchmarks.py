@@ -7,7 +7,6 @@ import torch
 
 from examples.benchmarks import reporting, solver_speed, suite, training
 from examples.benchmarks.workloads import qm9
-from tests.optim.toys import Net, flat_grad, jacobian, losses
 
 
 def test_finished_runs_are_kept_and_interrupted_ones_are_not(tmp_path):
@@ -25,13 +24,6 @@ def test_finished_runs_are_kept_and_interrupted_ones_are_not(tmp_path):
 @pytest.mark.parametrize("best", [1e-5, 3e-3, 1e-2, 3.0])
 def test_tuning_walks_to_the_best_learning_rate(best):
     assert training.tune(lambda lr: -abs(math.log(lr / best)), start=1e-2) == best
-
-
-def test_the_equal_weights_baseline_averages_unit_gradients():
-    model = Net(3)
-    G = jacobian(model, losses(model, 0))
-    training.EqualAdamAccG(model.parameters()).backward(losses(model, 0))
-    torch.testing.assert_close(flat_grad(model), (G / G.norm(dim=1, keepdim=True)).mean(0))
 
 
 def test_peak_memory_counts_what_is_alive_together():
@@ -61,8 +53,11 @@ def test_the_suite_prints_its_table_and_draws_its_curves(tmp_path, capsys, monke
     threads = torch.get_num_threads()
     suite.main([*f"--data . --out {tmp_path} --seeds 2 --curves --problems".split(), "Noise task"])
     torch.set_num_threads(threads)
-    *_, row, summary = capsys.readouterr().out.split("\nproblem=")[-2].splitlines()
-    assert row.count(" at ") == len(suite.METHODS)
+    lines = capsys.readouterr().out.splitlines()
+    row, summary = (
+        next(line for line in lines if line.startswith(f"| {s}")) for s in ("Noise", "Over")
+    )
+    assert row.count(" at ") == len(suite.METHODS) + 1
     assert summary.split(" | ")[1 + list(suite.METHODS).index("Sum")] == "1.00; at worst 1.00"
     assert (tmp_path / "curves.png").exists()
 

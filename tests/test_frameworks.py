@@ -1,12 +1,14 @@
 """The examples for Lightning, the Trainer, Accelerate, DDP and FSDP, against plain loops."""
 
 import ast
+import json
 import os
 import socket
 import subprocess
 import sys
 from functools import partial
 
+import balancer_trainer
 import lightning
 import pytest
 import torch
@@ -15,6 +17,8 @@ import with_lightning
 from accelerate.state import AcceleratorState, GradientState
 from lightning.pytorch.plugins import MixedPrecision
 from regression import make_loader, make_model, task_losses
+from torch.optim.lr_scheduler import LinearLR
+from torch.utils.data import DataLoader
 
 import torchmoo
 from tests import frameworks
@@ -42,13 +46,13 @@ def torchrun(ranks, *program):
 
 @each_framework
 def test_combine_in_one_process_equals_the_plain_loop(run, tmp_path):
-    assert_same(run(tmp_path), frameworks.plain_loop(), 1e-6)
+    assert_same(run(tmp_path), frameworks.plain_loop("balanced" in run.__name__), 1e-6)
 
 
 def test_combine_in_two_processes_equals_the_plain_loop(tmp_path):
     torchrun(2, ROOT / "tests" / "frameworks.py", tmp_path)
-    expected = flat(frameworks.plain_loop())
     for run in frameworks.FRAMEWORKS:
+        expected = flat(frameworks.plain_loop("balanced" in run.__name__))
         first, second = (torch.load(tmp_path / f"{run.__name__}.{rank}.pt") for rank in range(2))
         assert torch.equal(first, second), run.__name__
         assert (first - expected).abs().max() < 1e-4, run.__name__
@@ -73,6 +77,48 @@ def test_the_fsdp_example_resumes_on_another_number_of_ranks(tmp_path):
         optimizer.step()
         expected.append(loss.item())
     assert printed == pytest.approx([expected[15], expected[31]], rel=1e-4)
+
+
+def test_the_trainers_own_optimizer_is_balanced_logged_and_resumed(tmp_path):
+    settings = {"max_steps": 12, "logging_steps": 4, "use_cpu": True, "disable_tqdm": True}
+    settings |= {"train_sampling_strategy": "sequential", "save_strategy": "steps", "save_steps": 6}
+    (whole := balancer_trainer.make_trainer(tmp_path, **settings)).train()
+    resumed = balancer_trainer.make_trainer(tmp_path, **settings)
+    resumed.train(resume_from_checkpoint=str(tmp_path / "checkpoint-6"))
+    assert_same(resumed.model, whole.model, 0)
+
+    model, rows = balancer_trainer.make_model(), balancer_trainer.make_rows()
+    optimizer = torch.optim.AdamW(model.parameters(), 3e-3, weight_decay=0)
+    balancer, decay = torchmoo.Balancer(optimizer), LinearLR(optimizer, 1, 0, 12)
+    for inputs in list(DataLoader(rows, 16))[:12]:
+        optimizer.zero_grad()
+        balancer.combine(balancer_trainer.task_losses(model(**inputs), inputs)).backward()
+        torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+        optimizer.step(), decay.step()
+    assert_same(whole.model, model, 1e-4)
+    logged, expected = whole.state.log_history[-2], balancer.stats()
+    assert logged["coefficient/own"] == pytest.approx(expected["coefficient/own"], rel=1e-3)
+    assert logged["loss/next"] == pytest.approx(expected["loss/next"] / 2, rel=1e-3)  # of a piece
+
+
+def test_deepxde_is_balanced_and_hands_its_coefficients_to_lbfgs():
+    # In a process of its own, since DeepXDE changes torch's defaults.
+    code = "import balancer_deepxde as b; print(*b.solve(None, 0, 300)[:2], *b.solve([1, 1], 0, 300)[:2])"
+    printed = subprocess.check_output([sys.executable, "-c", code], cwd=EXAMPLES, text=True)
+    _, ours, _, plain = map(float, printed.split()[-4:])
+    assert ours < plain
+
+
+def test_deepspeed_is_balanced_and_resumes_at_every_stage(tmp_path):
+    torchrun(2, ROOT / "tests" / "zero.py", tmp_path)
+    first, second = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in range(2))
+    assert first == second
+    assert "Balancer" in first.pop("AdamAccG")
+    for stage, (whole, resumed) in first.items():
+        assert resumed == pytest.approx(whole, rel=1e-4), stage
+        # The other stages read the micro-batches' gradients, not their mean.
+        assert whole == pytest.approx(first["0"][0], rel=0.1), stage
+        assert whole["coefficient/sine"] > 2, stage
 
 
 def by_backward(make, dtype=None, pieces=1):

@@ -1,6 +1,7 @@
 """Accelerated multi-task and multiobjective optimizers for PyTorch."""
 
 from torchmoo import metrics, problems
+from torchmoo._balance.balancer import Balancer
 from torchmoo._optim import AccG, AccGNoQ, AdamAccG, InertialG, SteepestDescent
 from torchmoo._qp import simplex_qp
 from torchmoo._solve import minimize, pareto_front, plot_front
@@ -9,6 +10,7 @@ __all__ = [
     "AccG",
     "AccGNoQ",
     "AdamAccG",
+    "Balancer",
     "InertialG",
     "SteepestDescent",
     "metrics",
@@ -18,3 +20,7 @@ __all__ = [
     "problems",
     "simplex_qp",
 ]
+
+# So pickles name only what is public.
+for _kind in (AccG, AccGNoQ, AdamAccG, Balancer, InertialG, SteepestDescent):
+    _kind.__module__ = __name__

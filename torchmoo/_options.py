@@ -9,7 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-Normalize: TypeAlias = Literal["gradient", "loss"] | None
+from torchmoo._autodiff.losses import Task
+
+Normalize: TypeAlias = Literal["auto", "gradient", "loss"] | None
 Preference: TypeAlias = Sequence[float] | Mapping[str, float] | Tensor | None
 
 
@@ -26,13 +28,19 @@ def _count(value: Any, least: int) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
 
 
-def _all_positive(preference: Any) -> bool:
+def _entries(preference: Any) -> list[float]:
+    """Empty if it is no list of any kind."""
     if isinstance(preference, Mapping):
         preference = list(preference.values())
     if not isinstance(preference, Sequence | Tensor | np.ndarray):
-        return False
-    is_list = getattr(preference, "ndim", 1) == 1 and len(preference) > 0
-    return is_list and all(0 < _real(entry) < math.inf for entry in preference)
+        return []
+    return list(map(_real, preference)) if getattr(preference, "ndim", 1) == 1 else []
+
+
+def _is_preference(value: Any) -> bool:
+    entries = _entries(value)
+    has_some = bool(entries) if isinstance(value, Mapping) else any(entries)
+    return has_some and all(0 <= entry < math.inf for entry in entries)
 
 
 _Range: TypeAlias = tuple[Callable[[Any], bool], str]
@@ -67,10 +75,13 @@ RANGES: dict[str, _Range] = {
         lambda v: isinstance(v, bool) or 0 < _real(v) < 1,
         "True, False or a shrinking factor between 0 and 1",
     ),
-    "normalize": (lambda v: v in (None, "gradient", "loss"), 'None, "gradient" or "loss"'),
+    "normalize": (
+        lambda v: v in (None, "auto", "gradient", "loss"),
+        'None, "auto", "gradient" or "loss"',
+    ),
     "preference": (
-        lambda v: v is None or _all_positive(v),
-        "None, or a sequence or dict of finite numbers above 0",
+        lambda v: v is None or _is_preference(v),
+        "None, or a sequence or dict of finite numbers, 0 or more and not all 0",
     ),
 }
 
@@ -79,9 +90,12 @@ def check_ranges(options: Mapping[str, Any]) -> None:
     for name, value in options.items():
         if name in RANGES and not RANGES[name][0](value):
             raise ValueError(f"{name} must be {RANGES[name][1]}, not {value!r}.")
+    preference = options.get("preference")
+    if preference is not None and options.get("normalize") != "auto" and 0 in _entries(preference):
+        raise ValueError(f'preference must be above 0 unless normalize="auto", not {preference!r}.')
 
 
-def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
+def check_choice(name: str, value: object, choices: Sequence[str | None]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {tuple(choices)}, not {value!r}.")
 
@@ -119,7 +133,7 @@ def plain(value: Any) -> Any:
 
 
 def preference_by_task(
-    preference: Preference, listed: Sequence[int | str], wanted: Sequence[int | str]
+    preference: Preference, listed: Sequence[Task], wanted: Sequence[Task]
 ) -> NDArray[np.float64] | None:
     """The preferences of the ``wanted`` among all tasks. One that a dict leaves out has 1."""
     if preference is None:
@@ -142,7 +156,29 @@ def preference_by_task(
     return np.array([float(by_task.get(task, 1.0)) for task in wanted])
 
 
-def unknown_preferences(preference: Preference, tasks: Sequence[int | str]) -> str | None:
+def relative_preference(preference: Preference, listed: Sequence[Task]) -> dict[Task, float]:
+    """Each task's preference over the largest."""
+    if preference is None or not listed:
+        return dict.fromkeys(listed, 1.0)
+    found: Any = preference_by_task(preference, listed, listed)
+    if not (largest := max(found.max(), *_entries(preference))):
+        raise ValueError(f"preference must be above 0 for some task, not {preference!r}.")
+    return dict(zip(listed, (found / largest).tolist(), strict=True))
+
+
+def checked_preference(
+    given: Preference, tasks: Sequence[Task], normalize: Normalize
+) -> Preference:
+    """A plain copy of a preference that is being assigned, when the ``tasks`` are known."""
+    check_ranges({"preference": given, "normalize": normalize})
+    if tasks and (unknown := unknown_preferences(given, tasks)):
+        raise ValueError(unknown)
+    relative_preference(given, tasks)
+    copy: Preference = plain(given)
+    return copy
+
+
+def unknown_preferences(preference: Preference, tasks: Sequence[Task]) -> str | None:
     if isinstance(preference, Mapping) and (unknown := [n for n in preference if n not in tasks]):
         return f"preference names {unknown}, but the tasks are {list(tasks)}."
     return None

@@ -5,11 +5,11 @@ that computes the batch's losses as a dict.
 """
 
 from functools import partial
+from itertools import starmap
 
 import torch
 
 import torchmoo
-from examples.benchmarks.training import EqualAdamAccG
 from examples.pinn import schedule
 
 
@@ -37,20 +37,12 @@ def by_backward(make):
     return method
 
 
-def by_combine(params, lr):
-    optimizer = torchmoo.AdamAccG(params, lr)
+def through_a_loss(make, joiner):
+    """``joiner`` maps the optimizer to a function from the losses to one loss."""
 
-    def step(losses):
-        optimizer.zero_grad()
-        optimizer.combine(losses()).backward()
-        optimizer.step()
-
-    return optimizer, step
-
-
-def scalarized(join, **options):
     def method(params, lr):
-        optimizer = torch.optim.Adam(params, lr, **options)
+        optimizer = make(params, lr)
+        join = joiner(optimizer)
 
         def step(losses):
             optimizer.zero_grad()
@@ -60,6 +52,33 @@ def scalarized(join, **options):
         return optimizer, step
 
     return method
+
+
+def summed(make=torch.optim.Adam, term=lambda task, loss: loss):
+    return through_a_loss(make, lambda _: lambda losses: sum(starmap(term, losses.items())))
+
+
+def weighted(powers):
+    """Adam on the sum, with a power of ten on some tasks."""
+    return summed(term=lambda task, loss: 10.0 ** powers.get(task, 0) * loss)
+
+
+def combined(**options):
+    return through_a_loss(partial(torchmoo.AdamAccG, **options), lambda ours: ours.combine)
+
+
+def _as_one_task(optimizer):
+    return lambda losses: optimizer.combine([sum(losses.values())])
+
+
+def balanced(make):
+    return through_a_loss(make, lambda theirs: torchmoo.Balancer(theirs).combine)
+
+
+def soap(params, lr):
+    from pytorch_optimizer import SOAP
+
+    return SOAP(params, lr, betas=(0.95, 0.99), weight_decay=0.0)
 
 
 def aggregated(make_aggregator):
@@ -117,15 +136,19 @@ def famo(params, lr):
 
 
 BASELINES = {
-    "Sum": scalarized(lambda losses: sum(losses.values())),
-    "Sum, β₁ 0.95": scalarized(lambda losses: sum(losses.values()), betas=(0.95, 0.999)),
-    "Σ log": scalarized(lambda losses: sum(loss.log() for loss in losses.values())),
+    "Sum": summed(),
+    "SOAP on the sum": summed(soap),
+    "Sum, β₁ 0.95": summed(partial(torch.optim.Adam, betas=(0.95, 0.999))),
+    "Σ log": summed(term=lambda task, loss: loss.log()),
     "UPGrad": aggregated(_upgrad),
     "ConFIG": aggregated(_config),
     "FAMO": famo,
 }
 OURS = {
+    "combine": combined(),
+    "Balancer, Adam": balanced(torch.optim.Adam),
+    "Balancer, SOAP": balanced(soap),
     "backward": by_backward(torchmoo.AdamAccG),
-    "combine": by_combine,
-    "Equal weights": by_backward(EqualAdamAccG),
+    "combine, gradient": combined(normalize="gradient"),
+    "Update alone": through_a_loss(torchmoo.AdamAccG, _as_one_task),
 }

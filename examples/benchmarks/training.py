@@ -1,27 +1,16 @@
-"""Train LeNet on MultiMNIST with any of the compared methods, and tune its learning rate."""
+"""Training steps whose cost is compared, the MultiMNIST data, and the tuning of a rate."""
 
 import argparse
-import math
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import torch
 
-import torchmoo
 from examples.benchmarks import reporting
-from examples.digits import DataError, Digits, batches, full_digits, overlay
+from examples.digits import DataError, Digits, full_digits, overlay
 
-BATCH = 256
 GRID = (1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3, 1.0, 3.0)
-
-
-def equal_weights(gram):
-    """In the QP's place, to show what the QP adds."""
-    return gram.new_full([len(gram)], 1 / len(gram))
-
-
-EqualAdamAccG = partial(torchmoo.AdamAccG, weighting=equal_weights)
 
 
 def ours(make):
@@ -81,12 +70,10 @@ def torchjd(aggregator_name, make=torch.optim.Adam, chunk=1, gramian=False):
 NESTEROV = partial(torch.optim.SGD, momentum=0.9, nesterov=True)
 
 
-def parser(description: str, epochs: bool = True) -> argparse.ArgumentParser:
+def parser(description: str) -> argparse.ArgumentParser:
     options = reporting.parser(description)
     options.add_argument("--data", type=Path, required=True, help="holds MNIST/raw")
     options.add_argument("--download", action="store_true", help="fetch MNIST if it is missing")
-    if epochs:
-        options.add_argument("--epochs", type=int, default=3)
     options.add_argument("--seeds", type=int, default=3)
     return options
 
@@ -104,27 +91,6 @@ def splits(args: argparse.Namespace) -> dict[str, Digits]:
         name: overlay(digits, len(digits.labels), seed)
         for seed, (name, digits) in enumerate(parts.items())
     }
-
-
-def train(method, model, losses_of, data: Digits, lr: float, epochs: int, seed: int) -> bool:
-    """Train with a warm-up and a cosine decay of lr, and return whether the run stayed finite."""
-    optimizer, step = method(model, losses_of, lr)
-    shuffle = torch.Generator().manual_seed(seed)
-    schedule = [rows for _ in range(epochs) for rows in batches(data, BATCH, shuffle)]
-    scheduler = torch.optim.lr_scheduler.OneCycleLR(
-        optimizer, lr, len(schedule), pct_start=0.15, cycle_momentum=False
-    )
-    for rows in schedule:
-        try:
-            step(*data.take(rows))
-        except ValueError as error:
-            if "finite" not in str(error):
-                raise
-            return False
-        if not math.isfinite(next(model.parameters()).sum().item()):
-            return False
-        scheduler.step()
-    return True
 
 
 def tune(score: Callable[[float], float], start: float) -> float:

@@ -23,7 +23,17 @@ from torch.nn.parallel import DistributedDataParallel
 
 from tests.optim import sharded
 from tests.optim.test_models import TRUNKS
-from tests.optim.toys import OPTIMIZERS, PAPER, Net, assert_same, batch, errors, flat, snapshot
+from tests.optim.toys import (
+    ON_RANKS,
+    OPTIMIZERS,
+    PAPER,
+    Net,
+    assert_same,
+    batch,
+    errors,
+    flat,
+    snapshot,
+)
 
 
 class Pair:
@@ -227,7 +237,18 @@ def a_new_name_on_one_rank(pair):
         pair.other.combine(joined).backward()
         pair.optimizer.step(), pair.other.step()
         if seed == 10:  # DDP's zeros have aged the head that the twin left alone
-            pair.other.load_state_dict(pair.optimizer.state_dict())
+            pair.other.load_state_dict(copy.deepcopy(pair.optimizer.state_dict()))
+    pair.check()
+
+
+def no_task_on_one_rank(pair, ddp):
+    pair = pair(ddp=ddp)
+    for seed in range(6):
+        missing = ((), (0, 1) if seed % 2 else ())
+        pair.optimizer.zero_grad(), pair.other.zero_grad()
+        pair.optimizer.combine(without(pair.mine(seed), missing[pair.rank])).backward()
+        pair.other.combine(joined_without(pair, seed, missing)).backward()
+        pair.optimizer.step(), pair.other.step()
     pair.check()
 
 
@@ -289,16 +310,10 @@ def scenarios():
                     )
             for variant, run in variants.items():
                 yield f"{name}, {tasks} tasks, {variant}", (run, name, tasks)
-    for name, tasks in (("adam", 2), ("accg_noq", 5)):
+    for name, tasks in (("free of scale", 2), ("accg_noq", 5)):
         variants = {
             "static graph, no task on one rank": nothing_on_one_rank_at_first,
             "a fault before forward": a_fault_before_the_forward_pass,
-            "combine, no_sync": partial(combining, pieces=3),
-            "combine, static graph": partial(combining, ddp={"static_graph": True}),
-            "combine, bucket views": partial(combining, ddp={"gradient_as_bucket_view": True}),
-            "combine, absent": partial(
-                combining, ddp={"find_unused_parameters": True}, missing=((0,), (1,))
-            ),
         }
         for missing in (((1,), (0,)), ((), (0,))):
             for quiet in (False, True):
@@ -307,8 +322,27 @@ def scenarios():
                 )
         for variant, run in variants.items():
             yield f"{name}, {variant}", (run, name, tasks)
-    for run in (refusals, a_new_name_on_one_rank, an_overflow_on_one_rank, a_random_weighting):
+    for run in (refusals, a_random_weighting):
         yield run.__name__, (run, "adam", 2)
+    variants = {
+        "a new name": a_new_name_on_one_rank,
+        "an overflow": an_overflow_on_one_rank,
+        "no task": partial(no_task_on_one_rank, ddp={}),
+        "no task, find_unused": partial(no_task_on_one_rank, ddp={"find_unused_parameters": True}),
+        "no_sync": partial(combining, pieces=3),
+        "static graph": partial(combining, ddp={"static_graph": True}),
+        "bucket views": partial(combining, ddp={"gradient_as_bucket_view": True}),
+        "absent": partial(combining, ddp={"find_unused_parameters": True}, missing=((0,), (1,))),
+    }
+    for name in ("adam", "free of scale", "balancer", "accg_noq"):
+        for variant, run in variants.items():
+            if name != "accg_noq" or variant in (
+                "no_sync",
+                "static graph",
+                "bucket views",
+                "absent",
+            ):
+                yield f"{name}, combine: {variant}", (run, name, 5 if name == "accg_noq" else 2)
     yield from sharded.scenarios()
 
 
@@ -322,7 +356,7 @@ def main(rank, folder, only=""):
         if not re.search(only, title):
             continue
         try:
-            run(partial(Pair, OPTIMIZERS[name], alone, tasks))
+            run(partial(Pair, ON_RANKS[name], alone, tasks))
             outcomes[title] = "passed"
         except (Exception, pytest.fail.Exception):
             outcomes[title] = traceback.format_exc()

@@ -59,7 +59,11 @@ class Trio:
 def plain(pair, pieces=1, **options):
     trio = Trio(pair, **options).train(range(10), pieces)
     trio.check()
-    weights = {key: value for key, value in trio.other.stats().items() if "weight" in key}
+    weights = {
+        key: value
+        for key, value in trio.other.stats().items()
+        if "grad" not in key and "route" not in key
+    }
     assert {key: trio.optimizer.stats()[key] for key in weights} == pytest.approx(weights)
 
 
@@ -106,7 +110,7 @@ def resuming(pair):
         set_state_dict(model, optimizer, model_state_dict=state["m"], optim_state_dict=state["o"])
 
     trio, resumed = Trio(pair).train(range(11)), Trio(pair)
-    name = type(trio.optimizer).__name__
+    name = f"{type(trio.optimizer).__name__} {trio.optimizer.defaults.get('normalize')}"
     state = dict(zip("mo", get_state_dict(trio.model, trio.optimizer), strict=True))
     dcp.save(state, checkpoint_id=FOLDER / name)
     load(resumed.model, resumed.optimizer, name)
@@ -115,6 +119,34 @@ def resuming(pair):
     for first, second in zip(trio.model.parameters(), resumed.model.parameters(), strict=True):
         assert torch.equal(first.to_local(), second.to_local())
     resumed.check()
+
+
+def a_deferred_all_reduce(pair):
+    trio = Trio(pair, mesh=(2, 1))
+    trio.model.set_requires_gradient_sync = trio.model.set_requires_all_reduce
+    trio.train(range(10), pieces=3).check()
+
+
+def a_head_outside_the_forward_pass(pair):
+    trio = Trio(pair)
+    for net in (trio.model, trio.twin):
+        net.forward = net.trunk.forward
+    for seed in range(6):
+        x, y = batch(seed, trio.tasks)
+        for net, optimizer, rows in (
+            (trio.model, trio.optimizer, slice(trio.rank, None, 2)),
+            (trio.twin, trio.other, slice(None)),
+        ):
+            outputs = partial(lambda net, found: [head(found)[:, 0] for head in net.heads], net)
+            optimizer.zero_grad()
+            optimizer.combine(errors(outputs, net(x[rows]), y[rows])).backward()
+            optimizer.step()
+    trio.check()
+
+
+def no_task_on_any_rank_is_refused(pair):
+    with pytest.raises(ValueError, match=r"0 \* output"):
+        Trio(pair).optimizer.combine([None, None])
 
 
 def refusals(pair):
@@ -146,6 +178,17 @@ def scenarios():
     for run in (heads_in_a_second_optimizer, refusals):
         variants[run.__name__] = run
     for title, run in variants.items():
-        yield f"FSDP, {title}", (run, "adam", 2)
+        yield f"FSDP, free of scale, {title}", (run, "free of scale", 2)
+    variants = {title: variants[title] for title in ("accumulation", "replicas")}
+    for run in (plain, mixed_precision, resuming, heads_in_a_second_optimizer):
+        variants[run.__name__] = run
+    for run in (a_deferred_all_reduce, a_head_outside_the_forward_pass):
+        variants[run.__name__] = run
+    for name in ("adam", "balancer"):
+        for title, run in variants.items():
+            yield f"FSDP, {name}, {title}", (run, name, 2)
+    yield "FSDP, no task", (no_task_on_any_rank_is_refused, "balancer", 2)
+    yield "FSDP, free of scale, deferred", (a_deferred_all_reduce, "free of scale", 2)
+    yield "FSDP, a QP under the rule", (partial(plain, measure_every=1), "adam", 2)
     yield "FSDP, restart", (partial(plain, restart=True, lr=0.5, weight_decay=0.1), "accg", 2)
     yield "FSDP, resuming without state", (resuming, "steepest_descent", 2)

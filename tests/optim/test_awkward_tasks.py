@@ -12,11 +12,22 @@ from torch import nn
 import torchmoo
 from examples.benchmarks import rivals
 from examples.benchmarks.workloads.awkward import ConvergedTask, NoiseTask, RareLabel
-from tests.optim.toys import PAPER, Net, assert_same, each, flat, losses, train, twins
+from tests.optim.toys import (
+    FREE_OF_SCALE,
+    PAPER,
+    Net,
+    assert_same,
+    each,
+    flat,
+    losses,
+    train,
+    twins,
+)
 
 ADAM = {
     "backward": rivals.OURS["backward"],
     "combine": rivals.OURS["combine"],
+    "gradient": rivals.OURS["combine, gradient"],
     "tracked": rivals.by_backward(partial(torchmoo.AdamAccG, solver="tracked")),
     "loss": rivals.by_backward(partial(torchmoo.AdamAccG, normalize="loss")),
 }
@@ -44,7 +55,7 @@ def test_a_rare_label_keeps_its_rate(name):
 
 
 @pytest.mark.parametrize("kind", [ConvergedTask, NoiseTask])
-@pytest.mark.parametrize("name", ["backward", "combine", "tracked", "AccG, gradient"])
+@pytest.mark.parametrize("name", ["backward", "combine", "gradient", "tracked", "AccG, gradient"])
 def test_a_solved_or_hopeless_task_does_not_hold_the_other_back(kind, name):
     ours = trained(kind, (ADAM | SGD)[name], 0.01 if name in ADAM else 0.03, 400)
     assert ours.error() < 1.25 * trained(kind, rivals.BASELINES["Sum"], 0.01, 400).error()
@@ -74,7 +85,7 @@ def test_loss_scales_change_nothing_in_float32(way, scales):
     def scaled(net, seed):
         return torch.stack(losses(net, seed)) * torch.tensor(scales)
 
-    (model, optimizer), (twin, other) = twins(torchmoo.AdamAccG, Net(dtype=torch.float32), lr=0.01)
+    (model, optimizer), (twin, other) = twins(FREE_OF_SCALE, Net(dtype=torch.float32), lr=0.01)
     train(model, optimizer, 60, way=way)
     assert_same(model, train(twin, other, 60, losses=scaled, way=way), 1e-4)
 

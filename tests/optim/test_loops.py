@@ -11,6 +11,7 @@ from torch.optim import lr_scheduler
 
 import torchmoo
 from tests.optim.toys import (
+    MEASURING,
     Net,
     assert_same,
     batch,
@@ -146,7 +147,7 @@ def test_clipping_a_zero_gradient_does_not_cancel_the_step():
     assert x.item() == 0.5
 
 
-@each()
+@each(among=MEASURING)
 @pytest.mark.parametrize("set_to_none", [True, False])
 def test_clearing_some_gradients_before_the_step_masks_them(make, set_to_none):
     (model, optimizer), (twin, other) = twins(make, Net())

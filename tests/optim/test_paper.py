@@ -176,6 +176,9 @@ def test_stats_of_a_step_worked_by_hand():
             "grad_norm/a": 1,
             "grad_norm/b": 2,
             "criticality": 0.8**0.5,
+            "coefficient/a": 0.8,
+            "coefficient/b": 0.2,
+            "coefficient/c": 0,
             "route/stored": 1,
         }
     )

@@ -130,7 +130,7 @@ def test_a_backward_pass_inside_a_layers_own_is_refused(make, way):
         return net[2](Recompute.apply(net[0](torch.randn(8, 4)), net[1])).square().mean(0)
 
     with pytest.raises(RuntimeError, match="inside its own"):
-        train(model, make(model.parameters()), 2, losses=nested, way=way)
+        train(model, make(model.parameters(), measure_every=1), 2, losses=nested, way=way)
     assert all(param.grad is None for param in model.parameters())
 
 

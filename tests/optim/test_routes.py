@@ -159,7 +159,7 @@ def test_estimated_norms_follow_tasks_that_change_scale():
 @pytest.mark.parametrize(("growth", "followed"), [(0.5, 0.5), (3, 3), (100, 4)])
 def test_estimated_norms_follow_the_losses_between_measurements(growth, followed):
     x = torch.ones(30, dtype=torch.float64, requires_grad=True)
-    optimizer = torchmoo.AdamAccG([x], lr=0, solver="tracked")
+    optimizer = torchmoo.AdamAccG([x], lr=0, solver="tracked", normalize="gradient")
     optimizer.step(lambda: x**2)
     for _ in range(100):  # the last task's turn to be measured does not come
         optimizer.step(lambda: (x + growth - 1) ** 2)

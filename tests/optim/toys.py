@@ -16,18 +16,32 @@ PAPER = {
     "inertial": torchmoo.InertialG,
     "steepest_descent": torchmoo.SteepestDescent,
 }
+FREE_OF_SCALE = partial(torchmoo.AdamAccG, normalize="gradient")
 OPTIMIZERS = {
     **{name: partial(kind, lr=0.05) for name, kind in PAPER.items()},
     "adam": partial(torchmoo.AdamAccG, lr=0.01),
     "accg_tracked": partial(torchmoo.AccG, lr=0.05, solver="tracked"),
-    "adam_tracked": partial(torchmoo.AdamAccG, lr=0.01, solver="tracked"),
+    "adam_tracked": partial(FREE_OF_SCALE, lr=0.01, solver="tracked"),
 }
+# `combine` repeats backward passes for all of these.
+MEASURING = OPTIMIZERS | {"adam": partial(FREE_OF_SCALE, lr=0.01)}
 
 
-def each(*names):
+def balanced_adam(params, **options):
+    """A torch optimizer that, for the tests' convenience, shows its balancer's methods."""
+    optimizer = torch.optim.AdamW(params, lr=0.01)
+    balancer = torchmoo.Balancer(optimizer, **options)
+    optimizer.combine, optimizer.stats = balancer.combine, balancer.stats
+    return optimizer
+
+
+ON_RANKS = OPTIMIZERS | {"free of scale": MEASURING["adam"], "balancer": balanced_adam}
+
+
+def each(*names, among=OPTIMIZERS):
     """Run a test with `make` as each of these optimizers, or as all of them."""
     return pytest.mark.parametrize(
-        "make", [OPTIMIZERS[name] for name in names or OPTIMIZERS], ids=names or list(OPTIMIZERS)
+        "make", [among[name] for name in names or among], ids=names or list(among)
     )
 
 

@@ -42,7 +42,8 @@ class TaskGraph:
         self._keep = keep
         self._loss_scale = loss_scale
         self._leaves = space.leaves
-        self._nodes = _tasks_by_node([root.node for root in losses.roots.values()])
+        self._roots = losses.roots()
+        self._nodes = _tasks_by_node([root.node for root in self._roots.values()])
         self._bit = {task: 1 << position for position, task in enumerate(self.tasks)}
         self._freed = 0  # the tasks whose pass has freed their nodes
 
@@ -53,6 +54,7 @@ class TaskGraph:
         self._custom: list[Node] = [node for node in nodes if isinstance(node, BackwardCFunction)]
         for node in self._custom:
             internals.refuse_single_use(node)
+        self._unproven = {type(node) for node in self._custom}
         position = {id(leaf): index for index, leaf in self._leaves.items()}
         for node in [node for node in nodes if type(node) is leaf_type]:
             if (leaf := node.variable).requires_grad:
@@ -100,16 +102,19 @@ class TaskGraph:
         for task, weight in weights.items():
             loss, seed = self.losses.scalars[task], weight * self._loss_scale
             seeds.append(seed if isinstance(seed, Tensor) else loss.new_tensor(seed))
-        frees = last and self._may_free(sum(self._bit[task] for task in weights))
+        mine = sum(self._bit[task] for task in weights)
+        frees = last and self._may_free(mine)
 
         taken: Vectors = {}
         with self._unseen(indices), ExitStack() as hooks:
+            if self._unproven and not frees:
+                hooks.enter_context(self._refusing_overwrites(mine))
             for index in indices:
                 if self.space.sharded or (into and index in into):
                     take = partial(self._take, index, taken, (into or {}).get(index))
                     hooks.enter_context(self._leaves[index].register_hook(take))
             found = torch.autograd.grad(
-                [self.losses.roots[task] for task in weights],
+                [self._roots[task] for task in weights],
                 [self._leaves[index] for index in indices],
                 seeds,
                 retain_graph=not frees,
@@ -180,6 +185,26 @@ class TaskGraph:
         return gradient.new_zeros(()).expand_as(gradient)
 
     @contextmanager
+    def _refusing_overwrites(self, tasks: int) -> Iterator[None]:
+        """Fused kernels may reuse their saved tensors, unseen by autograd. Try one of each kind."""
+        reached = (node for node in self._custom if self._nodes[node] & tasks)
+        tried = {type(node): node for node in reached if type(node) in self._unproven}
+        self._unproven -= tried.keys()
+        kept = [
+            (node, saved, saved.clone())
+            for node in tried.values()
+            for saved in internals.saved_by(node)
+            if saved.layout == torch.strided and saved.is_floating_point()
+        ]
+        yield
+        for node, saved, copy in kept:
+            if not torch.equal(saved.nan_to_num(), copy.nan_to_num()):
+                raise RuntimeError(
+                    f"{node.name()} overwrites its saved tensors, so a second backward pass "
+                    f"through it would be wrong. Use a kernel that does not. {internals.ONE_PASS}"
+                )
+
+    @contextmanager
     def _unseen(self, indices: list[int]) -> Iterator[None]:
         """Hide a pass from the parameters' hooks and from DDP, and guard `.grad` against it."""
         tables = (internals.gradient_hooks(self._leaves[index]) for index in indices)
@@ -202,7 +227,8 @@ class TaskGraph:
                 raise RuntimeError(
                     "A layer runs a backward pass inside its own, as reversible layers and "
                     "reentrant checkpointing do, so its gradients cannot be told apart by task. "
-                    "Use torch.utils.checkpoint.checkpoint(..., use_reentrant=False)."
+                    "Use torch.utils.checkpoint.checkpoint(..., use_reentrant=False). "
+                    + internals.ONE_PASS
                 )
         finally:
             for table, saved in hooks:

@@ -54,6 +54,13 @@ def caller(class_name: str) -> Any:
 Leaf: Any = torch._C._functions.AccumulateGrad
 DDPSink: Any = _DDPSink._backward_cls
 STACK = "StackBackward0"
+ONE_PASS = "AdamAccG.combine with its default options, and Balancer, make only one backward pass."
+
+
+def after_backward(call: Callable[[], None]) -> None:
+    """From inside a backward pass. It queues twice, to come after the last work of DDP and FSDP."""
+    queue = torch.autograd.Variable._execution_engine.queue_callback
+    queue(partial(queue, call))
 
 
 def refuse_single_use(node: Node) -> None:
@@ -62,7 +69,7 @@ def refuse_single_use(node: Node) -> None:
     if kind == "CheckpointFunctionBackward":
         raise RuntimeError(
             "Reentrant activation checkpointing allows only one backward pass. "
-            "Use checkpoint(..., use_reentrant=False)."
+            f"Use checkpoint(..., use_reentrant=False). {ONE_PASS}"
         )
     if kind == "CompiledFunctionBackward":
         compiled = node._forward_cls
@@ -71,6 +78,14 @@ def refuse_single_use(node: Node) -> None:
                 "This model was compiled for a single backward pass, before the optimizer "
                 "existed. Call torch.compiler.reset() once, and run the model again."
             )
+
+
+def saved_by(node: Node) -> list[Tensor]:
+    """What a custom node keeps for its backward pass, short of what would be computed anew."""
+    if type(node).__name__ == "CompiledFunctionBackward":
+        return []
+    kept = [saved.data for saved in node._raw_saved_tensors if saved.unpack_hook is None]
+    return [t.detach() for t in (*kept, *vars(node).values()) if isinstance(t, Tensor)]
 
 
 def is_collective(node: Node) -> bool:
@@ -137,7 +152,16 @@ def anything_is_compiled() -> bool:
     return frames is not None and bool(frames.output_codes.seen)
 
 
-# GradScaler.
+# Optimizers and GradScaler.
+
+
+def takes_hooks(optimizer: object) -> bool:
+    return hasattr(optimizer, "_optimizer_step_post_hooks")
+
+
+def step_overflowed(optimizer: object) -> bool:
+    """A scaler calls a fused optimizer's step even then, and leaves the skipping to it."""
+    return bool(getattr(optimizer, "found_inf", False))
 
 
 def has_unscaled(scaler: GradScaler) -> bool:
@@ -197,6 +221,8 @@ def fsdp_stand_ins(group: Any) -> dict[Tensor, Tensor | None]:
 
 def fsdp_is_accumulating(group: Any) -> bool:
     """Whether the group holds gradients that it has not reduced yet."""
+    if group._partial_reduce_output is not None:  # HSDP has deferred its all-reduce
+        return True
     wholes = fsdp_stand_ins(group).values()
     return any(p.unsharded_accumulated_grad is not None for p in group.fsdp_params) or any(
         whole is not None and whole.grad is not None for whole in wholes

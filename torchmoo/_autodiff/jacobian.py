@@ -121,7 +121,7 @@ class Jacobian:
     def norms(self, tasks: Sequence[Task], direction: Vectors) -> Array:
         """The lengths of some rows. If that takes a pass for all, G u comes with it."""
         missing = [task for task in tasks if task not in self.known_norms]
-        if missing and (self._stored or self._must_store):
+        if missing and self._is_stored:
             rates = self.products(direction).rates
             self._rates = rates if direction else None
         elif missing:
@@ -137,7 +137,7 @@ class Jacobian:
         if self._rates is not None:
             return self._rates
         few = len(self.tasks) <= FEW_TASKS and self._tangents is None
-        if self._stored or self._must_store or self._space.sharded or few:
+        if self._is_stored or self._space.sharded or few:
             return self.products(direction).rates
         if not direction:
             return np.zeros(len(self.tasks))
@@ -149,6 +149,16 @@ class Jacobian:
         require_finite("gradient", self.tasks, rates)
         return rates
 
+    @property
+    def _is_stored(self) -> bool:
+        return self._stored is not None or self._must_store
+
+    def row(self, task: Task) -> Vectors:
+        if self._is_stored:
+            return self.store().row(task)
+        with buffers_restored():
+            return self._gradient({task: 1.0}, [task], averaged=True)
+
     def idle(self) -> list[Task]:
         """The tasks whose loss is zero all around, as 0 * output is in a batch without labels."""
         zero = [task for task, value in self.losses.items() if value == 0]
@@ -159,7 +169,7 @@ class Jacobian:
 
     def combine(self, coefficients: Array) -> Vectors:
         """Gᵀ times the coefficients, in at most one pass."""
-        if self._stored or self._must_store:
+        if self._is_stored:
             return self.store().combine(coefficients)
         pairs = zip(self.tasks, coefficients.tolist(), strict=True)
         gradient = self._gradient({task: c for task, c in pairs if c}, self.tasks, averaged=True)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
@@ -29,16 +29,33 @@ class Losses(NamedTuple):
 
     listed: Tasks
     scalars: dict[Task, Tensor]  # of the tasks that are present
-    roots: dict[Task, GradientEdge]  # where their backward passes start
+    vector: Tensor | None  # if they came as one
+    metrics: dict[Task, Tensor]  # what a dict holds beside them
 
     def values(self) -> ByTask:
         return dict(zip(self.scalars, to_host(list(self.scalars.values())).tolist(), strict=True))
 
     def detached(self) -> "Losses":
-        return Losses(self.listed, {task: loss.detach() for task, loss in self.scalars.items()}, {})
+        return Losses(
+            self.listed, {task: loss.detach() for task, loss in self.scalars.items()}, None, {}
+        )
+
+    def negated(self) -> "Losses":
+        with torch.enable_grad():
+            scalars = {task: -loss for task, loss in self.scalars.items()}
+        return Losses(self.listed, scalars, None, {})
+
+    def roots(self) -> dict[Task, GradientEdge]:
+        """Where each task's backward pass starts."""
+        if (vector := self.vector) is None:
+            return {task: get_gradient_edge(loss) for task, loss in self.scalars.items()}
+        if edges := _stacked(vector):  # from behind a stack, a task would seem to use every head
+            return {task: GradientEdge(*edges[int(task)]) for task in self.scalars}
+        with torch.enable_grad():  # a pass through `unbind` would make a zero for every task
+            return {task: get_gradient_edge(vector[int(task)]) for task in self.scalars}
 
 
-def read_scalars(given: object) -> dict[Task, Tensor | None]:
+def read_scalars(given: object, *, metrics: bool) -> dict[Task, Tensor | None]:
     """Each task's loss, whether or not it has a gradient."""
     if isinstance(given, Tensor):
         if given.ndim != 1:
@@ -51,6 +68,8 @@ def read_scalars(given: object) -> dict[Task, Tensor | None]:
         if not all(isinstance(name, str) for name in given):
             raise TypeError(f"Task names must be strings, not {list(given)}.")
         named = {name: given[name] for name in sorted(given)}
+        if metrics:
+            named |= {name: torch.tensor(v) for name, v in named.items() if type(v) in (int, float)}
     elif isinstance(given, Sequence):
         named = dict(enumerate(given))
     else:
@@ -63,30 +82,31 @@ def read_scalars(given: object) -> dict[Task, Tensor | None]:
     return {task: _scalar(task, loss) for task, loss in named.items()}
 
 
-def read_losses(given: object) -> Losses:
-    """The losses that are to be differentiated. A constant zero is an absent task."""
+def read_losses(given: object, *, metrics: bool = False) -> Losses:
+    """The losses that are to be differentiated. A constant zero is an absent task.
+
+    Models return dicts that also hold ``metrics``: then any other constant is taken for one.
+    """
     with torch.enable_grad():
-        named = read_scalars(given)
-    stack = given.grad_fn if isinstance(given, Tensor) else None
-    scalars, roots = {}, {}
+        named = read_scalars(given, metrics=metrics)
+    vector = given if isinstance(given, Tensor) else None
+    edges = () if vector is None else _stacked(vector)
+    scalars, constants = {}, {}
     for position, (task, loss) in enumerate(named.items()):
         if loss is None:
             continue
-        if stack is not None and stack.name() == STACK:
-            # From behind the stack, a task would seem to depend on every head.
-            node, output = stack.next_functions[position]
-            root = None if node is None else GradientEdge(node, output)
-        else:
-            root = get_gradient_edge(loss) if loss.requires_grad else None
-        if root is not None:
-            scalars[task], roots[task] = loss, root
+        if edges[position][0] is not None if edges else loss.requires_grad:
+            scalars[task] = loss
         elif loss != 0:
-            raise ValueError(
-                f"The loss of task {task!r} is detached: it does not require a gradient. Compute "
-                "it without detach(), item() or no_grad(), or pass None to leave the task out of "
-                "this batch."
-            )
-    return Losses(tuple(named), scalars, roots)
+            constants[task] = loss
+    if constants and not (metrics and scalars and isinstance(given, Mapping)):
+        raise ValueError(
+            f"The loss of task {next(iter(constants))!r} is detached: it does not require a "
+            "gradient. Compute it without detach(), item() or no_grad(), or pass None to leave "
+            "the task out of this batch."
+        )
+    listed = tuple(task for task in named if task not in constants)
+    return Losses(listed, scalars, vector, constants)
 
 
 def join_tasks(*several: Tasks) -> Tasks:
@@ -123,7 +143,27 @@ def require_finite(what: str, tasks: Iterable[Task], values: Iterable[float]) ->
         )
 
 
+def not_finite(losses: ByTask, known: NotFiniteError | None = None) -> NotFiniteError:
+    """The error for a step whose gradient is not finite. It blames a loss if it can."""
+    try:
+        require_finite("loss", losses, losses.values())
+    except NotFiniteError as error:
+        return error
+    return known or NotFiniteError(
+        "The gradient is not finite (NaN or infinite). Nothing was changed: skip this batch. "
+        "If it recurs, lower lr. In float16 use a GradScaler."
+    )
+
+
+def _stacked(vector: Tensor) -> tuple[Any, ...]:
+    """The edges into the tensor, if `torch.stack` made it."""
+    node = vector.grad_fn
+    return node.next_functions if node is not None and node.name() == STACK else ()
+
+
 def _scalar(task: Task, loss: object) -> Tensor | None:
+    if type(loss) is Tensor and not loss.ndim and not loss.is_complex():  # the usual, at once
+        return loss
     if loss is None or (isinstance(loss, Real) and float(loss) == 0):
         return None
     if not isinstance(loss, Tensor) or loss.is_complex():

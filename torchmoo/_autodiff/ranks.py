@@ -1,7 +1,7 @@
 """Collectives over a process group. In a single process they do nothing."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -20,12 +20,23 @@ _SHARED = "torchmoo_shared"
 class Ranks:
     """The processes that train one model together; ``None`` is the default group."""
 
+    _device_index: int | None = None
+
     def __init__(self, group: "dist.ProcessGroup | None") -> None:
         if group is not None and not isinstance(group, dist.ProcessGroup):
             raise TypeError(
                 f"process_group must be a group that this rank belongs to, not {group!r}."
             )
         self.group = group
+
+    def beside(self, params: Sequence[Tensor]) -> "Ranks":
+        """NCCL sends messages through the current device, which need not be the model's."""
+        self._device_index = None if params[0].is_cpu else params[0].device.index
+        return self
+
+    def for_pickle(self) -> dict[str, "Ranks"]:
+        """A group can be copied along, but not pickled. The default group needs no mention."""
+        return {} if self.group is None else {"ranks": self}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Ranks":
         return self
@@ -100,6 +111,6 @@ class Ranks:
 
     def _exchange(self, message: object) -> list[Any]:
         messages: list[Any] = [None] * self.size
-        with torch.device("cpu"):
+        with torch.device("cpu"), torch.accelerator.device_index(self._device_index):
             dist.all_gather_object(messages, message, group=self.group)
         return messages

@@ -137,4 +137,6 @@ class ShardedSpace(Space):
 
 def space_of(params: Sequence[Tensor], ranks: Ranks) -> Space:
     kinds = {type(param): param for param in params}
-    return (ShardedSpace if any(map(is_sharded, kinds.values())) else Space)(params, ranks)
+    return (ShardedSpace if any(map(is_sharded, kinds.values())) else Space)(
+        params, ranks.beside(params)
+    )

@@ -93,6 +93,9 @@ class StoredRows:
             for index in wanted.intersection(theirs):
                 self._parts[task][index].add_(theirs[index])
 
+    def row(self, task: Task) -> Vectors:
+        return self._parts[task]
+
     def average(self) -> None:
         for flat in self._flats:
             self.space.average_(flat)

@@ -40,6 +40,14 @@ def local(tensor: Tensor) -> Tensor:
     return tensor.to_local() if is_sharded(tensor) else tensor  # type: ignore[attr-defined]
 
 
+def grads_of(params: Sequence[Tensor]) -> Vectors:
+    """This rank's part of every `.grad`. Call it without grad mode."""
+    grads = enumerate(param.grad for param in params)
+    return {
+        i: grad if type(grad) is Tensor else local(grad) for i, grad in grads if grad is not None
+    }
+
+
 def to_host(tensors: Sequence[Tensor]) -> Array:
     """The entries of small tensors, end to end, in one transfer from the device."""
     if not tensors:
@@ -53,7 +61,9 @@ def lengths(tensors: Iterable[Tensor]) -> list[Tensor]:
     """The tensors' norms, in no order, and still on the device."""
     by_type = defaultdict(list)
     for tensor in tensors:
-        by_type[working_dtype(tensor)].append(tensor.to_dense())
+        by_type[working_dtype(tensor)].append(
+            tensor.coalesce().values() if tensor.is_sparse else tensor
+        )
     return [norm for dtype, some in by_type.items() for norm in norm_each(some, dtype=dtype)]
 
 

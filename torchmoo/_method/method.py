@@ -1,28 +1,31 @@
 """A method is four stages, and a step runs them in order."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from torchmoo._autodiff.jacobian import Jacobian
-from torchmoo._autodiff.losses import ByTask, Tasks
+from torchmoo._autodiff.losses import ByTask, Task, Tasks
 from torchmoo._autodiff.routes import Routes
 from torchmoo._autodiff.vectors import Array, Vectors
+from torchmoo._balance.angles import KEPT
+from torchmoo._balance.gradient import joined, read
+from torchmoo._balance.rule import Reading
 from torchmoo._method.metric import LearningRate, MetricState
 from torchmoo._method.move import Descent, MoveState
-from torchmoo._method.scale import Scale, ScaleState
+from torchmoo._method.scale import ByRule, Scale, ScaleState
 from torchmoo._method.schedule import Schedule
 from torchmoo._method.setup import Setup
 from torchmoo._method.weigh import Equal, WeighState
-from torchmoo._options import preference_by_task
+from torchmoo._options import relative_preference
 
 
 class Stages(NamedTuple):
-    scale: type[Scale]
     metric: type[LearningRate]
     weigh: Callable[[Setup, WeighState], Equal]
     move: type[Descent]
@@ -50,6 +53,7 @@ class Choice(NamedTuple):
     norms: ByTask
     gram: Array | None = None  # G Gᵀ
     scales: Array | None = None  # of the rows, for backtracking
+    readings: Mapping[Task, Reading] = MappingProxyType({})  # for the rule
 
     @property
     def was_measured(self) -> bool:
@@ -61,7 +65,7 @@ class Method:
 
     def __init__(self, stages: Stages, setup: Setup, progress: Progress) -> None:
         self.setup = setup
-        self.scale = stages.scale(setup, progress.scale)
+        self.scale = (ByRule if setup.is_auto else Scale)(setup, progress.scale)
         self.metric = stages.metric(setup, progress.metric)
         self.weigh = stages.weigh(setup, progress.weigh)
         self.move = stages.move(setup, progress.move)
@@ -69,32 +73,31 @@ class Method:
 
     @property
     def progress(self) -> Progress:
-        return replace(
-            self._progress,
-            scale=self.scale.state,
-            metric=self.metric.state,
-            weigh=self.weigh.state,
-            move=self.move.state,
-        )
+        before = self._progress
+        return self.progress_at(before.steps, before.tasks, before.routes)
+
+    def progress_at(self, steps: int, tasks: Tasks, routes: Routes) -> Progress:
+        states = self.scale.state, self.metric.state, self.weigh.state, self.move.state
+        return Progress(steps, tasks, *states, self._progress.schedule, routes)
 
     def choose(self, jacobian: Jacobian) -> Choice:
         """The first half of a step: measure, and choose the coefficients."""
         tasks, rows = jacobian.tasks, _Rows(self, jacobian)
-        theta = self.weigh(rows)
+        theta = self.scale.pooled(tasks, self.weigh(rows), rows.scales)
         scales = rows.scales * self.weigh.factors(rows.scales, rows.preference)
         self._remember(jacobian, theta, scales > 0)
         coefficients, weights = _by_task(tasks, theta * scales), _by_task(tasks, theta)
-        return Choice(coefficients, weights, jacobian.known_norms, jacobian.plain_gram, scales)
+        norms, gram = jacobian.known_norms, jacobian.plain_gram
+        return Choice(coefficients, weights, norms, gram, scales, self._readings(jacobian))
 
-    def apply(self, gradient: Vectors) -> None:
+    def apply(self, gradient: Vectors, factor: float) -> None:
         """The second half: move along the gradient, whatever has been done to it since."""
-        self.move(self.metric(gradient))
+        self.move(self.metric(gradient, factor, self.move.state.age))
 
     def must_measure(self, tasks: Tasks, schedule: Schedule, values: Callable[[], ByTask]) -> bool:
         """Whether `recall` will not do, by the schedule as it was when the step began."""
-        steps, options = self.setup.steps, self.setup.options
-        every = options["measure_every"]
-        if not self.setup.periodic or schedule.is_due(steps, every, options["preference"]):
+        steps, every = self.setup.steps, self.setup.options["measure_every"]
+        if not self.setup.periodic or schedule.is_due(steps, every, self._weighed_preference()):
             return True
         if strangers := schedule.strangers(tasks, steps, every):
             found = values()
@@ -106,14 +109,15 @@ class Method:
 
     def recall(self, tasks: Tasks, among: Tasks, listed: Tasks) -> Choice:
         """The coefficients by the last measurements, such that the tasks ``among`` fill a step."""
-        known, scales = self.weigh.state.weights, self.scale.recall(tasks)
+        known = self.weigh.state.weights
         among = tuple(task for task in among if task in known)
-        preference = preference_by_task(self.setup.options["preference"], listed, tasks + among)
+        count = len(among) or 1
+        scales = self.scale.recall(listed, tasks, count)
+        preference = self.scale.preference(listed, tasks + among)
         # Preferences are relative to those of the tasks that fill the step.
         counted = np.array([0.0] * len(tasks) + [1.0] * len(among))
         factors = self.weigh.factors(counted, preference)[: len(tasks)]
-        theta = np.array([known.get(task, 0.0) for task in tasks])
-        count = len(among) or 1
+        theta = self.scale.pooled(tasks, np.array([known.get(t, 0.0) for t in tasks]), scales)
         coefficients = _by_task(tasks, theta * factors * scales / count)
         return Choice(coefficients, _by_task(tasks, theta / count), norms={})
 
@@ -127,9 +131,27 @@ class Method:
         # A task that sits out for want of a gradient has shown nothing, and is measured again.
         pairs = zip(jacobian.tasks, active, strict=True)
         shown = tuple(task for task, is_in in pairs if is_in or jacobian.known_norms.get(task, 1))
-        steps, preference = self.setup.steps, self.setup.options["preference"]
-        schedule = self._progress.schedule.after(shown, steps, preference)
+        schedule = self._progress.schedule.after(
+            shown, self.setup.steps, self._weighed_preference()
+        )
         self._progress = replace(self._progress, schedule=schedule)
+
+    def _weighed_preference(self) -> object:
+        return None if self.setup.is_auto else self.setup.options["preference"]
+
+    def _readings(self, jacobian: Jacobian) -> dict[Task, Reading]:
+        """Rows that the weights need anyway cost nothing. Otherwise one is worth a pass."""
+        setup, rule, ranks = self.setup, self.setup.rule, self.setup.space.ranks
+        if not setup.is_auto or rule.steps < rule.due:
+            return {}
+        wanted = rule.to_read(relative_preference(setup.options["preference"], rule.listed))
+        tasks = [task for task in wanted if jacobian.losses.get(task)]
+        mine = {
+            task: read(setup.space.params, jacobian.row(task), ranks.size)
+            for task in tasks[: KEPT if self.weigh.needs_every_row else 1]
+        }
+        by_rank = ranks.gather(mine)
+        return {task: joined([shares[task] for shares in by_rank]) for task in mine}
 
 
 def _by_task(tasks: Tasks, values: Array) -> ByTask:
@@ -143,14 +165,13 @@ class _Rows:
         self._method, self._jacobian = method, jacobian
         self._momentum = method.move.momentum()
         self.tasks, self.agreed = jacobian.tasks, jacobian.agreed
-        preference = method.setup.options["preference"]
-        self.preference = preference_by_task(preference, jacobian.listed, jacobian.tasks)
+        self.preference = method.scale.preference(jacobian.listed, jacobian.tasks)
 
     @cached_property
     def scales(self) -> Array:
         jacobian = self._jacobian
         norms = partial(jacobian.norms, direction=self._momentum)
-        return self._method.scale(jacobian.losses, norms, jacobian.idle)
+        return self._method.scale(jacobian.listed, jacobian.losses, norms, jacobian.idle)
 
     @cached_property
     def rates(self) -> Array:
@@ -161,4 +182,4 @@ class _Rows:
         jacobian, metric = self._jacobian, self._method.metric
         drift = metric.drift(self._momentum, jacobian.reach)
         found = jacobian.products(drift, metric.relative(jacobian.reach))
-        return found.gram, found.rates, metric.unit()
+        return found.gram, found.rates, metric.unit() * self._method.scale.gain

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Container, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
 
@@ -12,6 +12,7 @@ from torch import Tensor
 from torchmoo._autodiff import internals as each
 from torchmoo._autodiff.stored import Diagonal
 from torchmoo._autodiff.vectors import Vectors, widened
+from torchmoo._method.move import Nesterov
 from torchmoo._method.setup import Group, Part, Setup, zeros_for
 
 
@@ -24,7 +25,7 @@ class LearningRate:
     """S = lr in each group, with L2 decay."""
 
     def __init__(self, setup: Setup, state: MetricState) -> None:
-        self.state = replace(state)
+        self.state = MetricState(state.step_factor)
         self._setup = setup
 
     @staticmethod
@@ -52,14 +53,17 @@ class LearningRate:
                     drift[index] = drift[index] + shift if index in drift else shift
         return drift
 
-    def __call__(self, gradient: Vectors) -> Iterator[Part]:
-        """Give the step's gradient its step sizes, a part at a time."""
+    def __call__(self, gradient: Vectors, factor: float = 1.0, age: int = 0) -> Iterator[Part]:
+        """Give ``factor`` times the step's gradient its step sizes, a part at a time."""
         for group, indices in self._setup.in_parts(gradient):
             points = [self._setup.space.points[index] for index in indices]
             gradients = [gradient[index] for index in indices]
-            yield self._sized(Part(group, indices, points, gradients, self.step_size(group)))
+            part = Part(group, indices, points, gradients, self.step_size(group))
+            yield self._sized(part, factor, age)
 
-    def _sized(self, part: Part) -> Part:
+    def _sized(self, part: Part, factor: float, age: int) -> Part:
+        if factor != 1:
+            part = part._replace(gradients=[gradient * factor for gradient in part.gradients])
         if not (decay := part.group["weight_decay"]):
             return part
         decayed = each.add_each(part.gradients, part.points, alpha=decay)
@@ -110,16 +114,18 @@ class Adam(LearningRate):
     def drift(self, momentum: Vectors, reach: Container[int]) -> Vectors:
         return momentum
 
-    def _sized(self, part: Part) -> Part:
+    def _sized(self, part: Part, factor: float, age: int) -> Part:
         group, setup, lr = part.group, self._setup, self.step_size(part.group)
         gradients = [widened(gradient) for gradient in part.gradients]
         moments, beta = setup.buffers("exp_avg_sq", part.indices), group["betas"][1]
         each.mul_each_(moments, beta)
-        each.addcmul_each_(moments, gradients, gradients, value=1 - beta)
+        each.addcmul_each_(moments, gradients, gradients, value=(1 - beta) * factor**2)
         states = [setup.state_of(index) for index in part.indices]
         for state in states:
             state["step"] = _steps(state) + 1
-        sizes = _adams_sizes(group, moments, [state["step"] for state in states], lr)
+        if setup.is_auto:  # while β is still growing, the momentum sums fewer steps
+            factor *= (1 - Nesterov.beta(group, float(age))) / (1 - group["betas"][0])
+        sizes = _adams_sizes(group, moments, [state["step"] for state in states], lr * factor)
         if group["weight_decay"]:
             each.mul_each_(part.points, 1 - lr * group["weight_decay"])
         return part._replace(gradients=gradients, sizes=sizes)

@@ -1,7 +1,7 @@
 """The new y and u."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from torch import Tensor
@@ -49,7 +49,7 @@ class Descent:
     """No momentum."""
 
     def __init__(self, setup: Setup, state: MoveState) -> None:
-        self.state = replace(state)
+        self.state = MoveState(state.age)
         self._setup = setup
 
     @staticmethod

@@ -6,28 +6,20 @@ a rare label's positives the same say as one with them. A scale of zero sits the
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple, TypeVar
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from torchmoo._autodiff.losses import ByTask, Task, Tasks
 from torchmoo._autodiff.vectors import Array
+from torchmoo._balance.trace import LOSS_TRUST, followed, memory_across, running_mean
 from torchmoo._method.setup import Setup
+from torchmoo._options import preference_by_task, relative_preference
 
-Number = TypeVar("Number", float, Array)
-
-_MEMORY = 0.9  # of the running means, from one step to the next
-_LEAST_MEMORY = 0.7  # from one measurement to the next, however far apart they are
-_LOSS_TRUST = 16.0  # how far a loss may move, and still tell how its gradient has moved
 _ROUNDING = 5e-14  # a few times the square of float32's precision
 _BURST = 2.0  # times the usual length of the combined gradient
 _TURN = 4  # steps from one task's measurement to the next task's
-
-
-def running_mean(mean: Number, value: Number, count: int, memory: float = _MEMORY) -> Number:
-    """Take in a value after ``count`` others. The first few have equal shares."""
-    return mean + (value - mean) * max(1 - memory, 1 / (count + 1))
 
 
 def inverse(sizes: Array) -> Array:
@@ -79,8 +71,7 @@ class Size(NamedTuple):
 
     @property
     def square_now(self) -> float:
-        """Near a minimum of zero, the squared norm is proportional to the loss."""
-        return self.square * min(max(self.drift, 1 / _LOSS_TRUST), _LOSS_TRUST)
+        return followed(self.square, self.loss, self.loss_then)
 
     def with_loss(self, value: float) -> "Size":
         if value == 0 or not math.isfinite(value):
@@ -91,9 +82,8 @@ class Size(NamedTuple):
 
     def with_norm(self, norm: float, step: int) -> "Size":
         gap = step - self.measured_at
-        memory = max(_MEMORY**gap, _LEAST_MEMORY)
         before = self.square if gap == 1 else self.square_now
-        square = running_mean(before, norm * norm, self.measurements, memory)
+        square = running_mean(before, norm * norm, self.measurements, memory_across(gap))
         count = self.measurements + 1
         return self._replace(
             square=square, measurements=count, measured_at=step, loss_then=self.loss
@@ -114,13 +104,14 @@ class Scale:
     """Divides each task by nothing, by its gradient's norm, or by its loss."""
 
     def __init__(self, setup: Setup, state: ScaleState) -> None:
-        self.state = replace(state, sizes=dict(state.sizes))
+        self.state = ScaleState(dict(state.sizes), state.usual_square, state.squares)
         self._setup = setup
         self._normalize = setup.options["normalize"]
         self._seen: set[Task] = set()
 
     def __call__(
         self,
+        listed: Tasks,
         values: ByTask,
         norms: Callable[[Sequence[Task]], Array],
         idle: Callable[[], list[Task]],
@@ -140,7 +131,9 @@ class Scale:
                 elif math.isfinite(values[task]) or not sizes[task].measurements:
                     sizes[task] = sizes[task].with_norm(norm, self._setup.steps)
         self._admit(values)
-        return self.recall(tuple(values)) * [task not in resting for task in values]
+        return self.recall(listed, tuple(values), len(values)) * [
+            task not in resting for task in values
+        ]
 
     def observe(self, values: ByTask) -> None:
         """Take in the losses of tasks that this step has not seen yet."""
@@ -153,16 +146,32 @@ class Scale:
                 self.state.sizes[task] = self.state.sizes.get(task, _UNKNOWN).with_loss(value)
                 self._seen.add(task)
 
-    def recall(self, tasks: Tasks) -> Array:
-        """The scales by what is known already."""
+    def recall(self, listed: Tasks, tasks: Tasks, count: int) -> Array:
+        """The scales by what is known already, in a step of ``count`` tasks."""
         if self._normalize is None:
             return np.ones(len(tasks))
         known = [self.state.sizes.get(task, _UNKNOWN) for task in tasks]
         return inverse(np.array([s.peak and max(self._size(s), _ROUNDING * s.peak) for s in known]))
 
+    def preference(self, listed: Tasks, tasks: Tasks) -> Array | None:
+        """What is left for the weights to take into account."""
+        return preference_by_task(self._setup.options["preference"], listed, tasks)
+
+    def pooled(self, tasks: Tasks, theta: Array, scales: Array) -> Array:
+        return theta
+
+    @property
+    def gain(self) -> float:
+        """What the step multiplies `.grad` by, bursts apart."""
+        return 1.0
+
+    @property
+    def wants_length(self) -> bool:
+        return self._setup.periodic
+
     def has_drifted(self, tasks: Tasks) -> bool:
         drifts = (self.state.sizes.get(task, _UNKNOWN).drift for task in tasks)
-        return any(not 1 / _LOSS_TRUST < drift < _LOSS_TRUST for drift in drifts)
+        return any(not 1 / LOSS_TRUST < drift < LOSS_TRUST for drift in drifts)
 
     def limit(self, square: float) -> float:
         """Take in the step's squared gradient, and return a factor that shortens a sudden one.
@@ -170,13 +179,13 @@ class Scale:
         Fresh scales keep its length near 1. Old ones let bursts through, and those would spoil
         Adam's second moment for long.
         """
-        if not (self._normalize and self._setup.periodic and square):
+        if not (self._normalize and self.wants_length and square):
             return 1.0
         state = self.state
         allowed = min(square, _BURST**2 * state.usual_square) if state.squares else square
         state.usual_square = running_mean(state.usual_square, allowed, state.squares)
         state.squares += 1
-        return math.sqrt(allowed / square)
+        return math.sqrt(allowed / square) * self.gain
 
     def _size(self, known: Size) -> float:
         return known.loss if self._normalize == "loss" else math.sqrt(known.square_now)
@@ -208,3 +217,48 @@ class Scale:
                     f"to the other tasks' (less than {_ROUNDING:g} of them). Leave it out or, if "
                     "it is real, multiply it by a large constant."
                 )
+
+
+class ByRule(Scale):
+    """normalize="auto". The mean of its rows is the rule's gradient, preferences included."""
+
+    def __call__(
+        self,
+        listed: Tasks,
+        values: ByTask,
+        norms: Callable[[Sequence[Task]], Array],
+        idle: Callable[[], list[Task]],
+    ) -> Array:
+        resting = idle()
+        scales: Array = self.recall(listed, tuple(values), 1) * [t not in resting for t in values]
+        return int(np.count_nonzero(scales)) * scales
+
+    def observe(self, values: ByTask) -> None:
+        """The rule hears of the losses when the step is taken."""
+
+    def recall(self, listed: Tasks, tasks: Tasks, count: int) -> Array:
+        preference = relative_preference(self._setup.options["preference"], listed)
+        return np.array(
+            [count * c for c in self._setup.rule.coefficients(tasks, preference).values()]
+        )
+
+    def preference(self, listed: Tasks, tasks: Tasks) -> Array | None:
+        return None
+
+    def pooled(self, tasks: Tasks, theta: Array, scales: Array) -> Array:
+        """Tasks that conflict share their weight, so that no QP undoes the user's trade-off."""
+        rule, active = self._setup.rule, scales > 0
+        roots = [rule.conflicts.root(task) if task in rule.traces else task for task in tasks]
+        groups = np.unique(roots, return_inverse=True)[1]
+        means = np.bincount(groups, theta) / np.bincount(groups, active).clip(min=1)
+        pooled: Array = means[groups] * active
+        return pooled
+
+    @property
+    def wants_length(self) -> bool:
+        return "betas" in self._setup.options
+
+    @property
+    def gain(self) -> float:
+        """`.grad` shrinks as a sum's does, faster than Adam's second moment could follow."""
+        return 1 / math.sqrt(self.state.usual_square or 1) if self.wants_length else 1.0

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchmoo._autodiff.space import Space
 from torchmoo._autodiff.vectors import Vectors, working_dtype
+from torchmoo._balance.rule import Rule
 
 Group: TypeAlias = dict[str, Any]
 Weighting: TypeAlias = Callable[[Tensor], Any]
@@ -35,11 +36,16 @@ class Setup(NamedTuple):
     periodic: bool  # whether some steps go without a measurement
     weighting: Weighting | None
     warn_once: Callable[[str], None]
+    rule: Rule
 
     @property
     def options(self) -> Group:
         """For the options that all groups share."""
         return self.groups[0]
+
+    @property
+    def is_auto(self) -> bool:
+        return bool(self.groups[0]["normalize"] == "auto")
 
     def by_group(self, wanted: Container[int]) -> Iterator[tuple[Group, list[int]]]:
         start = 0

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Protocol
 
@@ -121,9 +121,10 @@ class Equal:
     """The mean of the rescaled rows, and the base of all weightings."""
 
     factors = staticmethod(pushed)  # what the preferences multiply the weights by
+    needs_every_row = False
 
     def __init__(self, setup: Setup, state: WeighState) -> None:
-        self.state = replace(state)
+        self.state = WeighState(**vars(state))
         self._setup = setup
 
     def __call__(self, rows: Rows) -> Array:
@@ -148,6 +149,8 @@ class PapersQP(Equal):
 
 
 class AnchoredQP(Equal):
+    needs_every_row = True
+
     def __call__(self, rows: Rows) -> Array:
         gram, rates, unit = rows.subproblem
         scales, solver = rows.scales, self._setup.options["solver"]
@@ -195,6 +198,8 @@ class Tracked(Equal):
 
 
 class UsersOwn(Equal):
+    needs_every_row = True
+
     def __call__(self, rows: Rows) -> Array:
         gram, scales = rows.subproblem[0], rows.scales
         theta, active = np.zeros_like(scales), np.flatnonzero(scales)

@@ -22,7 +22,7 @@ from torchmoo._autodiff.routes import Routes
 from torchmoo._autodiff.vectors import Vectors, norm, times
 from torchmoo._method.method import Choice, Method
 from torchmoo._optim.grads import Grads, read_grads
-from torchmoo._optim.run import Run, mixed_ways
+from torchmoo._optim.run import Finished, NewMethod, Run, mixed_ways
 
 
 @dataclass
@@ -48,7 +48,7 @@ class Gathered:
             return {}
         return self.jacobian.combine(np.array(list(self.choice.coefficients.values())))
 
-    def finish(self) -> tuple[Choice, Vectors]:
+    def finish(self, new_method: NewMethod) -> Finished:
         if not self.synchronized:
             raise RuntimeError("The last backward before step must be outside optimizer.no_sync().")
         if self.choice is None:
@@ -63,10 +63,11 @@ class Gathered:
                 ".grad was made NaN or infinite before or after backward. Skip this batch."
             )
         factor = self._scaler_mistake(bool(edited))
-        if self.method.setup.periodic:
+        if self.method.scale.wants_length:
             length = factor * norm(gradient.values())
             factor *= self.method.review(self.jacobian.losses, length**2)
-        return self.choice, times(gradient, factor)
+        method = new_method(self.method.progress)
+        return Finished(method, self.choice, self.jacobian.losses, gradient, factor)
 
     def release(self) -> None:
         self.jacobian.release()
@@ -90,7 +91,9 @@ class Gathered:
             "any clipping may be off. Pass unscaled losses, as backward(losses, scaler=scaler), "
             "or use scaler.scale(optimizer.combine(losses)).backward()."
         )
-        return float(scaler.get_scale()) if setup.options["normalize"] else 1.0
+        return (
+            float(scaler.get_scale()) if setup.options["normalize"] in ("gradient", "loss") else 1.0
+        )
 
 
 def add_losses(
@@ -136,7 +139,7 @@ def add_losses(
         if scaler is None:
             # Nothing is checked inside no_sync, so the fault may lie in an earlier call.
             if earlier is not None and not earlier.synchronized:
-                run.discard()
+                run.discard(space.params)
             raise
         jacobian.store()
         gradient = _filled(method, jacobian, math.inf)  # the scaler will skip the step

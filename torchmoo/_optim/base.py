@@ -1,40 +1,37 @@
 """The life cycle that all the optimizers share, as a user sees it."""
 
-import json
 import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, TypeVar, overload
 
+import torch
 from torch import Tensor
 from torch.amp.grad_scaler import GradScaler
 from torch.distributed import ProcessGroup
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from torchmoo._autodiff import internals
-from torchmoo._autodiff.losses import LossesLike, read_losses
+from torchmoo._autodiff.losses import ByTask, Losses, LossesLike, join_tasks, read_losses
 from torchmoo._autodiff.ranks import Ranks
 from torchmoo._autodiff.space import space_of
 from torchmoo._autodiff.vectors import full_precision, norm
+from torchmoo._balance import saving
+from torchmoo._balance.combination import combination, plain_sum
+from torchmoo._balance.masters import Originals
 from torchmoo._method.method import Method, Progress, Stages
 from torchmoo._method.setup import Setup, Weighting
-from torchmoo._optim import checkpoint, groups
+from torchmoo._optim import checkpoint, groups, old_formats
 from torchmoo._optim.backward import add_losses
+from torchmoo._optim.balanced import in_one_pass
 from torchmoo._optim.closures import Closure
-from torchmoo._optim.combine import combine
+from torchmoo._optim.combine import measured
 from torchmoo._optim.grads import mark_spent, misplaced_backward, read_grads
 from torchmoo._optim.run import Run
 from torchmoo._optim.search import backtrack, restored_afterwards
 from torchmoo._optim.stats import StepRecord
-from torchmoo._options import (
-    Preference,
-    check_ranges,
-    plain,
-    preference_by_task,
-    unknown_preferences,
-)
+from torchmoo._options import Preference, check_ranges, checked_preference, relative_preference
 from torchmoo._qp import SOLVERS
 
 T = TypeVar("T")
@@ -55,7 +52,7 @@ class MultiTaskOptimizer(Optimizer):
         weighting: Weighting | None = None,
         **defaults: Any,
     ) -> None:
-        self._start(Ranks(process_group), weighting, Progress())
+        self._start(Ranks(process_group), weighting)
         if weighting is not None and not callable(weighting):
             raise TypeError(f"weighting must be callable on a Gram matrix, not {weighting!r}.")
         if self._run.ranks.size > 1 and internals.caller("ZeroRedundancyOptimizer") is not None:
@@ -66,6 +63,8 @@ class MultiTaskOptimizer(Optimizer):
         defaults = groups.plain_options(defaults)
         check_ranges(defaults)
         super().__init__(params, defaults)
+        self.param_groups[0][saving.KEY] = ""  # some loaders fill only the keys they find
+        self._run.originals = Originals(self._params())
 
     @internals.never_compiled
     def combine(self, losses: LossesLike) -> Tensor:
@@ -78,7 +77,22 @@ class MultiTaskOptimizer(Optimizer):
             losses: a sequence of scalars, a 1-D tensor, or a dict of named scalars. ``None``, a
                 constant zero or a name that is left out marks a task that is absent.
         """
-        return combine(self._run, self._combining_method, losses, self._params()[0].device)
+        run, params = self._run, self._params()
+        if run.originals.behind(params):
+            raise NotImplementedError(
+                "DeepSpeed has given this optimizer flat pieces of the parameters, on which it "
+                "cannot weigh tasks. Use torchmoo.Balancer with a torch optimizer."
+            )
+        if not torch.is_grad_enabled():
+            return plain_sum(losses, params[0].device)
+        found = read_losses(losses, metrics=True)
+        join_tasks(run.progress.tasks, found.listed)
+        run.notices.of_metrics(found)
+        run.combines = True
+        run.leave_forward_mode(found)
+        return combination(
+            found, partial(self._coefficients, params, found), params, run.ranks.size
+        )
 
     @internals.never_compiled
     def backward(
@@ -138,23 +152,28 @@ class MultiTaskOptimizer(Optimizer):
         with full_precision(params):
             if (pending := run.current()) is None:  # as in torch.optim, there is nothing to do
                 new_method(run.progress)
-                if norm(read_grads(params).values()) != 0:
+                if norm((zeros := read_grads(params)).values()) != 0:
                     raise misplaced_backward()
+                # So torch.distributed.checkpoint asks a fresh optimizer for state to fill.
+                self.state.update(self._blanks(params[index] for index in zeros))
                 return returned
-            choice, gradient = pending.finish()
-            method = new_method(pending.method.progress)
-            method.apply(gradient)
+            method, choice, losses, gradient, factor = pending.finish(new_method)
+            method.apply(gradient, factor)
         mark_spent(params)
         run.clear()
 
         steps, first = run.progress.steps + 1, self.param_groups[0]
         routes = pending.routes.after(steps)
-        run.progress = replace(method.progress, steps=steps, tasks=pending.listed, routes=routes)
+        run.progress = method.progress_at(steps, pending.listed, routes)
         beta = method.move.beta(first, float(run.progress.move.age))
         size = method.metric.step_size(first)
         run.record = StepRecord(pending.listed, choice, beta, size, routes.last)
-        if unknown := unknown_preferences(first["preference"], pending.listed):
-            run.warn_once(f"{unknown} Check the spelling, unless the others join later.")
+        if method.setup.is_auto:
+            preference = relative_preference(first["preference"], pending.listed)
+            run.rule.update(pending.listed, losses, choice.readings, preference)
+        else:
+            run.rule.observe(pending.listed, losses)
+        run.notices.after_step(run.rule, first["preference"], choice.readings)
         return returned
 
     def zero_grad(self, set_to_none: bool = True) -> None:
@@ -194,7 +213,16 @@ class MultiTaskOptimizer(Optimizer):
 
     def stats(self) -> dict[str, float]:
         """The last step's figures, as a flat dict for a logger; empty before the first step."""
-        return {} if self._run.record is None else self._run.record.as_stats()
+        run, options = self._run, self.param_groups[0]
+        if run.record is None:
+            return {}
+        is_auto = options["normalize"] == "auto"
+        preference = relative_preference(options["preference"], run.rule.listed)
+        found = run.rule.stats(preference)
+        if not is_auto:
+            last = run.record.choice.coefficients
+            found |= {f"coefficient/{task}": last.get(task, 0.0) for task in run.record.tasks}
+        return run.record.as_stats() | found
 
     @property
     def preference(self) -> Preference:
@@ -204,12 +232,8 @@ class MultiTaskOptimizer(Optimizer):
 
     @preference.setter
     def preference(self, preference: Preference) -> None:
-        check_ranges({"preference": preference})
-        if tasks := self._run.progress.tasks:
-            if unknown := unknown_preferences(preference, tasks):
-                raise ValueError(unknown)
-            preference_by_task(preference, tasks, tasks)
-        shared = plain(preference)
+        normalize = self.param_groups[0]["normalize"]
+        shared = checked_preference(preference, self._run.progress.tasks, normalize)
         for group in self.param_groups:
             group["preference"] = shared
 
@@ -227,21 +251,14 @@ class MultiTaskOptimizer(Optimizer):
             raise
 
     def state_dict(self) -> dict[str, Any]:
-        header = checkpoint.header(
-            self, self._name, self._run.progress, self._run.weighting is not None
-        )
-        self.param_groups[0][checkpoint.HEADER_COPY] = json.dumps(header)
-
-        # Loaders that fill a fresh optimizer's state_dict in place need all of its tensors there.
-        metric, move = self._stages.metric, self._stages.move
-        for param in self._params():
-            is_missing = param.requires_grad and not self.state.get(param)
-            if is_missing and (blank := metric.blank_state(param) | move.blank_state(param)):
-                self.state[param] = blank
-
         def finish(optimizer: Optimizer, saved: dict[str, Any]) -> None:
-            checkpoint.steps_as_tensors(saved)
-            saved |= header
+            # Loaders that fill a fresh optimizer's state_dict in place need all of its tensors.
+            params = self._params()
+            blanks = self._blanks(params)
+            saved["state"] |= {
+                i: blanks[param] for i, param in enumerate(params) if param in blanks
+            }
+            checkpoint.write(self, self._name, self._run, saved)
 
         # Ours run closest to torch's own work, so that the user's hooks see the whole format.
         with self.register_state_dict_post_hook(finish, prepend=True):
@@ -252,20 +269,23 @@ class MultiTaskOptimizer(Optimizer):
         run, loaded = self._run, []
 
         def check(optimizer: Optimizer, saved: dict[str, Any]) -> None:
-            progress, weighted = checkpoint.read_progress(self, self._name, saved)
+            progress, rule, weighted = checkpoint.read(self, self._name, saved)
             if weighted and run.weighting is None:
                 run.warn_once(
                     "this state_dict was saved with a weighting, which it does not hold. Pass "
                     "weighting= again, or the run goes on with the QP."
                 )
-            loaded.append((saved, progress))
+            loaded.append((saved, progress, rule))
             ours = {"measure_every": self.param_groups[0]["measure_every"]}  # format 1 has none
             saved["param_groups"] = [ours | group for group in saved["param_groups"]]
             self._check([groups.after_schedule(group) for group in saved["param_groups"]])
 
         def adopt(optimizer: Optimizer) -> None:
-            saved, run.progress = loaded.pop()
+            saved, run.progress, run.rule = loaded.pop()
             checkpoint.restore_types(self, saved)
+            self.param_groups[0][saving.KEY] = ""
+            if not run.progress.steps:  # blanks, which a move or a swap of parameters would strand
+                self.state.clear()
             run.clear()
             run.record = None
 
@@ -277,13 +297,21 @@ class MultiTaskOptimizer(Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         run = self._run
-        return {**super().__getstate__(), "_run": (run.ranks, run.weighting, run.progress)}
+        ours = {"header": checkpoint.as_text(self, self._name, run), "weighting": run.weighting}
+        return {**super().__getstate__(), saving.KEY: ours | run.ranks.for_pickle()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        if "_run" in state:
-            self._start(*state.pop("_run"))
+        if "defaults" in state:
+            if ours := state.pop(saving.KEY, None):
+                self._start(ours.get("ranks") or Ranks(None), ours["weighting"])
+                self._run.progress, self._run.rule = checkpoint.from_text(ours["header"])
+            else:
+                ranks, weighting, progress = old_formats.from_pickle(state)
+                self._start(ranks, weighting)
+                self._run.progress = progress
             super().__setstate__(state)
+            self.param_groups[0][saving.KEY] = ""
         else:  # from load_state_dict: in place, since self may be a proxy
             self.state.clear()
             self.state.update(state["state"])
@@ -293,9 +321,28 @@ class MultiTaskOptimizer(Optimizer):
     def _check_options(options: Mapping[str, Any]) -> None:
         """Refuse options that are in range, but not for this method."""
 
-    def _start(self, ranks: Ranks, weighting: Weighting | None, progress: Progress) -> None:
+    def _start(self, ranks: Ranks, weighting: Weighting | None) -> None:
         internals.allow_repeated_compiled_backward()
-        self._run = Run(ranks, weighting, progress)
+        self._run = Run(ranks, weighting)
+
+    def _blanks(self, params: Iterable[Tensor]) -> dict[Tensor, dict[str, object]]:
+        """The state that trainable parameters without any would start from."""
+        metric, move = self._stages.metric, self._stages.move
+        missing = (param for param in params if param.requires_grad and not self.state.get(param))
+        blanks = {param: metric.blank_state(param) | move.blank_state(param) for param in missing}
+        return {param: blank for param, blank in blanks.items() if blank}
+
+    def _coefficients(self, params: list[Tensor], losses: Losses, incoming: Tensor) -> ByTask:
+        run, options = self._run, self.param_groups[0]
+        self._refuse_inside_iterate("combine")
+        is_auto = self._combines_periodically and options["normalize"] == "auto"
+        wants_weights = options["solver"] != "auto" or run.weighting is not None
+        if is_auto and not wants_weights and options["measure_every"] != 1:
+            found = in_one_pass(run, params, options, losses, incoming)
+        else:
+            found = measured(run, self._combining_method, losses, incoming)
+        run.calls += 1
+        return found
 
     def _params(self) -> list[Tensor]:
         return [param for group in self.param_groups for param in group["params"]]
@@ -311,6 +358,7 @@ class MultiTaskOptimizer(Optimizer):
             periodic=combining and self._combines_periodically if every is None else every > 1,
             weighting=run.weighting,
             warn_once=run.warn_once,
+            rule=run.rule,
         )
         return Method(self._stages, setup, progress)
 

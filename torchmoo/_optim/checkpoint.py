@@ -11,55 +11,58 @@ from torch.optim import Optimizer
 
 from torchmoo._autodiff.routes import Routes
 from torchmoo._autodiff.vectors import working_dtype
+from torchmoo._balance import saving
+from torchmoo._balance.rule import Rule
 from torchmoo._method.method import Progress
 from torchmoo._method.metric import MetricState
 from torchmoo._method.move import MoveState
 from torchmoo._method.scale import ScaleState, Size
 from torchmoo._method.schedule import Schedule
 from torchmoo._method.weigh import WeighState
-
-FORMAT_VERSION = 2
-# torch.distributed.checkpoint's helpers keep only `state` and `param_groups`, so the first
-# group carries the header too, as one string that they leave whole.
-HEADER_COPY = "torchmoo"
+from torchmoo._optim.old_formats import from_format_1
+from torchmoo._optim.run import Run
 
 
-def header(optimizer: Optimizer, method: str, progress: Progress, weighted: bool) -> dict[str, Any]:
-    return {
-        "format_version": FORMAT_VERSION,
-        "method": method,
-        "weighted": weighted,
-        "shapes": _shapes(optimizer),
-        "progress": _encoded(progress),
-    }
-
-
-def steps_as_tensors(saved: dict[str, Any]) -> None:
-    """Some loaders can only fill tensors in place."""
+def write(optimizer: Optimizer, method: str, run: Run, saved: dict[str, Any]) -> None:
+    """Add our part to torch's `state_dict`."""
+    # Some loaders can only fill tensors in place.
     saved["state"] = {
         key: state | {"step": torch.tensor(state["step"], device="cpu")}
         if "step" in state
         else state
-        for key, state in saved["state"].items()
+        for key, state in sorted(saved["state"].items())
         if state
     }
+    saved["param_groups"][0][saving.KEY] = as_text(optimizer, method, run)
+    saved |= _header(optimizer, method, run)
 
 
-def read_progress(
+def as_text(optimizer: Optimizer, method: str, run: Run) -> str:
+    """The header, and the rule's state."""
+    return json.dumps(_header(optimizer, method, run) | {"rule": saving.saved(run.rule)})
+
+
+def from_text(text: str) -> tuple[Progress, Rule]:
+    found = json.loads(text)
+    saving.check_version(found["format_version"])
+    return _decoded(found["progress"]), saving.loaded(found["rule"])
+
+
+def read(
     optimizer: Optimizer, method: str, saved: Mapping[str, Any]
-) -> tuple[Progress, bool]:
-    """The saved progress, and whether it had a `weighting`, if the `state_dict` fits."""
+) -> tuple[Progress, Rule, bool]:
+    """The saved progress and rule, and whether it had a `weighting`, if the `state_dict` fits."""
     try:
-        found = saved
-        if "format_version" not in saved:
-            if HEADER_COPY not in (saved.get("param_groups") or [{}])[0]:
-                raise ValueError("This state_dict has no format_version: torchmoo did not save it.")
-            found = json.loads(saved["param_groups"][0][HEADER_COPY])
-        if found["format_version"] not in (1, FORMAT_VERSION):
+        text = (saved.get("param_groups") or [{}])[0].get(saving.KEY)
+        copy = json.loads(text) if text else {}
+        found = saved if "format_version" in saved else copy
+        if "format_version" not in found or found.get("method") == "Balancer":
             raise ValueError(
-                f"This state_dict has format_version {found['format_version']!r}, and this "
-                f"release of torchmoo reads up to {FORMAT_VERSION}. Upgrade torchmoo."
+                f"This state_dict has no format_version: torchmoo's {method} did not save it. To "
+                "go on from another optimizer's checkpoint, load it into that optimizer, and "
+                "balance with torchmoo.Balancer(optimizer)."
             )
+        saving.check_version(found["format_version"])
         if found["method"] != method:
             raise ValueError(f"This state_dict was saved by {found['method']}, not by {method}.")
         shapes = [[tuple(shape) for shape in group] for group in found["shapes"]]
@@ -75,8 +78,9 @@ def read_progress(
                     f"parameter of shape {tuple(param.shape)}."
                 )
         if found["format_version"] == 1:
-            return _from_format_1(found["progress"]), False
-        return _decoded(found["progress"]), found["weighted"]
+            return from_format_1(found["progress"]), Rule(), False
+        rule = Rule() if found["format_version"] == 2 else saving.loaded(copy["rule"])
+        return _decoded(found["progress"]), rule, found["weighted"]
     except (KeyError, TypeError, json.JSONDecodeError) as error:
         raise ValueError(f"This state_dict is damaged: {error!r}.") from error
 
@@ -89,6 +93,16 @@ def restore_types(optimizer: Optimizer, saved: Mapping[str, Any]) -> None:
             if name == "step"
             else value.to(param.device, working_dtype(param), copy=True)
         )
+
+
+def _header(optimizer: Optimizer, method: str, run: Run) -> dict[str, Any]:
+    return {
+        "format_version": saving.FORMAT_VERSION,
+        "method": method,
+        "weighted": run.weighting is not None,
+        "shapes": _shapes(optimizer),
+        "progress": _encoded(run.progress),
+    }
 
 
 def _encoded(value: Any) -> Any:
@@ -114,27 +128,6 @@ def _decoded(saved: Mapping[str, Any]) -> Progress:
         MoveState(**saved["move"]),
         state(Schedule, "schedule", dict),
         state(Routes, "routes", tuple),
-    )
-
-
-def _from_format_1(saved: Mapping[str, Any]) -> Progress:
-    tasks, sizes = tuple(saved["tasks"]), {}
-    for task, old in zip(tasks, saved["norms"]["by_task"], strict=False):
-        # Format 1 let a measured norm follow that of the task's head, by up to a factor of 4.
-        change = old["head"] / old["head_at_anchor"] if old["head_at_anchor"] else 1.0
-        if norm := old["anchor"] * min(max(change, 0.25), 4.0):
-            sizes[task] = Size(
-                square=norm**2, measurements=1, measured_at=old["measured_at"], peak=norm
-            )
-    lags = dict(zip(tasks, saved["lags"], strict=False))
-    return Progress(
-        saved["steps"],
-        tasks,
-        ScaleState(sizes),
-        MetricState(saved["step_factor"]),
-        WeighState(stalls=saved["stalls"], lags=lags, turns=saved["steps"]),
-        MoveState(saved["age"]),
-        routes=Routes(**saved["routes"], accumulates=saved["accumulates"]),
     )
 
 

@@ -62,7 +62,7 @@ class Closure:
             return internals.around_users_closure(self._function, self._with_gradients)()
         except BaseException:
             if run.calls != calls:
-                run.discard()
+                run.discard(self._params)
             raise
         finally:
             run.in_closure = False

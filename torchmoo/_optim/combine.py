@@ -1,15 +1,7 @@
-"""`optimizer.combine`: an ordinary loss, whose backward pass weights the tasks.
-
-The coefficients are chosen when that pass begins. By then `zero_grad` has been called and a
-GradScaler's factor has arrived, and a loss that is never used has cost and changed nothing.
-"""
+"""`combine` with a backward pass for each task: for a QP, a `weighting` or a free scale."""
 
 import math
-from collections.abc import Callable
-from functools import partial
-from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchmoo._autodiff import internals
@@ -23,57 +15,22 @@ from torchmoo._autodiff.losses import (
     Tasks,
     add_by_task,
     join_tasks,
-    read_losses,
-    read_scalars,
-    require_finite,
+    not_finite,
 )
 from torchmoo._autodiff.replay import buffers_restored
 from torchmoo._autodiff.vectors import (
-    Vectors,
     full_precision,
     lengths,
     norm,
-    times,
     to_host,
-    working_dtype,
 )
 from torchmoo._method.method import Choice, Method
 from torchmoo._optim.grads import read_grads
-from torchmoo._optim.run import NewMethod, Run, mixed_ways
+from torchmoo._optim.run import Finished, NewMethod, Run, mixed_ways
 
 
-def combine(run: Run, new_method: NewMethod, given: object, device: torch.device) -> Tensor:
-    if not torch.is_grad_enabled():
-        return _total([loss for loss in read_scalars(given).values() if loss is not None], device)
-    losses = read_losses(given)
-    join_tasks(run.progress.tasks, losses.listed)
-    run.combines = True
-    run.leave_forward_mode(losses)
-    # Without any task, this rank must still answer the others from inside the backward pass.
-    terms = list(losses.scalars.values()) or [torch.zeros((), device=device, requires_grad=True)]
-    total: Tensor = _Combination.apply(partial(_coefficients, run, new_method, losses), *terms)
-    return total
-
-
-def _total(terms: list[Tensor], device: torch.device) -> Tensor:
-    return sum(terms[1:], terms[0].clone()) if terms else torch.zeros((), device=device)
-
-
-class _Combination(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, coefficients: Callable[[Tensor], list[float]], *terms: Tensor) -> Tensor:
-        ctx.coefficients = coefficients
-        return _total(list(terms), terms[0].device)
-
-    @staticmethod
-    def backward(ctx: Any, incoming: Tensor) -> tuple[Tensor | None, ...]:
-        found = ctx.coefficients(incoming) or [0.0]
-        coefficients = incoming.new_tensor(found, dtype=working_dtype(incoming))
-        return None, *(coefficients * incoming).unbind()
-
-
-@internals.never_compiled
-def _coefficients(run: Run, new_method: NewMethod, losses: Losses, incoming: Tensor) -> list[float]:
+def measured(run: Run, new_method: NewMethod, losses: Losses, incoming: Tensor) -> ByTask:
+    """A call's coefficients."""
     earlier = run.pending
     is_alive = earlier is not None and not earlier.was_cleared()
     message = losses.listed, tuple(losses.scalars), is_alive
@@ -87,8 +44,7 @@ def _coefficients(run: Run, new_method: NewMethod, losses: Losses, incoming: Ten
         step.listed = join_tasks(step.listed, *listings)
         with full_precision(step.method.setup.space.params):
             found = step.add(losses, tuple(sorted(set().union(*presences))), incoming)
-    run.calls += 1
-    return [found[task] for task in losses.scalars]
+    return found
 
 
 class Combined:
@@ -100,7 +56,7 @@ class Combined:
         self.routes = run.progress.routes
         self._run = run
         self._choice = Choice({}, {}, {})
-        self._calls: list[tuple[Tasks, dict[Task, Tensor]]] = []
+        self._calls: list[tuple[Tasks, dict[Task, Tensor], Tensor]] = []
         self._first: Tasks = ()  # of the first call; later tasks are weighted in proportion
         self._pass = -1
         self._fault: NotFiniteError | None = None
@@ -108,13 +64,14 @@ class Combined:
     def add(self, losses: Losses, present: Tasks, incoming: Tensor) -> ByTask:
         """The coefficients of a call whose tasks, on any rank, are ``present``."""
         self._pass = internals.current_backward_pass()
-        self._calls.append((present, {t: loss.detach() for t, loss in losses.scalars.items()}))
+        self._calls.append((present, losses.detached().scalars, incoming.detach()))
         fixed = self._choice
         if not (new := tuple(task for task in present if task not in fixed.coefficients)):
             return fixed.coefficients
 
         def values() -> ByTask:
-            return add_by_task(self._run.ranks.gather(losses.values()))
+            minimised = losses.negated() if incoming < 0 else losses
+            return add_by_task(self._run.ranks.gather(minimised.values()))
 
         steps, schedule = self._run.progress.steps, self._run.progress.schedule
         if self.method.must_measure(new, schedule, values):
@@ -125,7 +82,9 @@ class Combined:
                 return dict.fromkeys(present, math.nan)
             if fixed.coefficients:
                 recalled = self.method.recall(new, self._first, self.listed)
-                choice = recalled._replace(norms=choice.norms, scales=choice.scales)
+                choice = recalled._replace(
+                    norms=choice.norms, scales=choice.scales, readings=choice.readings
+                )
         else:
             choice = self.method.recall(new, self._first or new, self.listed)
         # A task that has shown nothing yet is left to a later call.
@@ -141,6 +100,7 @@ class Combined:
             fixed.norms | choice.norms,
             None if fixed.coefficients else choice.gram,
             choice.scales if choice.was_measured else fixed.scales,
+            {**fixed.readings, **choice.readings},
         )
         self._first = self._first or tuple(self._choice.coefficients)
         return unseen | self._choice.coefficients
@@ -155,32 +115,31 @@ class Combined:
         is_checked = self._choice.was_measured and internals.current_backward_pass() != -1
         return is_checked and not space.sharded and not norm(read_grads(space.params).values())
 
-    def finish(self) -> tuple[Choice, Vectors]:
+    def finish(self, new_method: NewMethod) -> Finished:
         gradient, ranks = read_grads(self.method.setup.space.params), self._run.ranks
-        scalars = [loss for _, call in self._calls for loss in call.values()]
+        scalars = [t for _, call, incoming in self._calls for t in (incoming, *call.values())]
         read = iter(to_host(scalars + lengths(gradient.values())).tolist())
-        mine = add_by_task({task: next(read) for task in call} for _, call in self._calls)
+        signed = ((math.copysign(1, next(read)), call) for _, call, _ in self._calls)
+        mine = add_by_task({task: sign * next(read) for task in call} for sign, call in signed)
         by_rank, squares = zip(
             *ranks.gather((mine, sum(length * length for length in read))), strict=True
         )
         values = add_by_task(by_rank, ranks.size)
         for task in values:
-            values[task] /= sum(task in present for present, _ in self._calls)
+            values[task] /= sum(task in present for present, *_ in self._calls)
         with ranks.in_agreement():
             if not math.isfinite(sum(squares)):
-                require_finite("loss", values, values.values())
-                raise self._fault or NotFiniteError(
-                    "The gradient is not finite (NaN or infinite). Nothing was changed: skip "
-                    "this batch. If it recurs, lower lr. In float16 use a GradScaler."
-                )
+                raise not_finite(values, self._fault)
             factor = self.method.review(values, sum(squares) / self.method.setup.space.replicas)
-        return self._choice, times(gradient, factor)
+        return Finished(new_method(self.method.progress), self._choice, values, gradient, factor)
 
     def release(self) -> None:
         self._calls = []
 
     def _measure(self, losses: Losses, incoming: Tensor) -> Choice:
-        run, scale = self._run, abs(incoming.item())
+        run, scale = self._run, incoming.item()
+        if scale < 0:  # the user maximises
+            losses, scale = losses.negated(), -scale
         with run.ranks.reporting_errors():
             graph = TaskGraph(losses, self.method.setup.space, keep=True, loss_scale=scale or 1.0)
         jacobian = Jacobian(graph, self.routes, run.workspace)

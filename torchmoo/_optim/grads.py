@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
 from torchmoo._autodiff import internals
-from torchmoo._autodiff.vectors import Vectors, local, norm
+from torchmoo._autodiff.vectors import Vectors, grads_of, norm
 
 # On a gradient that is not to be added to: its version then, and whether it was zero.
 _MARK = "torchmoo_spent"
@@ -26,7 +26,7 @@ def has_unspent(params: Iterable[Tensor]) -> bool:
 
 
 def read_grads(params: Sequence[Tensor]) -> Vectors:
-    return {i: local(p.grad).to_dense() for i, p in enumerate(params) if p.grad is not None}
+    return {index: grad.to_dense() for index, grad in grads_of(params).items()}
 
 
 def deliver(params: Sequence[Tensor], ours: Vectors, foreign: Vectors, *, hooks: bool) -> None:

@@ -1,4 +1,4 @@
-"""The five optimizers: each names its four stages and its options.
+"""The five optimizers: each names its stages and its options.
 
 All but `AdamAccG` are from Sonntag and Peitz, "Fast Multiobjective Gradient Methods with Nesterov
 Acceleration via Inertial Gradient-like Systems", J. Optim. Theory Appl. 201 (2024) 539–582.
@@ -15,7 +15,6 @@ from torchmoo._method import weigh
 from torchmoo._method.method import Stages
 from torchmoo._method.metric import Adam, LearningRate
 from torchmoo._method.move import Descent, Inertial, Nesterov
-from torchmoo._method.scale import Scale
 from torchmoo._method.setup import Weighting
 from torchmoo._optim.base import MultiTaskOptimizer
 from torchmoo._options import Normalize, Preference, check_greedy, check_inertial
@@ -42,9 +41,11 @@ class AccG(MultiTaskOptimizer):
         weight_decay: adds ``weight_decay``/2 ‖y‖² to every loss.
         backtracking: shrink the step as in section 7.2, by half or by the given factor.
             It needs ``step(closure)``.
-        normalize: divide each task by a running mean of its ``"gradient"`` norm or its
-            ``"loss"``, and put a floor under the QP's weights, as `AdamAccG` does.
-        preference: a positive number for each task. A larger one makes it fall faster.
+        normalize: ``"auto"`` balances the losses that can fall together. ``"gradient"`` and
+            ``"loss"`` divide every task by a running mean of its norm or loss. All three put
+            a floor under the QP's weights, as `AdamAccG` does.
+        preference: a positive number for each task, or with ``"auto"`` also 0. A larger one
+            makes it fall faster.
         solver: ``"auto"`` or ``"qpth"`` for the QP, or ``"tracked"`` for a heuristic whose
             cost does not grow with the number of tasks.
         weighting: takes the QP's place. It maps the Gram matrix of the rescaled gradients to
@@ -66,7 +67,7 @@ class AccG(MultiTaskOptimizer):
     """
 
     _name = "AccG"
-    _stages = Stages(Scale, LearningRate, weigh.papers_or_anchored, Nesterov)
+    _stages = Stages(LearningRate, weigh.papers_or_anchored, Nesterov)
     _solvers = (*SOLVERS, "tracked")
 
     @staticmethod
@@ -137,7 +138,7 @@ class AccGNoQ(MultiTaskOptimizer):
     """
 
     _name = "AccGNoQ"
-    _stages = Stages(Scale, LearningRate, weigh.greedy_until_switch, Nesterov)
+    _stages = Stages(LearningRate, weigh.greedy_until_switch, Nesterov)
     _check_options = staticmethod(check_greedy)
 
     def __init__(
@@ -199,7 +200,7 @@ class InertialG(MultiTaskOptimizer):
     """
 
     _name = "InertialG"
-    _stages = Stages(Scale, LearningRate, weigh.papers_or_anchored, Inertial)
+    _stages = Stages(LearningRate, weigh.papers_or_anchored, Inertial)
     _check_options = staticmethod(check_inertial)
 
     def __init__(
@@ -249,7 +250,7 @@ class SteepestDescent(MultiTaskOptimizer):
     """
 
     _name = "SteepestDescent"
-    _stages = Stages(Scale, LearningRate, weigh.papers_or_anchored, Descent)
+    _stages = Stages(LearningRate, weigh.papers_or_anchored, Descent)
 
     def __init__(
         self,
@@ -280,7 +281,8 @@ class SteepestDescent(MultiTaskOptimizer):
 class AdamAccG(MultiTaskOptimizer):
     """AccG with its QP and its step in Adam's metric. It is ours, not the paper's.
 
-    The rows of G are the task gradients, each divided by a running mean of its norm. With v̂
+    By default, losses that can fall together are balanced, and losses that pull against each
+    other keep the weights that you gave them. With those gradients as the rows of G, and v̂
     Adam's second moment of Gᵀθ, step k is::
 
         S = lr (1 − β₁) / (√v̂ + eps)
@@ -289,33 +291,33 @@ class AdamAccG(MultiTaskOptimizer):
         u ← min(β₁, k / (k + 3)) (u − S Gᵀθ)
         y ← (1 − lr·weight_decay) y − S Gᵀθ + u
 
-    Where it measures only now and then, θ is equal.
+    `combine` needs no QP by default: θ is equal, and a step is one backward pass.
 
     Args:
         lr: of the size that it has for AdamW.
         betas: the cap on the momentum, and the decay of the second moment.
         eps: added to √v̂.
         weight_decay: decoupled, as in AdamW.
-        normalize: by default each gradient has a norm near 1, so the losses need no weights.
-        measure_every: with ``None``, `backward` measures in every step, and `combine` so
-            seldom that it adds a tenth or two to the cost.
+        normalize: ``"gradient"`` and ``"loss"`` balance all the losses, whatever their weights.
+        measure_every: with ``None``, `backward` measures in every step, and `combine` seldom.
 
     The other arguments are those of `AccG`.
 
     Example:
         >>> import torch
-        >>> x = torch.tensor([0.0, 3.0], requires_grad=True)
-        >>> left, right = torch.tensor([-1.0, 0.0]), torch.tensor([1.0, 0.0])
+        >>> x = torch.zeros(2, requires_grad=True)
         >>> optimizer = AdamAccG([x], lr=0.01)
-        >>> losses = [(x - left).square().sum(), 1e6 * (x - right).square().sum()]
-        >>> optimizer.combine(losses).backward()
-        >>> optimizer.step()
-        >>> round(optimizer.stats()["weight/0"], 3)
-        0.5
+        >>> for _ in range(300):
+        ...     optimizer.zero_grad()
+        ...     optimizer.combine([(x[0] - 9).abs(), 0.001 * (x[1] - 9).abs()]).backward()
+        ...     optimizer.step()
+        >>> stats = optimizer.stats()
+        >>> round(stats["coefficient/1"] / stats["coefficient/0"], -3)
+        1000.0
     """
 
     _name = "AdamAccG"
-    _stages = Stages(Scale, Adam, weigh.anchored, Nesterov)
+    _stages = Stages(Adam, weigh.anchored, Nesterov)
     _solvers = (*SOLVERS, "tracked")
     _combines_periodically = True
 
@@ -332,7 +334,7 @@ class AdamAccG(MultiTaskOptimizer):
         betas: tuple[float, float] = (0.95, 0.999),
         eps: float = 1e-8,
         weight_decay: float = 0.0,
-        normalize: Normalize = "gradient",
+        normalize: Normalize = "auto",
         preference: Preference = None,
         solver: Literal["auto", "qpth", "tracked"] = "auto",
         weighting: Weighting | None = None,

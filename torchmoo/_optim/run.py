@@ -1,17 +1,19 @@
 """All that changes in an optimizer, apart from torch's own `state` and `param_groups`."""
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from typing import Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
-from torch import nn
+from torch import Tensor, nn
 
-from torchmoo._autodiff.losses import Losses, Tasks
+from torchmoo._autodiff.losses import ByTask, Losses, Tasks
 from torchmoo._autodiff.ranks import Ranks
 from torchmoo._autodiff.routes import Routes, carried
 from torchmoo._autodiff.stored import Workspace
 from torchmoo._autodiff.vectors import Array, Vectors
+from torchmoo._balance.masters import Originals
+from torchmoo._balance.notices import Notices
+from torchmoo._balance.rule import Rule
 from torchmoo._method.method import Choice, Method, Progress
 from torchmoo._method.setup import Weighting
 from torchmoo._optim.stats import StepRecord
@@ -19,17 +21,24 @@ from torchmoo._optim.stats import StepRecord
 NewMethod: TypeAlias = Callable[[Progress], Method]
 
 
+class Finished(NamedTuple):
+    method: Method  # by the options as they are at the step
+    choice: Choice
+    losses: ByTask
+    gradient: Vectors
+    factor: float  # that the step is to multiply the gradient by
+
+
 class Pending(Protocol):
     """What the calls to `backward` or to `combine` have left for `step`."""
 
-    method: Method
     listed: Tasks
     routes: Routes
 
     def was_cleared(self) -> bool:
         """Whether its gradients are gone. A model's `zero_grad` tells no optimizer."""
 
-    def finish(self) -> tuple[Choice, Vectors]:
+    def finish(self, new_method: NewMethod) -> Finished:
         """Check and return the gradient to step along."""
 
     def release(self) -> None: ...
@@ -41,10 +50,12 @@ class Run:
     This object is shared between them.
     """
 
-    def __init__(self, ranks: Ranks, weighting: Weighting | None, progress: Progress) -> None:
-        self.ranks, self.weighting, self.progress = ranks, weighting, progress
+    def __init__(self, ranks: Ranks, weighting: Weighting | None) -> None:
+        self.ranks, self.weighting = ranks, weighting
+        self.progress, self.rule = Progress(), Rule()
         self.record: StepRecord | None = None
         self.pending: Pending | None = None
+        self.originals = Originals()
         self.calls = 0  # that have added gradients, ever
         self.checked: list[object] = []  # the options as they were at the last check
         self.workspace = Workspace()
@@ -56,7 +67,8 @@ class Run:
         self.showing_iterate = False
         self.forward_mode: ExitStack | None = None  # open while parameters carry tangents
         self.trial: list[Losses] | None = None  # while backtracking, losses only land here
-        self._warned: set[str] = set()
+        self.notices = Notices()
+        self.warn_once = self.notices.warn_once
 
     def current(self) -> Pending | None:
         if self.pending is not None and self.pending.was_cleared():
@@ -70,10 +82,10 @@ class Run:
             self.pending.release()
             self.pending = None
 
-    def discard(self) -> None:
+    def discard(self, params: Sequence[Tensor]) -> None:
         """Clear, and take back the `.grad` that went with it."""
         if self.pending is not None:
-            for param in self.pending.method.setup.space.params:
+            for param in params:
                 param.grad = None
         self.clear()
 
@@ -85,11 +97,6 @@ class Run:
         self.forward_mode.close()
         self.forward_mode = None
         return tangents
-
-    def warn_once(self, message: str) -> None:
-        if message not in self._warned:
-            warnings.warn(f"torchmoo: {message}", stacklevel=2)
-            self._warned.add(message)
 
 
 def mixed_ways() -> RuntimeError:

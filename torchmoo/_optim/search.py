@@ -56,7 +56,7 @@ def backtrack(run: Run, new_method: NewMethod, closure: Closure) -> Any:
             )
         _search(run, new_method, pending, closure, start)
     except BaseException:
-        run.discard()
+        run.discard(pending.method.setup.space.params)
         raise
     finally:
         end.restore()

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmoo._autodiff.vectors import Array
+from torchmoo._balance.trace import running_mean
 from torchmoo._method import backtracking, move, scale, weigh
 from torchmoo._method.setup import Part
 from torchmoo._qp import BoxProblem, solve_in_box
@@ -102,7 +103,7 @@ def row_scales(runs: Runs, slopes: Slopes, settings: Settings, steps: int) -> tu
     if is_loss and (sizes <= 0).any():
         task = int((sizes <= 0).any(0).argmax())
         raise scale.not_positive(task, sizes[:, task].min())
-    means = scale.running_mean(on_host(runs.means), sizes, steps)
+    means = running_mean(on_host(runs.means), sizes, steps)
     scales = scale.inverse(means if is_loss else np.sqrt(means)) * (sizes > 0)
     return scales, like(means, runs.x)
 

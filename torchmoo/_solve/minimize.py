@@ -126,6 +126,7 @@ def _settings(method: str, lr: float | None, options: dict[str, Any]) -> Setting
     for name in options:
         if name not in _OPTIONS[method]:
             raise TypeError(f"method={method!r} takes the options {_OPTIONS[method]}, not {name}.")
+    checks.check_choice("normalize", options.get("normalize"), (None, "gradient", "loss"))
     checks.check_ranges(options)
     settings = Settings(method, **{"backtracking": lr is None, **options, "preference": None})
     if lr is None and not settings.backtracking:

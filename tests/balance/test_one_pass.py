@@ -1,0 +1,269 @@
+"""What the main road does to `.grad`, against plain autograd."""
+
+import copy
+import pickle
+from contextlib import nullcontext
+
+import pytest
+import torch
+from torch import nn
+
+import torchmoo
+from examples.benchmarks.reporting import HostReads
+from tests.balance.loops import both, loop, quiet, twins, uneven
+from tests.optim.test_checkpoint import saved_and_loaded
+from tests.optim.toys import OPTIMIZERS, Net, assert_same, flat, flat_grad, jacobian, train
+
+pytestmark = quiet
+ENDS = torch.tensor([[1.0, 0.0], [-1.0, 0.0]], dtype=torch.float64)
+
+
+def point():
+    return nn.ParameterList([torch.tensor([0.2, 1.0], dtype=torch.float64)])
+
+
+def distances(model, seed):
+    return (model[0] - ENDS).square().sum(1)
+
+
+@both
+def test_every_step_is_one_pass_with_the_coefficients_in_stats_or_a_probe(kind):
+    run, passes, probes = loop(kind, Net(3)), [], 0
+    run.model.trunk[0].weight.register_hook(passes.append)
+    for seed in range(200):
+        G, before = jacobian(run.model, uneven(run.model, seed)), len(passes)
+        expected = torch.tensor(run.coefficients() or [1.0] * 3, dtype=torch.float64)
+        run.train([seed])
+        assert len(passes) == before + 1
+        found = torch.linalg.lstsq(G.T, flat_grad(run.model)).solution
+        if (counted := found.abs() > 1e-6).sum() == 1:
+            probes, expected = probes + 1, expected * counted
+        torch.testing.assert_close(found, expected, atol=1e-6, rtol=1e-6)
+    assert 6 <= probes <= 20
+
+
+@both
+def test_the_gradient_has_the_size_of_the_sums_and_the_value_is_the_sum(kind):
+    run, ratios = loop(kind, Net()).train(150), []
+    for seed in range(150, 200):
+        found = uneven(run.model, seed)
+        assert run.combine(found).item() == pytest.approx(sum(found).item())
+        plain = jacobian(run.model, [sum(found)]).norm()
+        ratios.append(flat_grad(run.train([seed]).model).norm() / plain)
+    assert 0.7 < torch.stack(ratios).median() < 1.4
+    assert run.coefficients()[0] > 100
+
+
+@both
+def test_one_task_gives_exactly_its_own_gradient(kind):
+    run = loop(kind, Net())
+    for seed in range(20):
+        own = jacobian(run.model, [sum(uneven(run.model, seed))])[0]
+        run.train([seed], lambda net, seed: [sum(uneven(net, seed))])
+        assert torch.equal(flat_grad(run.model), own)
+
+
+@both
+def test_tasks_that_conflict_give_exactly_the_sums_with_one_notice_that_names_them(kind):
+    def named(model, seed):
+        fit, anchor = distances(model, seed)
+        return {"fit": fit, "anchor": 0.1 * anchor}
+
+    with pytest.warns(UserWarning, match="'anchor' and 'fit' pull against") as said:
+        run = loop(kind, point(), lr=0.03).train(400, named)
+    assert len(said) == 1
+    for seed in range(40):
+        plain = jacobian(run.model, [sum(named(run.model, seed).values())])[0]
+        assert torch.equal(flat_grad(run.train([seed], named).model), plain)
+    assert flat(run.model).tolist() == pytest.approx([0.9 / 1.1, 0], abs=0.02)
+
+
+@both
+@pytest.mark.parametrize("preference", [0, 0.5, 1, 1.2, 4])
+def test_a_preference_ends_at_the_minimum_of_the_preferred_sum(kind, preference):
+    run = loop(kind, point(), lr=0.03, preference=[preference, 1]).train(400, distances, decay=True)
+    expected = (preference - 1) / (preference + 1)
+    assert flat(run.model).tolist() == pytest.approx([expected, 0], abs=0.02)
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+@pytest.mark.parametrize("way", ["backward", "combine"])
+@pytest.mark.parametrize("every", [None, 3])
+def test_every_optimizer_keeps_a_trade_off_by_either_way_in(name, way, every):
+    def weighted(model, seed):
+        return distances(model, seed) * torch.tensor([1, 0.25])
+
+    model = point()
+    cap = {"max_momentum": 0.9} if name.startswith("accg") else {}
+    options = {"normalize": "auto", "lr": 0.03, "measure_every": every, **cap}
+    optimizer = OPTIMIZERS[name](model.parameters(), **options)
+    train(model, optimizer, 200, losses=weighted, way=way)
+    assert flat(model).tolist() == pytest.approx([0.6, 0], abs=0.03)
+    assert optimizer.stats()["coefficient/1"] == 1
+
+
+@pytest.mark.parametrize("name", ["accg", "steepest_descent", "adam"])
+def test_backward_balances_by_the_same_rule(name):
+    x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+    optimizer = OPTIMIZERS[name]([x], normalize="auto", lr=1e-6)
+    train(None, optimizer, 160, losses=lambda *_: (9 - x) * torch.tensor([1, 1e-3]))
+    stats = optimizer.stats()
+    assert stats["coefficient/1"] / stats["coefficient/0"] == pytest.approx(1000, rel=1e-3)
+    # The QP gives out a quarter of the weight.
+    assert x.grad.tolist() == pytest.approx([-(0.5**0.5)] * 2, rel=0.251)
+
+
+@both
+def test_a_preference_may_change_in_every_step_and_only_ratios_count(kind):
+    run, twin = twins(kind, Net())
+    for seed in range(30):
+        run.balancer.preference, twin.balancer.preference = [seed, 10], [3 * seed, 30]
+        run.train([seed]), twin.train([seed])
+    assert_same(run.model, twin.model)
+    with HostReads() as reads:
+        run.balancer.preference = [0, 1]
+        run.train([30])
+    step_counts = 6 * (kind == "Balancer")  # which Adam itself reads
+    assert (reads.count - step_counts, run.model.heads[0].bias.grad.item()) == (1, 0)
+    for bad in ([0, 0], [-1, 1], [1, 2, 3], {"a": 1}):
+        with pytest.raises(ValueError, match="preference"):
+            run.balancer.preference = bad
+
+
+@both
+@pytest.mark.parametrize("change", ["pieces", "a call a task", "negated", "scaler", "vector"])
+def test_the_shape_of_the_loop_changes_nothing(kind, change):
+    run, twin = twins(kind, Net())
+    scaler = torch.amp.GradScaler("cpu", growth_interval=3, enabled=change == "scaler")
+    for seed in range(25):
+        run.optimizer.zero_grad()
+        for piece in range(2 if change in ("pieces", "a call a task") else 1):
+            found = uneven(run.model, seed)
+            loss = {
+                "pieces": lambda found: run.combine(found) / 2,
+                "a call a task": lambda f, k=piece: run.combine(
+                    [f[0], None] if k else [None, f[1]]
+                ),
+                "negated": lambda found: -run.combine([-loss for loss in found]),
+                "scaler": lambda found: scaler.scale(run.combine(found)),
+                "vector": lambda found: run.combine(torch.stack(found) * 1),
+            }[change](found)
+            loss.backward()
+        scaler.step(run.optimizer), scaler.update()
+    assert_same(run.model, twin.train(25).model, 1e-6)
+
+
+@both
+def test_a_reading_is_taken_before_the_user_clips(kind):
+    run = loop(kind, nn.ParameterList([torch.zeros(2)]), lr=1e-6)
+    for _ in range(160):
+        run.optimizer.zero_grad()
+        run.combine((9 - run.model[0]) * torch.tensor([10, 5000])).backward()
+        nn.utils.clip_grad_norm_(run.model.parameters(), 1.0)
+        run.optimizer.step()
+    first, second = run.coefficients()
+    assert first / second == pytest.approx(500, rel=1e-3)
+
+
+@both
+@pytest.mark.parametrize("at", [0, 1, 2, 3])
+@pytest.mark.parametrize("where", ["loss", "gradient"])
+@pytest.mark.parametrize("skipper", ["user", "scaler"])
+def test_a_skipped_batch_that_is_not_finite_leaves_no_trace(kind, at, where, skipper):
+    run, twin = twins(kind, Net())
+    first, second = uneven(run.train(at).model, 99)
+    second = second * torch.nan if where == "loss" else (second - second.detach()).sqrt() + 5
+    scaler = torch.amp.GradScaler("cpu", enabled=skipper == "scaler")
+    run.model.zero_grad()
+    scaler.scale(run.combine([first, second])).backward()
+    if skipper == "scaler":
+        scaler.step(run.optimizer)
+    elif kind == "AdamAccG":
+        with pytest.raises(ValueError, match=f"{where}.*not finite"):
+            run.optimizer.step()
+    assert run.train(range(at, 12)).snapshot() == twin.train(12).snapshot()
+
+
+@both
+def test_the_nan_of_an_empty_mean_is_an_absent_task(kind):
+    def masked(empty):
+        def losses(net, seed):
+            first, second = uneven(net, seed)
+            return [first, empty(second.expand(3)[:0]) if seed % 3 == 1 else second]
+
+        return losses
+
+    run, twin = twins(kind, Net())
+    assert_same(run.train(30, masked(torch.mean)).model, twin.train(30, masked(torch.sum)).model)
+
+
+@both
+def test_a_loss_that_is_never_used_changes_nothing(kind):
+    def with_validation(net, seed):
+        for mode in (torch.enable_grad, torch.no_grad, torch.inference_mode):
+            with mode():
+                found = uneven(net, 99)
+                assert run.combine(found).item() == pytest.approx(sum(found).item())
+        return uneven(net, seed)
+
+    run, twin = twins(kind, Net())
+    assert run.train(12, with_validation).snapshot() == twin.train(12).snapshot()
+
+
+@both
+@pytest.mark.parametrize("at", [0, 1, 2, 9, 40])
+def test_a_resume_a_copy_and_a_pickle_go_on_bit_for_bit(kind, at):
+    def named(net, seed):
+        found = dict(zip("abc", uneven(net, seed), strict=True))
+        return found | {"c": -0.01 * found["c"].rsqrt() if seed % 2 else None}
+
+    run = loop(kind, Net(3, dtype=torch.float32), preference={"a": 2}).train(at, named)
+    resumed = loop(kind, Net(3, dtype=torch.float32))
+    weights, state = saved_and_loaded((run.model.state_dict(), run.optimizer.state_dict()))
+    resumed.model.load_state_dict(weights), resumed.optimizer.load_state_dict(state)
+    others = [resumed, copy.deepcopy(run), pickle.loads(pickle.dumps(run))]
+    expected = run.train(range(at, 60), named).snapshot()
+    for other in others:
+        assert other.train(range(at, 60), named).snapshot() == expected
+
+
+@both
+def test_stats_have_each_tasks_running_mean(kind):
+    run, seen = loop(kind, Net()), []
+    assert run.balancer.stats() == {}
+    for seed in range(8):
+        seen.append(uneven(run.model, seed)[1].item())
+        run.train([seed])
+    assert run.balancer.stats()["loss/1"] == pytest.approx(sum(seen) / 8)
+
+
+def test_measure_every_sets_the_steps_between_probes():
+    run, probed = loop("AdamAccG", Net(), measure_every=7), []
+    for seed in range(30):
+        if any(key.startswith("grad_norm") for key in run.train([seed]).optimizer.stats()):
+            probed.append(seed)
+    assert probed == [1, 8, 15, 22, 29]
+
+
+def test_adam_accg_equals_its_equations_and_starts_at_adams_speed():
+    x = torch.zeros(3, dtype=torch.float64, requires_grad=True)
+    optimizer = torchmoo.AdamAccG([x], lr=0.1, betas=(0.8, 0.9), eps=1e-3)
+    y, u, v, usual = torch.zeros(3, 3, dtype=torch.float64).unbind() + (0,)  # noqa: RUF005
+    for k in range(1, 31):
+        slope = torch.tensor([1, -2, 50 if k == 20 else 0.5], dtype=torch.float64) / k
+        train(None, optimizer, 1, losses=lambda *_, g=slope: [g @ x + 100], way="combine")
+        square = min(slope @ slope, 4 * usual) if usual else slope @ slope
+        usual += max(0.1, 1 / k) * (square - usual)
+        g = slope / slope.norm() * (square / usual).sqrt()
+        v = 0.9 * v + 0.1 * g**2
+        move = 0.1 * (1 - min(0.8, (k - 1) / (k + 2))) * g / ((v / (1 - 0.9**k)).sqrt() + 1e-3)
+        u = min(0.8, k / (k + 3)) * (u - move)
+        y = y - move + u
+        with optimizer.iterate() if k == 1 else nullcontext():
+            expected = -0.1 * slope.sign() if k == 1 else y
+            torch.testing.assert_close(x.detach(), expected, atol=1e-3 if k == 1 else 1e-10, rtol=0)
+
+
+def test_minimize_has_no_such_rule():
+    with pytest.raises(ValueError, match="normalize"):
+        torchmoo.minimize(lambda x: (x - ENDS).square().sum(1), ENDS[0], normalize="auto")

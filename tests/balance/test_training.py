@@ -1,0 +1,155 @@
+"""Short runs of each kind that a rule free of scale ruins, and of awkward sets of tasks."""
+
+import copy
+
+import pytest
+import torch
+from torch import nn
+from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, kl_div
+
+from examples.benchmarks.workloads.conflicts import PolicyGradient
+from tests.balance.loops import both, loop, quiet, uneven
+from tests.optim.toys import Net, batch, errors
+
+pytestmark = quiet
+
+
+def mlp(inputs, outputs, width=32):
+    return nn.Sequential(nn.Linear(inputs, width), nn.ReLU(), nn.Linear(width, outputs))
+
+
+def beside_the_sum(kind, model, losses, steps, lr=0.01):
+    """The losses of a large batch, after our run and after Adam's on the sum."""
+    found = []
+    for name in (kind, "sum"):
+        torch.manual_seed(1)
+        run = loop(name, copy.deepcopy(model), lr)
+        run.train(steps, lambda net, seed: losses(net, seed, 64), decay=True)
+        found.append(torch.stack(list(losses(run.model, steps, 20_000))).detach())
+    return found
+
+
+def vae():
+    mixing = torch.randn(3, 32)
+
+    def losses(net, seed, size):
+        x = (torch.randn(size, 3) @ mixing > 0).float()
+        mean, log_variance = net[0](x).chunk(2, 1)
+        logits = net[1](mean + torch.randn_like(mean) * (log_variance / 2).exp())
+        kl = (mean**2 + log_variance.exp() - 1 - log_variance).sum(1).mean() / 2
+        return [32 * binary_cross_entropy_with_logits(logits, x), kl]
+
+    return nn.ModuleList([mlp(32, 6), mlp(3, 32)]), losses
+
+
+def kl_to_the_start():
+    start, teacher = mlp(8, 4), torch.randn(8, 4)
+
+    def losses(net, seed, size):
+        x = torch.randn(size, 8)
+        ours, theirs = net(x).log_softmax(1), start(x).log_softmax(1).detach()
+        kl = kl_div(ours, theirs, log_target=True, reduction="batchmean")
+        return [cross_entropy(ours, (x @ teacher).argmax(1)), 0.05 * kl]
+
+    return start, losses
+
+
+def two_targets(weight, noise=0):
+    def losses(net, seed, size):
+        x = torch.randn(size, 4)
+        targets = x[:, :1] + x[:, 1:2] * torch.tensor([0, 1]) + noise * torch.randn(size, 2)
+        first, second = (net(x) - targets).square().mean(0)
+        return [first, weight(seed) * second]
+
+    return nn.Linear(4, 1), losses
+
+
+def a_penalty_that_falls_at_first():
+    (model, losses), norms = kl_to_the_start(), lambda net: sum(p.square().sum() for p in net)
+    model[0].weight.data *= 8
+    return model, lambda net, *rest: [losses(net, *rest)[0], 3e-4 * norms(net.parameters())]
+
+
+CONFLICTS = {
+    "a VAE": vae,
+    "a KL to the start": kl_to_the_start,
+    "a weight ramped from zero": lambda: two_targets(lambda step: step / 5000),
+    "a conflict under noise": lambda: two_targets(lambda step: 0.1, noise=1),
+    "a penalty that falls at first": a_penalty_that_falls_at_first,
+}
+
+
+@both
+@pytest.mark.parametrize("problem", CONFLICTS)
+def test_where_losses_conflict_the_users_sum_is_as_low_as_adams(kind, problem):
+    ours, plain = beside_the_sum(kind, *CONFLICTS[problem](), steps=600)
+    assert ours.sum() < 1.05 * plain.sum()
+
+
+@both
+def test_an_entropy_bonus_does_not_pin_the_policy(kind):
+    found = []
+    for name in (kind, "sum"):
+        torch.manual_seed(1)
+        task = PolicyGradient()
+        loop(name, task.model).train(250, lambda *_, t=task: t.losses(*t.draw()), decay=True)
+        found.append(task.error())
+    assert found[0] < 1.03 * found[1]
+
+
+@both
+def test_a_penalty_that_is_added_keeps_its_strength(kind):
+    run = loop(kind, nn.ParameterList([torch.zeros(2)]), lr=0.03)
+    for step in range(400):
+        run.optimizer.param_groups[0]["lr"] = 0.03 * (1 - step / 400)
+        run.optimizer.zero_grad()
+        (run.combine((run.model[0] - 1).square()) + 0.5 * run.model[0].square().sum()).backward()
+        run.optimizer.step()
+    # A task with the coefficient c ends at 2c / (2c + 1), and no c is below 1/√2.
+    assert run.model[0].mean().item() == pytest.approx(2 / 3, abs=0.03)
+    assert run.model[0].min() > 2 - 2**0.5
+
+
+@both
+def test_a_short_run_at_adams_rate_gets_as_far(kind):
+    teacher = torch.randn(8, 2, 4)
+
+    def losses(net, seed, size):
+        x = torch.randn(4 * size, 8)
+        labels = torch.tensordot(x, teacher, 1).argmax(2)
+        return list(map(cross_entropy, net(x).chunk(2, 1), labels.T))
+
+    ours, plain = beside_the_sum(kind, mlp(8, 8, 64), losses, steps=40)
+    assert ours.sum() < 1.25 * plain.sum()
+
+
+PRESENCE = {
+    "always": lambda task, step: True,
+    "rare": lambda task, step: task == 1 or step % 5 == 3,
+    "late": lambda task, step: task == 1 or step > 100,
+    "in turns": lambda task, step: step % 2 == task,
+}
+
+
+@both
+@pytest.mark.parametrize("pattern", PRESENCE)
+@pytest.mark.parametrize("absent", [lambda loss: None, lambda loss: 0 * loss], ids=["None", "0"])
+def test_a_task_in_small_units_gains_however_it_comes(kind, pattern, absent):
+    def losses(net, seed):
+        found = enumerate(uneven(net, seed))
+        return [loss if PRESENCE[pattern](task, seed) else absent(loss) for task, loss in found]
+
+    model, x, found = Net(), batch(0, 1, size=2000)[0], []
+    for name in (kind, "sum"):
+        trained = loop(name, copy.deepcopy(model), 0.02).train(400, losses, decay=True).model
+        found.append(errors(trained, x, x[:, :2].sin())[0])
+    assert found[0] < found[1] / 2
+
+
+@both
+def test_among_a_thousand_tasks_one_in_large_units_does_not_rule(kind):
+    units = torch.ones(1000).index_fill(0, torch.tensor(700), 1e5)
+    run = loop(kind, nn.ParameterList([torch.zeros(1000)]), lr=1e-4)
+    run.train(155, lambda net, seed: units * (net[0] - 1).square())
+    lengths = torch.tensor(run.coefficients()) * units
+    assert lengths.max() < 1.2 * lengths.min()

@@ -1,0 +1,73 @@
+"""The loss that `combine` returns: its value is the sum, and its gradient a weighted sum.
+
+The weights are asked for when its backward pass begins. By then `zero_grad` has been called and
+a GradScaler's factor has arrived, and a loss that is never used has cost and changed nothing.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor
+
+from torchmoo._autodiff import internals
+from torchmoo._autodiff.losses import ByTask, Losses, read_scalars
+from torchmoo._autodiff.vectors import is_sharded, working_dtype
+
+# From the gradient that arrives at the loss, to a coefficient for each task that is present.
+Chooser: TypeAlias = Callable[[Tensor], ByTask]
+
+_LARGEST_IN_FLOAT16 = 2.0**14  # a coefficient is cast to its loss's type
+
+
+def plain_sum(given: object, device: torch.device) -> Tensor:
+    terms = [loss for loss in read_scalars(given, metrics=True).values() if loss is not None]
+    return _total(terms) if terms else torch.zeros((), device=device)
+
+
+def representable(coefficient: float, loss: Tensor) -> float:
+    return min(coefficient, _LARGEST_IN_FLOAT16) if loss.dtype == torch.float16 else coefficient
+
+
+def combination(losses: Losses, choose: Chooser, params: Sequence[Tensor], ranks: int) -> Tensor:
+    terms = list(losses.scalars.values()) or [_nothing(params, ranks)]
+    total: Tensor = _Combination.apply(partial(_gradients, losses, choose), *terms)
+    return sum(losses.metrics.values(), total)
+
+
+@internals.never_compiled
+def _gradients(losses: Losses, choose: Chooser, incoming: Tensor) -> tuple[Tensor, ...]:
+    found = choose(incoming)
+    factors = [representable(found[task], loss) for task, loss in losses.scalars.items()] or [0.0]
+    return (incoming.new_tensor(factors, dtype=working_dtype(incoming)) * incoming).unbind()
+
+
+def _nothing(params: Sequence[Tensor], ranks: int) -> Tensor:
+    """A rank without any task still owes DDP a gradient of zero for every parameter."""
+    zero = torch.zeros((), device=params[0].device, requires_grad=True)
+    if ranks == 1:
+        return zero
+    if any(map(is_sharded, params)):
+        raise ValueError(
+            "This rank has no task, but FSDP needs a backward pass through the model on every "
+            "rank. For a task without labels, pass 0 * output.sum() in place of None."
+        )
+    return sum((p.flatten()[:0].sum().to(zero) for p in params if p.requires_grad), zero)
+
+
+def _total(terms: Sequence[Tensor]) -> Tensor:
+    return sum(terms[1:], terms[0].clone())
+
+
+class _Combination(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, gradients: Callable[[Tensor], Sequence[Tensor]], *terms: Tensor
+    ) -> Tensor:
+        ctx.gradients = gradients
+        return _total(terms)
+
+    @staticmethod
+    def backward(ctx: Any, incoming: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *ctx.gradients(incoming)
