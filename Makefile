@@ -5,7 +5,10 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint
 
 demo: $(VENV)/.examples
+	@echo "Balancing wins: two digits, with one loss in the wrong units."
 	$(BIN)/python examples/multimnist.py
+	@echo "A trade-off is kept: a variational autoencoder."
+	$(BIN)/python -m examples.vae
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -n 2 --dist loadfile

@@ -1,7 +1,6 @@
 """`Balancer` in DeepXDE, and then L-BFGS on the coefficients that it found.
 
-The problem and the usual recipe are those of DeepXDE's demo "Helmholtz equation over a 2D square
-domain", with soft boundary conditions, and a narrower network.
+The problem, the network and the settings of Adam are those of DeepXDE's demo "Diffusion equation".
 """
 
 import argparse
@@ -15,9 +14,6 @@ import numpy as np
 import torch
 
 import torchmoo
-
-WAVES = 4 * math.pi
-RECIPES = {"plain sum": [1, 1], "DeepXDE's weights": [1, 100], "Balancer": None}
 
 
 def balance(model):
@@ -36,48 +32,52 @@ def balance(model):
 
 
 def solution(x):
-    return np.sin(WAVES * x[:, :1]) * np.sin(WAVES * x[:, 1:])
+    return np.sin(math.pi * x[:, :1]) * np.exp(-x[:, 1:])
 
 
 def residual(x, u):
-    laplacian = sum(dde.grad.hessian(u, x, i=axis, j=axis) for axis in (0, 1))
-    return laplacian + WAVES**2 * (u + torch.sin(WAVES * x[:, :1]) * torch.sin(WAVES * x[:, 1:]))
+    source = (math.pi**2 - 1) * torch.sin(math.pi * x[:, :1]) * torch.exp(-x[:, 1:])
+    return dde.grad.jacobian(u, x, j=1) - dde.grad.hessian(u, x, j=0) - source
 
 
-def solve(weights, seed, steps):
-    """The relative L2 error after Adam, and after L-BFGS. Without weights, it balances."""
+def make_model(seed):
     dde.config.set_random_seed(seed)
-    square = dde.geometry.Rectangle([0, 0], [1, 1])
-    edge = dde.icbc.DirichletBC(square, lambda x: 0, lambda x, is_on_edge: is_on_edge)
-    data = dde.data.PDE(square, residual, edge, num_domain=400, num_boundary=80)
-    model = dde.Model(data, dde.nn.FNN([2, 50, 50, 50, 1], "sin", "Glorot uniform"))
-    points = square.uniform_points(3600)
+    rod = dde.geometry.GeometryXTime(dde.geometry.Interval(-1, 1), dde.geometry.TimeDomain(0, 1))
+    known = [
+        kind(rod, solution, lambda x, is_there: is_there)
+        for kind in (dde.icbc.DirichletBC, dde.icbc.IC)
+    ]
+    data = dde.data.TimePDE(rod, residual, known, num_domain=40, num_boundary=20, num_initial=10)
+    return dde.Model(data, dde.nn.FNN([2, 32, 32, 32, 1], "tanh", "Glorot uniform"))
+
+
+def solve(model, steps, balanced):
+    """The relative L2 error after Adam and after L-BFGS, and the weights that L-BFGS had."""
+    points = model.data.geom.uniform_points(10_000)
 
     def trained(**settings):
         model.train(verbose=0, **settings)
         return dde.metrics.l2_relative_error(solution(points), model.predict(points))
 
-    model.compile("adam", lr=1e-3, loss_weights=weights, verbose=0)
-    balancer = None if weights else balance(model)
+    model.compile("adam", lr=1e-3, verbose=0)
+    balancer = balance(model) if balanced else None
     after_adam = trained(iterations=steps)
-    weights = weights or [balancer.stats()[f"coefficient/{task}"] for task in (0, 1)]
-    dde.optimizers.set_LBFGS_options(maxiter=steps // 5)
+    weights = [balancer.stats()[f"coefficient/{task}"] if balanced else 1.0 for task in range(3)]
+    dde.optimizers.set_LBFGS_options(maxiter=steps // 10)
     model.compile("L-BFGS", loss_weights=weights, verbose=0)
     return after_adam, trained(), weights
 
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=5000, help="of Adam (default: 5000)")
+    parser.add_argument("--steps", type=int, default=10_000, help="of Adam (default: 10000)")
     parser.add_argument("--seeds", type=int, default=3)
     args = parser.parse_args(argv)
-    for name, weights in RECIPES.items():
+    for name in ("the sum", "Balancer"):
         for seed in range(args.seeds):
-            adam, lbfgs, (inside, edge) = solve(weights, seed, args.steps)
-            errors = f"error {adam:.4f} after Adam, {lbfgs:.4f} after L-BFGS"
-            print(
-                f"{name}, seed {seed}: {errors}; weight of the edge {edge / inside:.0f}", flush=True
-            )
+            adam, lbfgs, weights = solve(make_model(seed), args.steps, name == "Balancer")
+            errors = f"error {adam:.2g} after Adam, {lbfgs:.2g} after L-BFGS"
+            print(f"{name}, seed {seed}: {errors}; weights {np.round(weights, 1)}", flush=True)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ Run with: torchrun --nproc-per-node 2 --master-addr 127.0.0.1 examples/combine_f
 import argparse
 from pathlib import Path
 
+import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from regression import make_loader, make_model, task_losses
@@ -16,20 +17,21 @@ from torch.distributed.fsdp import fully_shard
 import torchmoo
 
 
-def main(checkpoint: Path | None) -> None:
+def main(checkpoint: Path | None, balancer: bool = False) -> None:
     dist.init_process_group("gloo")
     rank, ranks = dist.get_rank(), dist.get_world_size()
     model, mesh = make_model(), init_device_mesh("cpu", (ranks,))
     for module in (model[0], model):
         fully_shard(module, mesh=mesh)
-    optimizer = torchmoo.AdamAccG(model.parameters(), lr=0.01)
+    optimizer = (torch.optim.AdamW if balancer else torchmoo.AdamAccG)(model.parameters(), lr=0.01)
+    combine = (torchmoo.Balancer(optimizer) if balancer else optimizer).combine
 
     if checkpoint and checkpoint.exists():
         weights, moments = get_state_dict(model, optimizer)
         dcp.load({"model": weights, "optimizer": moments}, checkpoint_id=checkpoint)
         set_state_dict(model, optimizer, model_state_dict=weights, optim_state_dict=moments)
     for x, y in make_loader():
-        loss = optimizer.combine(task_losses(model, x[rank::ranks], y[rank::ranks]))
+        loss = combine(task_losses(model, x[rank::ranks], y[rank::ranks]))
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()
@@ -46,4 +48,5 @@ def main(checkpoint: Path | None) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--checkpoint", type=Path, metavar="DIR")
-    main(parser.parse_args().checkpoint)
+    parser.add_argument("--balancer", action="store_true", help="AdamW in place of AdamAccG")
+    main(**vars(parser.parse_args()))

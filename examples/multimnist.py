@@ -24,22 +24,23 @@ OPTIMIZERS = {
     "accg-normalized": partial(torchmoo.AccG, lr=0.1, max_momentum=0.9, normalize="gradient"),
     "accg-noq": partial(torchmoo.AccGNoQ, lr=0.02, max_momentum=0.9),
     "adam-accg": partial(torchmoo.AdamAccG, lr=3e-3),
+    "balancer-adam": partial(torch.optim.Adam, lr=3e-3),
     "inertial": partial(torchmoo.InertialG, lr=0.05),
     "steepest-descent": partial(torchmoo.SteepestDescent, lr=0.3),
     "sum-sgd": partial(torch.optim.SGD, lr=0.03, momentum=0.9, nesterov=True),
     "sum-adam": partial(torch.optim.Adam, lr=3e-3),
 }
 COMPARED = {
-    "accg-normalized": "AccG, normalised",
     "adam-accg": "AdamAccG",
+    "balancer-adam": "Adam with a Balancer",
     "sum-adam": "Adam on the sum",
 }
 
 
 def train(
-    model, optimizer, data: Digits, epochs: int, seed: int, scale: float
+    model, optimizer, balancer, data: Digits, epochs: int, seed: int, scale: float
 ) -> list[dict[str, float]]:
-    """Return the losses and task weights of every step."""
+    """Return the losses and their coefficients in every step."""
     shuffle = torch.Generator().manual_seed(seed)
     schedule = [rows for _ in range(epochs) for rows in batches(data, BATCH, shuffle)]
     log = []
@@ -49,15 +50,10 @@ def train(
         losses = {task: cross_entropy(logits, target) for task, logits, target in outputs}
         scaled = losses | {"right": scale * losses["right"]}
         optimizer.zero_grad()
-        if hasattr(optimizer, "combine"):
-            optimizer.combine(scaled).backward()
-            optimizer.step()
-            weights = optimizer.stats()
-        else:
-            sum(scaled.values()).backward()
-            optimizer.step()
-            weights = {f"weight/{task}": 1 / len(TASKS) for task in TASKS}
-        log.append(weights | {f"loss/{task}": loss.item() for task, loss in losses.items()})
+        (balancer.combine(scaled) if balancer else sum(scaled.values())).backward()
+        optimizer.step()
+        stats = balancer.stats() if balancer else {f"coefficient/{task}": 1 for task in TASKS}
+        log.append(stats | {f"loss/{task}": loss.item() for task, loss in losses.items()})
     return log
 
 
@@ -69,7 +65,7 @@ def accuracies(model, data: Digits) -> list[float]:
 
 def plot(axes, log: list[dict[str, float]], key: str, color: str, label: str) -> None:
     """A figure of every step, and its mean over 20 steps."""
-    series, window = torch.tensor([step[key] for step in log]), min(20, len(log))
+    series, window = torch.tensor([float(step[key]) for step in log]), min(20, len(log))
     axes.plot(series, color=color, alpha=0.15, linewidth=0.5)
     smooth = series.unfold(0, window, 1).mean(1)
     axes.plot(torch.arange(len(smooth)) + window / 2, smooth, color=color, label=label)
@@ -85,9 +81,9 @@ def run_one(args: argparse.Namespace, run) -> Figure:
     loss_axes, weight_axes = figure.subplots(1, 2)
     for color, task in zip(("C0", "C1"), TASKS, strict=True):
         plot(loss_axes, log, f"loss/{task}", color, task)
-        plot(weight_axes, log, f"weight/{task}", color, task)
+        plot(weight_axes, log, f"coefficient/{task}", color, task)
     loss_axes.set(xlabel="step", ylabel="training loss", yscale="log")
-    weight_axes.set(xlabel="step", ylabel="task weight", ylim=(-0.02, 1.02))
+    weight_axes.set(xlabel="step", ylabel="coefficient", yscale="symlog")
     loss_axes.legend()
     return figure
 
@@ -98,7 +94,7 @@ def compare(args: argparse.Namespace, run) -> Figure:
     figure = Figure(figsize=(9, 3.4), layout="constrained")
     panels, rows = figure.subplots(1, 2, sharey=True), []
     for color, (optimizer, name) in enumerate(COMPARED.items()):
-        rows.append(f"{name:<18}")
+        rows.append(f"{name:<22}")
         for axes, (title, factor) in zip(panels, cases.items(), strict=True):
             log, scores = run(optimizer, factor, args.epochs or 3)
             rows[-1] += "".join(f"{score:>9.1f}%" for score in scores)
@@ -106,8 +102,8 @@ def compare(args: argparse.Namespace, run) -> Figure:
             axes.set(title=title, xlabel="step", yscale="log")
     panels[0].set_ylabel("training loss of the left digit")
     panels[0].legend(loc="lower left")
-    print(f"\n{'test accuracy':<18}" + "".join(f"{title:>20}" for title in cases))
-    print(" " * 18 + "".join(f"{task:>10}" for task in 2 * TASKS), *rows, sep="\n")
+    print(f"\n{'test accuracy':<22}" + "".join(f"{title:>20}" for title in cases))
+    print(" " * 22 + "".join(f"{task:>10}" for task in 2 * TASKS), *rows, sep="\n")
     return figure
 
 
@@ -150,7 +146,11 @@ def main(argv: list[str] | None = None) -> None:
         torch.manual_seed(args.seed)
         model, settings = LeNet(), {} if args.lr is None else {"lr": args.lr}
         chosen = OPTIMIZERS[optimizer](model.parameters(), **settings)
-        return train(model, chosen, seen, epochs, args.seed, scale), accuracies(model, unseen)
+        balancer = chosen if hasattr(chosen, "combine") else None
+        if optimizer.startswith("balancer"):
+            balancer = torchmoo.Balancer(chosen)
+        log = train(model, chosen, balancer, seen, epochs, args.seed, scale)
+        return log, accuracies(model, unseen)
 
     (run_one if args.optimizer else compare)(args, run).savefig(args.figure, dpi=100)
     print(f"\nThe training curves: {args.figure}")

@@ -109,8 +109,9 @@ def main(argv: list[str] | None = None) -> None:
         parser.error("--steps must be above 0, and --figure in an existing folder")
 
     solved = {}
-    for name, kind in (("Adam on the sum", torch.optim.Adam), ("AdamAccG", torchmoo.AdamAccG)):
-        solved[name] = solve(kind, 0.1, args.steps, args.seed)  # the best lr for both
+    tuned = {"Adam on the sum": (torch.optim.Adam, 0.1), "AdamAccG": (torchmoo.AdamAccG, 0.03)}
+    for name, (kind, lr) in tuned.items():
+        solved[name] = solve(kind, lr, args.steps, args.seed)
         print(f"{name:<16} relative L2 error {solved[name].error():.4f}", flush=True)
     draw(solved, args.figure)
     print(f"The error fields: {args.figure}")

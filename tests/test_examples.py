@@ -12,6 +12,7 @@ import torch
 import welded_beam
 
 import torchmoo
+from examples import vae
 from tests import oracle
 
 
@@ -61,7 +62,7 @@ def test_accg_learns_both_digits(tmp_path, capsys):
 
 
 def test_the_demo_shows_what_unequal_units_do_to_a_sum(tmp_path, capsys):
-    multimnist.main(["--epochs", "1", "--pairs", "12000", "--figure", str(tmp_path / "demo.png")])
+    multimnist.main(["--epochs", "2", "--pairs", "24000", "--figure", str(tmp_path / "demo.png")])
     printed = capsys.readouterr().out
     rows = re.findall(r"^(\S.*?)((?: +[\d.]+%){4})$", printed, re.MULTILINE)
     table = {name: [float(score) for score in row.replace("%", "").split()] for name, row in rows}
@@ -69,6 +70,13 @@ def test_the_demo_shows_what_unequal_units_do_to_a_sum(tmp_path, capsys):
     assert table["AdamAccG"][0] == pytest.approx(table["AdamAccG"][2], abs=3)
     assert table["AdamAccG"][0] > table["Adam on the sum"][0] + 10
     assert (tmp_path / "demo.png").exists()
+
+
+def test_the_demo_shows_a_trade_off_that_is_kept(capsys):
+    vae.main(["--steps", "300"])
+    rows = re.findall(r"^(\S.*?)((?: +[\d.]+){3})$", capsys.readouterr().out, re.MULTILINE)
+    plain, *ours, free = (float(row.split()[-1]) for _, row in rows)
+    assert (len(ours), max(ours) < 1.03 * plain, free > 1.1 * plain) == (2, True, True)
 
 
 def test_the_pinn_example_solves_its_equation_better_than_the_sum(tmp_path, capsys):

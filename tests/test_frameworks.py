@@ -14,6 +14,7 @@ import pytest
 import torch
 import with_accelerate
 import with_lightning
+from accelerate import Accelerator
 from accelerate.state import AcceleratorState, GradientState
 from lightning.pytorch.plugins import MixedPrecision
 from regression import make_loader, make_model, task_losses
@@ -62,18 +63,32 @@ def float16():
     return [MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu", init_scale=16.0))]
 
 
+def test_a_balancer_takes_accelerates_wrapper():
+    model = make_model()
+    accelerator = Accelerator(cpu=True, gradient_accumulation_steps=2)
+    model, optimizer = accelerator.prepare(model, torch.optim.AdamW(model.parameters(), lr=0.01))
+    balancer = torchmoo.Balancer(optimizer)
+    for x, y in [*make_loader()] * 2:
+        with accelerator.accumulate(model):
+            accelerator.backward(balancer.combine(task_losses(model, x, y)))
+            if accelerator.sync_gradients:
+                accelerator.clip_grad_norm_(model.parameters(), 0.5)
+            optimizer.step(), optimizer.zero_grad()
+    assert_same(model, frameworks.plain_loop(balancer=True), 1e-6)
+
+
 def test_combine_under_lightnings_grad_scaler(tmp_path):
     assert_same(frameworks.in_lightning(tmp_path, plugins=float16()), frameworks.plain_loop(), 5e-3)
 
 
 def test_the_fsdp_example_resumes_on_another_number_of_ranks(tmp_path):
-    program = EXAMPLES / "combine_fsdp.py", "--checkpoint", tmp_path / "saved"
+    program = EXAMPLES / "combine_fsdp.py", "--checkpoint", tmp_path / "saved", "--balancer"
     printed = [float(torchrun(ranks, *program).split()[-1]) for ranks in (2, 1)]
     model, expected = make_model(), []
-    optimizer = torchmoo.AdamAccG(model.parameters(), lr=0.01)
+    balancer = torchmoo.Balancer(optimizer := torch.optim.AdamW(model.parameters(), lr=0.01))
     for x, y in [*make_loader()] * 2:
         optimizer.zero_grad()
-        (loss := optimizer.combine(task_losses(model, x, y))).backward()
+        (loss := balancer.combine(task_losses(model, x, y))).backward()
         optimizer.step()
         expected.append(loss.item())
     assert printed == pytest.approx([expected[15], expected[31]], rel=1e-4)
@@ -101,12 +116,10 @@ def test_the_trainers_own_optimizer_is_balanced_logged_and_resumed(tmp_path):
     assert logged["loss/next"] == pytest.approx(expected["loss/next"] / 2, rel=1e-3)  # of a piece
 
 
-def test_deepxde_is_balanced_and_hands_its_coefficients_to_lbfgs():
-    # In a process of its own, since DeepXDE changes torch's defaults.
-    code = "import balancer_deepxde as b; print(*b.solve(None, 0, 300)[:2], *b.solve([1, 1], 0, 300)[:2])"
-    printed = subprocess.check_output([sys.executable, "-c", code], cwd=EXAMPLES, text=True)
-    _, ours, _, plain = map(float, printed.split()[-4:])
-    assert ours < plain
+def test_deepxde_is_balanced_resumes_and_hands_its_coefficients_to_lbfgs(tmp_path):
+    environment = os.environ | {"PYTHONPATH": str(EXAMPLES), "HOME": str(tmp_path)}
+    command = [sys.executable, "-m", "tests.pinn_client", tmp_path]
+    subprocess.run(command, cwd=ROOT, env=environment, check=True)
 
 
 def test_deepspeed_is_balanced_and_resumes_at_every_stage(tmp_path):

@@ -64,6 +64,16 @@ def test_versions_hook_tables_and_the_current_pass():
     assert internals.version(x.grad) == before + 1
 
 
+def test_a_callback_comes_after_those_that_the_pass_queues_later():
+    x, order = torch.ones(1, requires_grad=True), []
+    queue = torch.autograd.Variable._execution_engine.queue_callback
+    x.register_hook(lambda _: queue(lambda: order.append("DDP's")))
+    (y := 2 * x).register_hook(lambda _: internals.after_backward(lambda: order.append("ours")))
+    y.backward()
+    assert order == ["DDP's", "ours"]
+    assert internals.takes_hooks(torch.optim.SGD([x]))
+
+
 def test_a_scaler_tells_its_stage_and_is_found_among_the_callers():
     x, scaler, seen = torch.ones(1, requires_grad=True), torch.amp.GradScaler("cpu"), []
     optimizer = torch.optim.SGD([x])

@@ -1,4 +1,4 @@
-"""What `AdamAccG.combine` costs over a whole run, in time and memory, beside Adam on the sum."""
+"""What `combine` costs over a whole run, in time and memory, beside Adam on the sum."""
 
 import time
 from functools import partial
@@ -8,12 +8,15 @@ import torch
 from torch.nn.functional import cross_entropy
 
 import torchmoo
+from examples.benchmarks import suite
 from examples.benchmarks.networks import NETWORKS
-from examples.benchmarks.reporting import HostReads, Results, parser, peak_megabytes, print_table
-from examples.benchmarks.rivals import famo
+from examples.benchmarks.reporting import Results, parser, peak_megabytes, print_table
+from examples.benchmarks.rivals import famo, steps_of
 from examples.benchmarks.training import torchjd
 
+OURS = ("Balancer", "AdamAccG")
 RIVALS = ("FAMO", "TorchJD")
+SMALL = ("QM9", "Helmholtz", "Burgers", "VAE", "Policy gradient", "Noise task")
 TURN = 10  # steps, after which the other method runs
 
 
@@ -21,8 +24,8 @@ def task_losses(outputs, labels):
     return list(map(cross_entropy, outputs, labels))
 
 
-def make_step(network, tasks, method, pieces=1):
-    """A function that takes one step, of ``pieces`` micro-batches."""
+def make_step(network, tasks, method):
+    """A function that takes one step."""
     torch.manual_seed(0)
     model, x = NETWORKS[network](tasks)
     labels = torch.randint(10, (tasks, len(x)))
@@ -39,15 +42,16 @@ def make_step(network, tasks, method, pieces=1):
         turns = cycle([True, False])
         return partial(step, losses)
 
-    optimizer = (torch.optim.Adam if method == "Adam" else torchmoo.AdamAccG)(
-        model.parameters(), 1e-5
-    )
-    join = sum if method == "Adam" else optimizer.combine
+    if method == "AdamAccG":
+        optimizer = torchmoo.AdamAccG(model.parameters(), 1e-5)
+        join = optimizer.combine
+    else:
+        optimizer = torch.optim.Adam(model.parameters(), 1e-5)
+        join = torchmoo.Balancer(optimizer).combine if method == "Balancer" else sum
 
     def step():
         optimizer.zero_grad()
-        for rows in torch.arange(len(x)).chunk(pieces):
-            (join(task_losses(model(x[rows]), labels[:, rows])) / pieces).backward()
+        join(task_losses(model(x), labels)).backward()
         optimizer.step()
 
     return step
@@ -60,60 +64,69 @@ def seconds(step, count):
     return time.perf_counter() - start
 
 
-def relative_time(network, tasks, method, steps, pieces=1):
-    """Total over total, from the optimizer's first step on, so with every measurement in it."""
-    seconds(make_step(network, tasks, method, pieces), 1)  # torch's own first-call costs
-    both = [make_step(network, tasks, name, pieces) for name in ("Adam", method)]
-    turns = [
-        [seconds(step, min(TURN, steps)) for step in both] for _ in range(max(1, steps // TURN))
-    ]
-    plain, ours = map(sum, zip(*turns, strict=True))
-    return {"ratio": ours / plain, "ms": 1e3 * plain / steps}
+def over_adam(jobs, steps):
+    """Total over the first job's total, from the first step on, so with every probe in it."""
+    turns = [[seconds(job, min(TURN, steps)) for job in jobs] for _ in range(max(1, steps // TURN))]
+    plain, *others = map(sum, zip(*turns, strict=True))
+    return {"ms": 1e3 * plain / steps, "ratios": [total / plain for total in others]}
+
+
+def large_step(network, tasks, methods, steps):
+    for method in methods:  # torch's own first-call costs
+        make_step(network, tasks, method)()
+    return over_adam([make_step(network, tasks, name) for name in ("Adam", *methods)], steps)
+
+
+def small_step(problem, steps):
+    def job(method):
+        torch.manual_seed(0)
+        workload = suite.WORKLOADS[problem]()
+        workload.steps = steps + 1
+        next(taken := steps_of(workload, suite.METHODS[method], 1e-3))
+        return partial(next, taken)
+
+    return over_adam([job(method) for method in ("Sum", "Balancer, Adam", "combine")], steps)
 
 
 def peak(tasks, method):
-    """All tensor memory over the first steps, which both measure and do not."""
+    """All tensor memory over the first steps, of which one is a probe."""
 
     def job():
         step = make_step("MLP 20M", tasks, method)
-        for _ in range(3 if tasks > 2 else 10):
+        for _ in range(3):
             step()
 
     return {"MB": peak_megabytes(job)}
-
-
-def fewest_reads(method):
-    step, counts = make_step("MLP 2M", 2, method), []
-    for _ in range(12):
-        with HostReads() as reads:
-            step()
-        counts.append(reads.count)
-    return min(counts)
 
 
 def main(argv=None):
     options = parser(__doc__)
     options.add_argument("--networks", nargs="+", choices=NETWORKS, default=list(NETWORKS)[:3])
     options.add_argument("--tasks", nargs="+", type=int, default=[2, 10, 40])
-    options.add_argument("--steps", type=int, default=1000, help="of a run (default: 1000)")
+    options.add_argument("--steps", type=int, default=200, help="of a run (default: 200)")
     args = options.parse_args(argv)
-    get, rows = Results(args.out / "combine_cost").get, []
+    get = Results(args.out / "combine_cost").get
+
+    def cells(*found):
+        return f"{found[0]['ms']:.1f}", *(f"{r:.2f}" for each in found for r in each["ratios"])
+
+    rows = []
     for network in args.networks:
         for tasks in args.tasks:
-            case = partial(get, relative_time, network=network, tasks=tasks)
-            found = [case(method="combine", steps=args.steps, pieces=pieces) for pieces in (1, 2)]
-            found += [case(method=name, steps=TURN) for name in RIVALS]  # all steps cost the same
-            rows.append(
-                [network, tasks, f"{found[0]['ms']:.0f}", *(f"{f['ratio']:.2f}" for f in found)]
-            )
-    print_table(["Network", "Tasks", "Adam, ms", "combine", "with accumulation", *RIVALS], rows)
+            case = partial(get, large_step, network=network, tasks=tasks)
+            # All of a rival's steps cost the same.
+            found = case(methods=OURS, steps=args.steps), case(methods=RIVALS, steps=TURN)
+            rows.append([network, tasks, *cells(*found)])
+    print_table(["Network", "Tasks", "Adam, ms", *OURS, *RIVALS], rows)
+
+    rows = [[name, *cells(get(small_step, problem=name, steps=5 * args.steps))] for name in SMALL]
+    print_table(["Problem", "Adam, ms", *OURS], rows)
 
     rows = []
     for tasks in args.tasks:
-        plain, ours = (get(peak, tasks=tasks, method=name)["MB"] for name in ("Adam", "combine"))
-        rows.append([tasks, f"{plain:.0f}", f"{ours:.0f}", f"{ours / plain:.2f}"])
-    print_table(["Tasks", "Adam, MB", "combine, MB", "Ratio"], rows)
-    print(f"\nReads from the device in a step that does not measure: {fewest_reads('combine')}")
+        plain, *ours = (get(peak, tasks=tasks, method=name)["MB"] for name in ("Adam", *OURS))
+        rows.append([tasks, f"{plain:.0f}", *(f"{used / plain:.2f}" for used in ours)])
+    print_table(["Tasks", "Adam, MB", *OURS], rows)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from examples.benchmarks.rivals import BASELINES, OURS, steps_of
 
-METHODS = ("combine", "backward", "Sum")
+METHODS = ("combine", "Balancer, SOAP", "Sum")
 POINTS = 20
 
 

@@ -198,6 +198,19 @@ def test_the_nan_of_an_empty_mean_is_an_absent_task(kind):
 
 
 @both
+@pytest.mark.parametrize("last", [20, 33])
+def test_a_task_that_leaves_for_good_costs_one_step_at_most(kind, last):
+    def leaving(net, seed):
+        return [
+            loss if task or seed < last else None for task, loss in enumerate(uneven(net, seed))
+        ]
+
+    run = loop(kind, Net()).train(last, leaving)
+    lengths = [run.train([seed], leaving).model.heads[1].bias.grad for seed in range(last, 100)]
+    assert sum(length == 0 for length in lengths) <= 1
+
+
+@both
 def test_a_loss_that_is_never_used_changes_nothing(kind):
     def with_validation(net, seed):
         for mode in (torch.enable_grad, torch.no_grad, torch.inference_mode):

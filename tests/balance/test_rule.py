@@ -74,6 +74,12 @@ def test_a_third_task_is_balanced_against_a_pair_that_keeps_its_weights(unit):
     assert third * unit / main == pytest.approx(1, rel=0.01)
 
 
+def test_a_weak_angle_proves_nothing_while_the_smaller_loss_still_falls():
+    gradients = SIGNS["a weak angle that lasts"][1]
+    rule = driven(400, lambda k: [1, 1 / (10 + k)], lambda _: gradients)
+    assert rule.factors[1] > 5 * rule.factors[0]
+
+
 def test_a_bonus_follows_the_task_whose_parameters_it_shares():
     actor, critic, entropy = np.array([[1, 1, 1, 0], [100, -100, 0, 100], [0.1, -0.1, 0.1, 0]])
     rule = driven(300, lambda _: [1, 100, -0.01], lambda _: [actor, critic, entropy])

@@ -13,7 +13,6 @@ from torchmoo._balance.trace import START, Trace
 
 OPPOSED = -0.6  # a mean cosine that proves a conflict
 _OPPOSED_IF_STALLED = -0.25  # noise in the batches hides most of an angle
-_STALLED = 0.8  # of the losses at a quarter to half of their age
 _RISE = 2.0  # over its start, for doubt
 _FALL = 30.0  # of the tied losses' sum, to end a tie
 _OFF_PEAK = 0.7
@@ -56,9 +55,7 @@ class Conflicts:
     def review_angles(self, task: Task, squares: ByTask, step: int) -> None:
         """After a reading: tie a task to one that opposes it, and look again for rivals."""
         for other, cosine in self.angles.cosines.get(task, {}).items():
-            one, two = self.traces[task], self.traces[other]
-            before = one.marks[1] + two.marks[1]
-            is_stalled = one.loss + two.loss > before - (1 - _STALLED) * abs(before)
+            is_stalled = _is_stalled(self.traces[task]) and _is_stalled(self.traces[other])
             if cosine < (_OPPOSED_IF_STALLED if is_stalled else OPPOSED):
                 self._tie(*sorted((task, other), key=lambda t: squares.get(t, 0.0)), step=step)
         rivals = self._possible_rivals(squares)
@@ -85,7 +82,7 @@ class Conflicts:
             self.harmful_steps = 0
             rises = {t: w * (self.traces[t].loss - self.traces[t].best) for t, w in weights.items()}
             victim = max(rises, key=rises.__getitem__)
-            if raised := [task for task in weights if factors[task] > 1.5 * factors[victim]]:
+            if raised := [t for t in weights if factors.get(t, 1) > 1.5 * factors.get(victim, 1)]:
                 culprit = min(raised, key=lambda task: self.angles.cosine(victim, task))
                 self._tie(culprit, victim, step=step)
 
@@ -148,6 +145,11 @@ def _is_in_doubt(trace: Trace, highest: Trace) -> bool:
         100 * trace.start < highest.start and 10 * trace.curvature > highest.curvature > 0
     )
     return starts_solved or trace.loss > _RISE * trace.start
+
+
+def _is_stalled(trace: Trace) -> bool:
+    """Whether it has fallen by less than a fifth since a quarter to half of its age."""
+    return trace.loss > trace.marks[1] - 0.2 * abs(trace.marks[1])
 
 
 def _has_fallen(trace: Trace) -> bool:

@@ -24,8 +24,11 @@ class Share(NamedTuple):
 
 
 def joined(shares: Sequence[Share], unit: float = 1.0) -> Reading:
-    sample = np.sum([share.sample for share in shares], axis=0)
-    return Reading(math.sqrt(sum(share.square for share in shares)) / unit, sample)
+    """``unit`` is what the gradient was multiplied by."""
+    norm = math.sqrt(sum(share.square for share in shares)) / unit
+    return Reading(
+        norm, np.sum([share.sample for share in shares], axis=0) if norm else np.zeros(0)
+    )
 
 
 def copies(param: Tensor, ranks: int) -> float:

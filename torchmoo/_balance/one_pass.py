@@ -8,7 +8,7 @@ before any clipping. The optimizer's step hands the losses and that reading to t
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
@@ -21,6 +21,8 @@ from torchmoo._balance import gradient
 from torchmoo._balance.combination import representable
 from torchmoo._balance.rule import Reading, Rule
 from torchmoo._options import Preference, relative_preference
+
+_Sums: TypeAlias = dict[Task, tuple[float, float]]  # of weighted losses, and of the weights
 
 
 class Outcome(NamedTuple):
@@ -65,11 +67,10 @@ class Step:
         self.listed = join_tasks(self.listed or self.rule.listed, losses.listed)
         found = self.rule.coefficients(losses.scalars, relative_preference(preference, self.listed))
         if self.was_cleared():  # the step was skipped
-            self.calls.clear()
+            self.calls, self.unit = [], 0.0
         self.last_pass = internals.current_backward_pass()
-        self.calls.append(
-            (tuple(found), [t.detach() for t in (incoming, *losses.scalars.values())])
-        )
+        scalars = [scalar.detach() for scalar in (incoming, *losses.scalars.values())]
+        self.calls.append((tuple(found), scalars))
         if (probed := self.probed) is None:
             return found
         if probed in found:
@@ -91,7 +92,7 @@ class Step:
         if self.probed is not None and self.share is None:
             self._read(late=True)
         read = iter(to_host([t for _, tensors in self.calls for t in tensors] + [*norms]).tolist())
-        sums: dict[Task, tuple[float, float]] = {}  # of weighted losses, and of weights
+        sums: _Sums = {}
         faults: ByTask = {}
         for tasks, _ in self.calls:
             incoming = next(read)  # it is negative if the user maximises
@@ -101,28 +102,15 @@ class Step:
                     faults[task] = value
                 elif value:
                     sums[task] = total + incoming * value, weight + abs(incoming)
-        message = (
-            self.listed,
-            sums,
-            faults,
-            self.share,
-            self.unit,
-            sum(norm * norm for norm in read),
-        )
-        listings, by_rank, faulty, shares, units, squares = zip(
-            *self.ranks.gather(message), strict=True
-        )
-        losses = {}
-        for task in sorted(set().union(*by_rank)):
-            totals, weights = zip(*(sums[task] for sums in by_rank if task in sums), strict=True)
-            # As in DDP, a rank without a task adds zero to its mean.
-            losses[task] = sum(totals) / len(by_rank) / (max(weights) or 1)
-        readings = {}
-        if self.probed is not None and self.probed in losses and 0 < max(units) < math.inf:
-            readings[self.probed] = gradient.joined(shares, max(units))
+        square = sum(norm * norm for norm in read)
+        messages = self.ranks.gather((self.listed, sums, faults, self.share, self.unit, square))
+        listings, by_rank, faulty, shares, units, squares = zip(*messages, strict=True)
         with self.ranks.in_agreement():
             listed = join_tasks(*listings)
-        return Outcome(listed, losses, readings, add_by_task(faulty), sum(squares))
+        readings = {}
+        if self.probed is not None:  # one that missed its task counts too, or it would be repeated
+            readings[self.probed] = gradient.joined(shares, max(units) or math.inf)
+        return Outcome(listed, _means(by_rank), readings, add_by_task(faulty), sum(squares))
 
     @internals.never_compiled
     @torch.no_grad()
@@ -132,3 +120,12 @@ class Step:
         if late and any(internals.version(grad) >= len(self.calls) for grad in grads.values()):
             grads = {}
         self.share = gradient.read(self.params, grads, self.ranks.size)
+
+
+def _means(by_rank: Sequence[_Sums]) -> ByTask:
+    """As in DDP, a rank without a task adds zero to its mean."""
+    means = {}
+    for task in sorted(set().union(*by_rank)):
+        totals, weights = zip(*(sums[task] for sums in by_rank if task in sums), strict=True)
+        means[task] = sum(totals) / len(by_rank) / (max(weights) or 1)
+    return means

@@ -88,9 +88,7 @@ class Rule:
         for task in readings:
             conflicts.review_angles(task, squares, self.steps)
         conflicts.review_losses(squares, self.steps)
-        conflicts.review_sum(
-            losses, weights, dict.fromkeys(weights, 1.0) | self.factors, self.steps
-        )
+        conflicts.review_sum(losses, weights, self.factors, self.steps)
         self.factors = self._balance(squares, weights)
 
     def _balance(self, squares: ByTask, weights: ByTask) -> ByTask:
@@ -99,11 +97,8 @@ class Rule:
         lengths: ByTask = {}  # squared, as all lengths are here
         for task, square in squares.items():
             lengths[roots[task]] = lengths.get(roots[task], 0.0) + square
-        if (
-            len(lengths) < 2
-            or self.is_blind
-            or not all(0 < length < math.inf for length in lengths.values())
-        ):
+        are_known = not self.is_blind and all(0 < size < math.inf for size in lengths.values())
+        if len(lengths) < 2 or not are_known:
             return dict.fromkeys(roots, 1.0)
         trust = {root: min(1.0, (self.steps - self.traces[root].since) / _RAMP) for root in lengths}
         # A newcomer starts at the user's weight next to the tasks that have been there longest.
