@@ -48,10 +48,10 @@ def test_the_suite_judges_a_rate_by_all_seeds_before_it_settles():
     assert suite.tuned(get, seeds=3)[0] == 0.03
 
 
-def test_the_suite_prints_its_table_and_draws_its_curves(tmp_path, capsys, monkeypatch):
+def test_the_suite_prints_its_table(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(suite.WORKLOADS["Noise task"], "steps", 20)
     threads = torch.get_num_threads()
-    suite.main([*f"--data . --out {tmp_path} --seeds 2 --curves --problems".split(), "Noise task"])
+    suite.main([*f"--data . --out {tmp_path} --seeds 2 --problems".split(), "Noise task"])
     torch.set_num_threads(threads)
     lines = capsys.readouterr().out.splitlines()
     row, summary = (
@@ -59,7 +59,6 @@ def test_the_suite_prints_its_table_and_draws_its_curves(tmp_path, capsys, monke
     )
     assert row.count(" at ") == len(suite.METHODS) + 1
     assert summary.split(" | ")[1 + list(suite.METHODS).index("Sum")] == "1.00; at worst 1.00"
-    assert (tmp_path / "curves.png").exists()
 
 
 @pytest.mark.parametrize("name", ["Helmholtz", "Burgers", "Kovasznay"])

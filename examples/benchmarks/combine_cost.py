@@ -1,6 +1,5 @@
 """What `combine` costs over a whole run, in time and memory, beside Adam on the sum."""
 
-import time
 from functools import partial
 from itertools import cycle
 
@@ -10,14 +9,14 @@ from torch.nn.functional import cross_entropy
 import torchmoo
 from examples.benchmarks import suite
 from examples.benchmarks.networks import NETWORKS
-from examples.benchmarks.reporting import Results, parser, peak_megabytes, print_table
+from examples.benchmarks.reporting import Results, parser, peak_megabytes, print_table, time_in_turn
 from examples.benchmarks.rivals import famo, steps_of
 from examples.benchmarks.training import torchjd
 
 OURS = ("Balancer", "AdamAccG")
 RIVALS = ("FAMO", "TorchJD")
 SMALL = ("QM9", "Helmholtz", "Burgers", "VAE", "Policy gradient", "Noise task")
-TURN = 10  # steps, after which the other method runs
+RIVALS_STEPS = 10  # all of which cost the same
 
 
 def task_losses(outputs, labels):
@@ -57,17 +56,9 @@ def make_step(network, tasks, method):
     return step
 
 
-def seconds(step, count):
-    start = time.perf_counter()
-    for _ in range(count):
-        step()
-    return time.perf_counter() - start
-
-
 def over_adam(jobs, steps):
     """Total over the first job's total, from the first step on, so with every probe in it."""
-    turns = [[seconds(job, min(TURN, steps)) for job in jobs] for _ in range(max(1, steps // TURN))]
-    plain, *others = map(sum, zip(*turns, strict=True))
+    plain, *others = map(sum, time_in_turn(dict(enumerate(jobs)), steps).values())
     return {"ms": 1e3 * plain / steps, "ratios": [total / plain for total in others]}
 
 
@@ -103,8 +94,9 @@ def main(argv=None):
     options = parser(__doc__)
     options.add_argument("--networks", nargs="+", choices=NETWORKS, default=list(NETWORKS)[:3])
     options.add_argument("--tasks", nargs="+", type=int, default=[2, 10, 40])
-    options.add_argument("--steps", type=int, default=200, help="of a run (default: 200)")
+    options.add_argument("--steps", type=int, default=150, help="of a run (default: 150)")
     args = options.parse_args(argv)
+    torch.set_num_threads(1)  # two threads on two cores make the times much noisier
     get = Results(args.out / "combine_cost").get
 
     def cells(*found):
@@ -114,12 +106,11 @@ def main(argv=None):
     for network in args.networks:
         for tasks in args.tasks:
             case = partial(get, large_step, network=network, tasks=tasks)
-            # All of a rival's steps cost the same.
-            found = case(methods=OURS, steps=args.steps), case(methods=RIVALS, steps=TURN)
+            found = case(methods=OURS, steps=args.steps), case(methods=RIVALS, steps=RIVALS_STEPS)
             rows.append([network, tasks, *cells(*found)])
     print_table(["Network", "Tasks", "Adam, ms", *OURS, *RIVALS], rows)
 
-    rows = [[name, *cells(get(small_step, problem=name, steps=5 * args.steps))] for name in SMALL]
+    rows = [[name, *cells(get(small_step, problem=name, steps=4 * args.steps))] for name in SMALL]
     print_table(["Problem", "Adam, ms", *OURS], rows)
 
     rows = []

@@ -67,10 +67,6 @@ def combined(**options):
     return through_a_loss(partial(torchmoo.AdamAccG, **options), lambda ours: ours.combine)
 
 
-def _as_one_task(optimizer):
-    return lambda losses: optimizer.combine([sum(losses.values())])
-
-
 def balanced(make):
     return through_a_loss(make, lambda theirs: torchmoo.Balancer(theirs).combine)
 
@@ -150,5 +146,4 @@ OURS = {
     "Balancer, SOAP": balanced(soap),
     "backward": by_backward(torchmoo.AdamAccG),
     "combine, gradient": combined(normalize="gradient"),
-    "Update alone": through_a_loss(torchmoo.AdamAccG, _as_one_task),
 }

@@ -6,7 +6,7 @@ from functools import cache, partial
 
 import torch
 
-from examples.benchmarks import curves, training
+from examples.benchmarks import training
 from examples.benchmarks.reporting import Results, print_table
 from examples.benchmarks.rivals import BASELINES, OURS, steps_of, weighted
 from examples.benchmarks.workloads import awkward, conflicts, physics
@@ -160,10 +160,7 @@ def main(argv=None):
     parser, columns = training.parser(__doc__), [*METHODS, TUNED_WEIGHTS]
     parser.add_argument("--problems", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
     parser.add_argument("--methods", nargs="+", choices=columns, default=columns)
-    parser.add_argument("--curves", action="store_true", help="also draw error against seconds")
     args = parser.parse_args(argv)
-    if args.curves and not set(curves.METHODS) <= set(args.methods):
-        parser.error(f"--curves needs the methods {curves.METHODS}")
     torch.set_num_threads(1)
     digits = cache(partial(training.splits, args))
     makers = {**WORKLOADS, "MultiMNIST": lambda: MultiMNIST(digits())}
@@ -188,10 +185,6 @@ def main(argv=None):
         report_conflicts(get, table, conflicting, compared)
         mistuned = [method for method in args.methods if method in ("combine", "Balancer, Adam")]
         report_other_rates(get, table, args.problems, mistuned, args.seeds)
-    if args.curves:
-        get = partial(Results(args.out / "curves").get, partial(curves.race, makers))
-        rates = {p: tuple(table[p, method][0] for method in curves.METHODS) for p in agreeing}
-        curves.draw({p: get(problem=p, rates=rates[p]) for p in rates}, args.out / "curves.png")
 
 
 if __name__ == "__main__":

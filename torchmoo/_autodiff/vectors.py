@@ -48,13 +48,16 @@ def grads_of(params: Sequence[Tensor]) -> Vectors:
     }
 
 
-def to_host(tensors: Sequence[Tensor]) -> Array:
-    """The entries of small tensors, end to end, in one transfer from the device."""
-    if not tensors:
-        return np.zeros(0)
+def packed(tensors: Sequence[Tensor]) -> Tensor:
+    """The entries of small tensors, end to end, on the first one's device."""
     if len({tensor.device for tensor in tensors}) > 1:
         tensors = [tensor.to(tensors[0].device) for tensor in tensors]
-    return np.array(end_to_end(tensors).tolist(), float)
+    return end_to_end(tensors)
+
+
+def to_host(tensors: Sequence[Tensor]) -> Array:
+    """Those entries, in one transfer from the device."""
+    return np.array(packed(tensors).tolist() if tensors else [], float)
 
 
 def lengths(tensors: Iterable[Tensor]) -> list[Tensor]:

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchmoo._autodiff import internals
 from torchmoo._autodiff.losses import ByTask, Losses, Task, Tasks, add_by_task, join_tasks
 from torchmoo._autodiff.ranks import Ranks
-from torchmoo._autodiff.vectors import grads_of, is_sharded, to_host
+from torchmoo._autodiff.vectors import grads_of, is_sharded, packed, to_host
 from torchmoo._balance import gradient
 from torchmoo._balance.combination import representable
 from torchmoo._balance.rule import Reading, Rule
@@ -45,7 +45,7 @@ class Step:
     probed: Task | None = None
     listed: Tasks = ()
     # Each call's tasks, and on the device the gradient that arrived, followed by their losses.
-    calls: list[tuple[Tasks, list[Tensor]]] = field(default_factory=list)
+    calls: list[tuple[Tasks, Tensor]] = field(default_factory=list)
     share: gradient.Share | None = None
     unit: float = 0.0  # what the probed task's gradient was multiplied by
     last_pass: int = -1
@@ -69,8 +69,7 @@ class Step:
         if self.was_cleared():  # the step was skipped
             self.calls, self.unit = [], 0.0
         self.last_pass = internals.current_backward_pass()
-        scalars = [scalar.detach() for scalar in (incoming, *losses.scalars.values())]
-        self.calls.append((tuple(found), scalars))
+        self.calls.append((tuple(found), packed([incoming, *losses.scalars.values()]).detach()))
         if (probed := self.probed) is None:
             return found
         if probed in found:
@@ -91,7 +90,7 @@ class Step:
         """Read everything from the device at once, and pool it with the other ranks'."""
         if self.probed is not None and self.share is None:
             self._read(late=True)
-        read = iter(to_host([t for _, tensors in self.calls for t in tensors] + [*norms]).tolist())
+        read = iter(to_host([*(numbers for _, numbers in self.calls), *norms]).tolist())
         sums: _Sums = {}
         faults: ByTask = {}
         for tasks, _ in self.calls:
