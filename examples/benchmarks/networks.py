@@ -69,7 +69,7 @@ METHODS = {
     "AccG": ours(partial(torchmoo.AccG, max_momentum=0.9)),
     "AccGNoQ": ours(partial(torchmoo.AccGNoQ, max_momentum=0.9)),
     "AccG, tracked": ours(partial(torchmoo.AccG, max_momentum=0.9, solver="tracked")),
-    "AdamAccG, tracked": ours(partial(torchmoo.AdamAccG, solver="tracked")),
+    "AdamAccG, tracked": ours(partial(torchmoo.AdamAccG, solver="tracked", normalize="gradient")),
     **TORCHJD,
 }
 

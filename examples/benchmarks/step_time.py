@@ -1,10 +1,12 @@
 """The time of a step against the number of tasks, as a multiple of a summed-loss step."""
 
 import statistics
+from functools import partial
 from itertools import islice
 
 from matplotlib.figure import Figure
 
+import torchmoo
 from examples.benchmarks.networks import METHODS, NETWORKS, TORCHJD, make_step
 from examples.benchmarks.reporting import (
     HostReads,
@@ -14,7 +16,7 @@ from examples.benchmarks.reporting import (
     print_table,
     time_in_turn,
 )
-from examples.benchmarks.rivals import BASELINES, OURS, steps_of
+from examples.benchmarks.rivals import BASELINES, by_backward, steps_of
 from examples.pinn import Helmholtz
 
 COLUMNS = ("TorchJD MGDA", "AccG", "AccGNoQ", "AccG, tracked", "AdamAccG, tracked")
@@ -43,7 +45,8 @@ def measure(network, tasks, rounds):
 def small_network(rounds):
     """On the Helmholtz network the optimizer's fixed cost shows: an exact step over Adam's."""
     blocks = {}
-    for name, method in (("Adam", BASELINES["Sum"]), ("AdamAccG", OURS["backward"])):
+    exact = by_backward(partial(torchmoo.AdamAccG, normalize="gradient"))
+    for name, method in (("Adam", BASELINES["Sum"]), ("AdamAccG", exact)):
         steps = steps_of(Helmholtz(), method, 1e-3)
         blocks[name] = lambda steps=steps: list(islice(steps, 20))
     seconds = time_in_turn(blocks, rounds)
