@@ -1,8 +1,11 @@
 """Scenarios for two ranks under FSDP2. Each is compared with one process on the joined batch."""
 
 import copy
+import os
 from functools import partial
+from unittest import mock
 
+import accelerate
 import pytest
 import torch
 import torch.distributed as dist
@@ -144,6 +147,31 @@ def a_head_outside_the_forward_pass(pair):
     trio.check()
 
 
+def prepared_by_accelerate(pair):
+    rank = str(dist.get_rank())
+    place = {"RANK": rank, "LOCAL_RANK": rank, "WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2"}
+    with mock.patch.dict(os.environ, place | {"MASTER_ADDR": "127.0.0.1"}):
+        accelerator = accelerate.Accelerator(cpu=True)
+    # Accelerate turns FSDP on only for accelerators, by setting these fields.
+    state, plugin = accelerator.state, accelerate.FullyShardedDataParallelPlugin
+    accelerate.PartialState().distributed_type = accelerate.DistributedType.FSDP
+    state.distributed_type = accelerate.DistributedType.FSDP
+    state.fsdp_plugin = plugin(fsdp_version=2, cpu_ram_efficient_loading=False)
+
+    trio = Trio(pair)
+    trio.model = copy.deepcopy(trio.twin)
+    trio.optimizer = trio.make(trio.model.parameters())
+    accelerator.prepare(trio.model, trio.optimizer)
+    trio.train(range(6))
+    assert set(trio.optimizer.state) == set(trio.model.parameters())
+    saved = accelerator.save_state(FOLDER / f"accelerate {type(trio.optimizer).__name__}")
+    for seed in (98, 99):  # a detour, which loading must undo
+        trio.optimizer.combine(trio.mine(seed)).backward()
+        trio.optimizer.step()
+    accelerator.load_state(saved)
+    trio.train(range(6, 12)).check()
+
+
 def no_task_on_any_rank_is_refused(pair):
     with pytest.raises(ValueError, match=r"0 \* output"):
         Trio(pair).optimizer.combine([None, None])
@@ -182,7 +210,7 @@ def scenarios():
     variants = {title: variants[title] for title in ("accumulation", "replicas")}
     for run in (plain, mixed_precision, resuming, heads_in_a_second_optimizer):
         variants[run.__name__] = run
-    for run in (a_deferred_all_reduce, a_head_outside_the_forward_pass):
+    for run in (a_deferred_all_reduce, a_head_outside_the_forward_pass, prepared_by_accelerate):
         variants[run.__name__] = run
     for name in ("adam", "balancer"):
         for title, run in variants.items():

@@ -1,6 +1,7 @@
 """`combine` with a backward pass for each task: for a QP, a `weighting` or a free scale."""
 
 import math
+from collections.abc import Callable
 
 from torch import Tensor
 
@@ -18,12 +19,7 @@ from torchmoo._autodiff.losses import (
     not_finite,
 )
 from torchmoo._autodiff.replay import buffers_restored
-from torchmoo._autodiff.vectors import (
-    full_precision,
-    lengths,
-    norm,
-    to_host,
-)
+from torchmoo._autodiff.vectors import full_precision, lengths, norm, to_host
 from torchmoo._method.method import Choice, Method
 from torchmoo._optim.grads import read_grads
 from torchmoo._optim.run import Finished, NewMethod, Run, mixed_ways
@@ -73,27 +69,12 @@ class Combined:
             minimised = losses.negated() if incoming < 0 else losses
             return add_by_task(self._run.ranks.gather(minimised.values()))
 
-        steps, schedule = self._run.progress.steps, self._run.progress.schedule
-        if self.method.must_measure(new, schedule, values):
-            try:
-                choice = self._measure(losses, incoming)
-            except NotFiniteError as error:
-                self._fault = error  # NaN gradients make a GradScaler skip, and `step` raise
-                return dict.fromkeys(present, math.nan)
-            if fixed.coefficients:
-                recalled = self.method.recall(new, self._first, self.listed)
-                choice = recalled._replace(
-                    norms=choice.norms, scales=choice.scales, readings=choice.readings
-                )
-        else:
-            choice = self.method.recall(new, self._first or new, self.listed)
-        # A task that has shown nothing yet is left to a later call.
-        seen, since = self.method.progress.schedule.seen, steps if choice.was_measured else 0
-        unseen = {task: 0.0 for task in new if seen.get(task, -1) < since}
-        if unseen and choice.was_measured:  # a head that starts at zero must still get a gradient
-            unseen = {
-                t: 1 / max(1, abs(v)) / len(present) for t, v in values().items() if t in unseen
-            }
+        try:
+            choice = self._choose(new, losses, incoming, values)
+        except NotFiniteError as error:
+            self._fault = error  # NaN gradients make a GradScaler skip, and `step` raise
+            return dict.fromkeys(present, math.nan)
+        unseen = self._stand_ins(new, choice, len(present), values)
         self._choice = Choice(
             {t: c for t, c in choice.coefficients.items() if t not in unseen} | fixed.coefficients,
             choice.weights | {task: fixed.weights[task] for task in fixed.coefficients},
@@ -135,6 +116,29 @@ class Combined:
 
     def release(self) -> None:
         self._calls = []
+
+    def _choose(
+        self, new: Tasks, losses: Losses, incoming: Tensor, values: Callable[[], ByTask]
+    ) -> Choice:
+        """For the tasks that this step has not had yet."""
+        if not self.method.must_measure(new, self._run.progress.schedule, values):
+            return self.method.recall(new, self._first or new, self.listed)
+        choice = self._measure(losses, incoming)
+        if not self._choice.coefficients:
+            return choice
+        recalled = self.method.recall(new, self._first, self.listed)
+        return recalled._replace(norms=choice.norms, scales=choice.scales, readings=choice.readings)
+
+    def _stand_ins(
+        self, new: Tasks, choice: Choice, count: int, values: Callable[[], ByTask]
+    ) -> ByTask:
+        """Coefficients for this call alone, of the tasks that have shown no gradient yet."""
+        since = self._run.progress.steps if choice.was_measured else 0
+        unseen = [task for task in new if self.method.progress.schedule.seen.get(task, -1) < since]
+        if not (unseen and choice.was_measured):
+            return dict.fromkeys(unseen, 0.0)
+        # A head that starts at zero must still get a gradient.
+        return {t: 1 / max(1, abs(loss)) / count for t, loss in values().items() if t in unseen}
 
     def _measure(self, losses: Losses, incoming: Tensor) -> Choice:
         run, scale = self._run, incoming.item()
