@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from examples.benchmarks import reporting, solver_speed, suite, training
+from examples.benchmarks import limits, reporting, solver_speed, suite, training
 from examples.benchmarks.workloads import qm9
 
 
@@ -59,6 +59,21 @@ def test_the_suite_prints_its_table(tmp_path, capsys, monkeypatch):
     )
     assert row.count(" at ") == len(suite.METHODS) + 1
     assert summary.split(" | ")[1 + list(suite.METHODS).index("Sum")] == "1.00; at worst 1.00"
+
+
+def test_the_benchmark_of_limits_prints_its_tables(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(limits.PROBLEMS["Logistic"], "steps", 10)
+    limits.main(f"--out {tmp_path} --seeds 1 --problems Logistic".split())
+    rows = [line for line in capsys.readouterr().out.splitlines() if line.startswith("| Logistic")]
+    assert [row.count(" to ") for row in rows] == [5, 5, 4, 4]
+
+
+@pytest.mark.parametrize("name", ["Logistic", "Three sites"])
+def test_cvxpy_is_given_the_same_losses(name):
+    workload = limits.PROBLEMS[name]()
+    weights = torch.nn.init.normal_(workload.model[0]).detach().numpy()
+    theirs = {task: loss.value for task, loss in workload.in_cvxpy(weights).items()}
+    assert theirs == pytest.approx(workload.levels(), rel=1e-4)
 
 
 @pytest.mark.parametrize("name", ["Helmholtz", "Burgers", "Kovasznay"])

@@ -1,18 +1,21 @@
+import math
 import re
 import struct
 
 import continuous
 import digits
 import learn_scaling
+import limit_lora
 import multimnist
 import paper
 import pinn
 import pytest
 import torch
 import welded_beam
+from transformers import GPT2Config, GPT2LMHeadModel
 
 import torchmoo
-from examples import vae
+from examples import limit_sweep, vae
 from tests import oracle
 
 
@@ -77,6 +80,30 @@ def test_the_demo_shows_a_trade_off_that_is_kept(capsys):
     rows = re.findall(r"^(\S.*?)((?: +[\d.]+){3})$", capsys.readouterr().out, re.MULTILINE)
     plain, *ours, free = (float(row.split()[-1]) for _, row in rows)
     assert (len(ours), max(ours) < 1.03 * plain, free > 1.1 * plain) == (2, True, True)
+
+
+def test_a_sweep_of_limits_gives_evener_points_than_one_of_weights(tmp_path):
+    sweeps = limit_sweep.main(["--steps", "300", "--figure", str(tmp_path / "limits.png")])
+    by_limits, by_weights = (torch.tensor(points)[:, 0] for points in sweeps.values())
+    assert by_limits.tolist() == pytest.approx(limit_sweep.LIMITS, abs=0.03)
+    assert by_weights.diff().abs().max() > 3 * by_limits.diff().max()
+    assert (tmp_path / "limits.png").exists()
+
+
+def test_the_lora_example_forgets_less_with_a_limit(tmp_path):
+    def fine_tuned(limit):
+        torch.manual_seed(0)
+        config = GPT2Config(vocab_size=128, n_embd=16, n_layer=1, n_head=2, initializer_range=0.3)
+        config.update(dict.fromkeys(("attn_pdrop", "embd_pdrop", "resid_pdrop"), 0.0))
+        return limit_lora.fine_tune(GPT2LMHeadModel(config), encode, limit, 60, tmp_path, 0.02)
+
+    def encode(text):
+        """The two kinds of text get no token in common, so they conflict."""
+        return [byte % 8 + 8 * ("def " in text) for byte in text[:40_000].encode()]
+
+    (before, free), (_, held) = fine_tuned(math.inf), fine_tuned(-1.0)
+    assert held["forgot"] < min(-0.7, free["forgot"] - 0.3)
+    assert held["code"] < before["code"] - 0.3
 
 
 def test_the_pinn_example_solves_its_equation_better_than_the_sum(tmp_path, capsys):

@@ -13,6 +13,7 @@ from torchmoo._autodiff.losses import Task
 
 Normalize: TypeAlias = Literal["auto", "gradient", "loss"] | None
 Preference: TypeAlias = Sequence[float] | Mapping[str, float] | Tensor | None
+LimitsLike: TypeAlias = Sequence[float | None] | Mapping[str, float | None] | None
 
 
 def _real(value: Any) -> float:
@@ -41,6 +42,14 @@ def _is_preference(value: Any) -> bool:
     entries = _entries(value)
     has_some = bool(entries) if isinstance(value, Mapping) else any(entries)
     return has_some and all(0 <= entry < math.inf for entry in entries)
+
+
+def _is_limits(value: Any) -> bool:
+    if isinstance(value, Mapping):
+        return all(isinstance(name, str) for name in value) and _is_limits(list(value.values()))
+    if isinstance(value, str) or not isinstance(value := plain(value), Sequence):
+        return False
+    return all(entry is None or _real(entry) > -math.inf for entry in value)
 
 
 _Range: TypeAlias = tuple[Callable[[Any], bool], str]
@@ -83,6 +92,10 @@ RANGES: dict[str, _Range] = {
         lambda v: v is None or _is_preference(v),
         "None, or a sequence or dict of finite numbers, 0 or more and not all 0",
     ),
+    "limits": (
+        lambda v: v is None or _is_limits(v),
+        "None, a dict of numbers by name, or a sequence of numbers and None, without NaN or -inf",
+    ),
 }
 
 
@@ -111,6 +124,11 @@ def check_greedy(options: Mapping[str, Any]) -> None:
             f"solver={options['solver']!r} has no effect: AccG w/o Q solves no QP unless "
             "switch is set."
         )
+
+
+def check_limits_apply(limits: LimitsLike, normalize: object) -> None:
+    if limits is not None and normalize != "auto":
+        raise ValueError(f'limits need normalize="auto", not {normalize!r}.')
 
 
 def check_inertial(options: Mapping[str, Any]) -> None:

@@ -202,9 +202,9 @@ def joined_without(pair, seed, missing):
     return [sum(h / 2 for h in both if h is not None) for both in zip(*halves, strict=True)]
 
 
-def combining(pair, ddp=None, pieces=1, missing=((), ())):
+def combining(pair, ddp=None, pieces=1, missing=((), ()), **options):
     """DDP's own reducer does the averaging: once a step, and through its hook."""
-    pair, reductions = pair(ddp=ddp), []
+    pair, reductions = pair(ddp=ddp, **options), []
 
     def hook(state, bucket):
         reductions.append(bucket.index())
@@ -222,6 +222,26 @@ def combining(pair, ddp=None, pieces=1, missing=((), ())):
         pair.optimizer.step(), pair.other.step()
     assert reductions == [0] * 11
     pair.check()
+
+
+def a_limit(pair):
+    """The limited task is at times on one rank only, whose mean then stands for both."""
+    pair, seen = pair(limits=[None, 0.5]), []
+    for seed in range(30):
+        gone = ((), (1,)) if seed % 3 == 2 else ((), ())
+        pair.optimizer.zero_grad()
+        found = pair.mine(seed)
+        unused = 0 * found[1]  # DDP waits for every output that the model returned
+        (pair.optimizer.combine(without(found, gone[pair.rank])) + unused).backward()
+        both = [None, None]
+        dist.all_gather_object(both, found[1].item())
+        seen.append(both[0] if gone[1] else sum(both) / 2)
+        pair.optimizer.step()
+        if seed < 10:
+            assert pair.optimizer.stats()["excess/1"] == pytest.approx(sum(seen) / len(seen) - 0.5)
+    dist.all_gather_object(both, (pair.optimizer.stats(), flat(pair.model).tolist()))
+    assert both[0] == both[1]
+    assert both[0][0]["coefficient/1"] > 0
 
 
 def a_new_name_on_one_rank(pair):
@@ -343,6 +363,9 @@ def scenarios():
                 "absent",
             ):
                 yield f"{name}, combine: {variant}", (run, name, 5 if name == "accg_noq" else 2)
+    for name in ("adam", "balancer"):
+        yield f"{name}, a limit", (partial(combining, pieces=2, limits=[None, 0.5]), name, 2)
+        yield f"{name}, a limit on one rank", (a_limit, name, 2)
     yield from sharded.scenarios()
 
 

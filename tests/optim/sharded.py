@@ -106,14 +106,16 @@ def heads_in_a_second_optimizer(pair):
         torch.testing.assert_close(ours.grad.full_tensor(), theirs.grad)
 
 
-def resuming(pair):
+def resuming(pair, **options):
     def load(model, optimizer, name, **options):
         state = dict(zip("mo", get_state_dict(model, optimizer), strict=True))
         dcp.load(state, checkpoint_id=FOLDER / name, **options)
         set_state_dict(model, optimizer, model_state_dict=state["m"], optim_state_dict=state["o"])
 
-    trio, resumed = Trio(pair).train(range(11)), Trio(pair)
-    name = f"{type(trio.optimizer).__name__} {trio.optimizer.defaults.get('normalize')}"
+    trio, resumed = Trio(pair, **options).train(range(11)), Trio(pair)
+    name = (
+        f"{type(trio.optimizer).__name__} {trio.optimizer.defaults.get('normalize')} {[*options]}"
+    )
     state = dict(zip("mo", get_state_dict(trio.model, trio.optimizer), strict=True))
     dcp.save(state, checkpoint_id=FOLDER / name)
     load(resumed.model, resumed.optimizer, name)
@@ -212,6 +214,8 @@ def scenarios():
         variants[run.__name__] = run
     for run in (a_deferred_all_reduce, a_head_outside_the_forward_pass, prepared_by_accelerate):
         variants[run.__name__] = run
+    variants["a limit"] = partial(plain, pieces=2, limits=[None, 0.5])
+    variants["resuming with a limit"] = partial(resuming, limits=[None, 0.5])
     for name in ("adam", "balancer"):
         for title, run in variants.items():
             yield f"FSDP, {name}, {title}", (run, name, 2)

@@ -19,7 +19,7 @@ from torchmoo._balance.masters import Originals, TappedStep
 from torchmoo._balance.notices import Notices, Watch
 from torchmoo._balance.one_pass import Step
 from torchmoo._balance.rule import Rule
-from torchmoo._options import Preference, checked_preference, relative_preference
+from torchmoo._options import LimitsLike, Preference, checked_preference, relative_preference
 
 _BALANCED: WeakSet[Optimizer] = WeakSet()
 
@@ -33,6 +33,8 @@ class Balancer:
     Args:
         optimizer: any but L-BFGS. A framework's wrapper around it will do.
         preference: a number for each task, 0 or more, that multiplies its coefficient.
+        limits: by name, or as a sequence with ``None`` for no limit. The other losses are
+            lowered while the mean of each of these stays at or below its limit.
         process_group: the ranks that train the model together, if not all of them.
 
     Example:
@@ -54,6 +56,7 @@ class Balancer:
         optimizer: Optimizer,
         *,
         preference: Preference = None,
+        limits: LimitsLike = None,
         process_group: ProcessGroup | None = None,
     ) -> None:
         optimizer = _unwrapped(optimizer)
@@ -63,6 +66,8 @@ class Balancer:
         self._adopt(_parsed(optimizer.param_groups[0]))  # it may have been loaded already
         if preference is not None:
             self.preference = preference
+        if limits is not None:
+            self._rule.set_limits(limits, in_run=False)
         self._attach(optimizer)
 
     @internals.never_compiled
@@ -82,13 +87,15 @@ class Balancer:
         if not torch.is_grad_enabled():
             return plain_sum(losses, params[0].device)
         found = read_losses(losses, metrics=True)
-        relative_preference(self._preference, join_tasks(self._rule.listed, found.listed))
+        listed = join_tasks(self._rule.listed, found.listed)
+        relative_preference(self._preference, listed)
+        self._rule.limits.check(listed, self._rule.steps, self._preference)
         self._notices.of_metrics(found)
         choose = partial(self._coefficients, kind, found, params)
         return combination(found, choose, params, self._ranks.size)
 
     def stats(self) -> dict[str, float]:
-        """Each task's mean loss and coefficient, for a logger; empty before the first step."""
+        """Each task's mean loss, coefficient and excess over a limit; empty before a step."""
         return self._rule.stats(relative_preference(self._preference, self._rule.listed))
 
     @property
@@ -100,11 +107,20 @@ class Balancer:
     def preference(self, preference: Preference) -> None:
         self._preference = checked_preference(preference, self._rule.listed, "auto")
 
+    @property
+    def limits(self) -> LimitsLike:
+        """The most that each of some losses may be. It may be assigned in every step."""
+        return self._rule.limits.shown
+
+    @limits.setter
+    def limits(self, limits: LimitsLike) -> None:
+        self._rule.set_limits(limits)
+
     def __getstate__(self) -> dict[str, Any]:
         return {"optimizer": self._optimizer, "saved": self._saved(), **self._ranks.for_pickle()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._ranks = state.get("ranks") or Ranks(None)
+        self._rule, self._ranks = Rule(), state.get("ranks") or Ranks(None)
         self._adopt(json.loads(state["saved"]))
         self._attach(state["optimizer"])
 
@@ -157,7 +173,8 @@ class Balancer:
     def _adopt(self, state: dict[str, Any] | None) -> None:
         """A checkpoint from before the balancer starts it afresh."""
         self._step = None
-        self._rule = Rule() if state is None else saving.loaded(state["rule"])
+        loaded = Rule() if state is None else saving.loaded(state["rule"])
+        self._rule = saving.keep_limits(self._rule, loaded)
         if state is not None:
             self._preference = checked_preference(state["preference"], (), "auto")
 

@@ -36,6 +36,15 @@ class Conflicts:
             found.setdefault(self.root(task), []).append(task)
         return found
 
+    def remove(self, task: Task, step: int) -> None:
+        """Its followers go to its own leader, or start afresh."""
+        gone = self.traces.pop(task)
+        self.angles.samples.pop(task, None)
+        self.angles.forget(task)
+        for trace in self.traces.values():
+            if trace.leader == task:
+                trace.leader, trace.bar, trace.since = gone.leader, None, step
+
     def review_losses(self, squares: ByTask, step: int) -> None:
         """Tie the tasks that are in doubt, and free those that have fallen with their leaders."""
         rivals = self._possible_rivals(squares)
@@ -64,9 +73,22 @@ class Conflicts:
                 rival = self._likeliest_rival(other, rivals)
                 trace.leader = trace.leader if rival is None else rival
 
-    def review_sum(self, losses: ByTask, weights: ByTask, factors: ByTask, step: int) -> None:
-        """If the user's sum stays above its best, tie a raised task to the one that suffers."""
-        now = mean = best = size = start = 0.0
+    def review_sum(
+        self,
+        losses: ByTask,
+        weights: ByTask,
+        factors: ByTask,
+        priced: list[tuple[float, Trace]],
+        step: int,
+    ) -> None:
+        """If the user's sum stays above its best, tie a raised task to the one that suffers.
+
+        A rise that buys a lower loss with a limit, at its ``priced`` multiplier, is no harm.
+        """
+        now = mean = (
+            sum(price * (trace.loss - trace.best) for price, trace in priced if price) + 0.0
+        )
+        best = size = start = 0.0
         for task, weight in weights.items():
             trace = self.traces[task]
             now += weight * losses.get(task, trace.loss)
@@ -76,7 +98,7 @@ class Conflicts:
         is_harmed = now > best + 0.1 * size + 0.01 * max(start - best, 0)
         self.harmful_steps = self.harmful_steps + 1 if is_harmed else 0
         if mean < best or step <= 10:
-            for trace in self.traces.values():
+            for trace in (*self.traces.values(), *(trace for _, trace in priced)):
                 trace.best = trace.loss
         if self.harmful_steps > max(_PATIENCE, step / 10):
             self.harmful_steps = 0

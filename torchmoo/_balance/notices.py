@@ -45,7 +45,8 @@ class Notices:
     ) -> None:
         if unknown := unknown_preferences(preference, rule.listed):
             self.warn_once(f"{unknown} Check the spelling, unless the others join later.")
-        if readings:
+        self._of_limits(rule)
+        if readings and rule.traces:
             self._blank_readings = self._blank_readings + 1 if rule.is_blind else 0
             if self._blank_readings >= min(_BLANK_READINGS, 2 * len(rule.traces)):
                 self.warn_once(
@@ -64,6 +65,22 @@ class Notices:
                 "so they keep the weights that you gave them for as long as they do.",
                 topic="conflict",
             )
+
+    def _of_limits(self, rule: Rule) -> None:
+        if missing := rule.limits.missing(rule.listed):
+            self.warn_once(
+                f"limits names {missing}, but the tasks so far are {list(rule.listed)}. Check the "
+                "spelling: it becomes an error unless they come soon, if only as None.",
+                topic="missing limit",
+            )
+        for task, push in rule.limits.pushes.items():
+            if push.is_out_of_reach:
+                self.warn_once(
+                    f"the limit of {rule.limits.levels[task]:.4g} on task {task!r} seems out of "
+                    f"reach: its loss has stopped falling at {push.trace.loss:.4g}. Until it is "
+                    "met or loosened, the other tasks make little progress.",
+                    topic=f"limit {task}",
+                )
 
 
 class Watch:

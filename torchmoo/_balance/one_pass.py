@@ -6,7 +6,7 @@ before any clipping. The optimizer's step hands the losses and that reading to t
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
@@ -59,7 +59,7 @@ class Step:
             mine = [task for task, value in losses.values().items() if 0 < abs(value) < math.inf]
             present = set().union(*self.ranks.gather(mine))
             # A task that is in every step may come in a later call.
-            likely = (task for task in wanted if task in present or rule.traces[task].is_regular)
+            likely = (task for task in wanted if task in present or rule.trace(task).is_regular)
             self.probed = next(likely, None)
 
     def add(self, losses: Losses, incoming: Tensor, preference: Preference) -> ByTask:
@@ -93,13 +93,14 @@ class Step:
         read = iter(to_host([*(numbers for _, numbers in self.calls), *norms]).tolist())
         sums: _Sums = {}
         faults: ByTask = {}
+        limited = self.rule.limits.levels
         for tasks, _ in self.calls:
             incoming = next(read)  # it is negative if the user maximises
             for task, value in zip(tasks, read, strict=False):
                 total, weight = sums.get(task, (0.0, 0.0))
                 if not math.isfinite(value):
                     faults[task] = value
-                elif value:
+                elif value or task in limited:  # a hinge's zeros are part of its mean
                     sums[task] = total + incoming * value, weight + abs(incoming)
         square = sum(norm * norm for norm in read)
         messages = self.ranks.gather((self.listed, sums, faults, self.share, self.unit, square))
@@ -109,7 +110,9 @@ class Step:
         readings = {}
         if self.probed is not None:  # one that missed its task counts too, or it would be repeated
             readings[self.probed] = gradient.joined(shares, max(units) or math.inf)
-        return Outcome(listed, _means(by_rank), readings, add_by_task(faulty), sum(squares))
+        return Outcome(
+            listed, _means(by_rank, limited), readings, add_by_task(faulty), sum(squares)
+        )
 
     @internals.never_compiled
     @torch.no_grad()
@@ -121,10 +124,13 @@ class Step:
         self.share = gradient.read(self.params, grads, self.ranks.size)
 
 
-def _means(by_rank: Sequence[_Sums]) -> ByTask:
-    """As in DDP, a rank without a task adds zero to its mean."""
+def _means(by_rank: Sequence[_Sums], limited: Container[Task]) -> ByTask:
+    """As in DDP, a rank without a task adds zero to its mean, unless that would bias a limit."""
     means = {}
     for task in sorted(set().union(*by_rank)):
         totals, weights = zip(*(sums[task] for sums in by_rank if task in sums), strict=True)
-        means[task] = sum(totals) / len(by_rank) / (max(weights) or 1)
+        if task in limited:
+            means[task] = sum(totals) / (sum(weights) or math.nan)
+        else:
+            means[task] = sum(totals) / len(by_rank) / (max(weights) or 1)
     return means

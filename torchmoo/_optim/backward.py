@@ -107,7 +107,8 @@ def add_losses(
     with run.ranks.reporting_errors() if sync else nullcontext():
         earlier = _earlier(run, scaler, loss_scale)
         losses = read_losses(given)
-        join_tasks(run.progress.tasks, earlier.listed if earlier else (), losses.listed)
+        known = join_tasks(run.progress.tasks, earlier.listed if earlier else (), losses.listed)
+        run.check_limits(known, options)
         tangents = run.leave_forward_mode(losses)
         graph = TaskGraph(losses, space, keep=retain_graph, loss_scale=loss_scale)
         if earlier is not None:

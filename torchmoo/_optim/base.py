@@ -31,7 +31,13 @@ from torchmoo._optim.grads import mark_spent, misplaced_backward, read_grads
 from torchmoo._optim.run import Run
 from torchmoo._optim.search import backtrack, restored_afterwards
 from torchmoo._optim.stats import StepRecord
-from torchmoo._options import Preference, check_ranges, checked_preference, relative_preference
+from torchmoo._options import (
+    Preference,
+    check_limits_apply,
+    check_ranges,
+    checked_preference,
+    relative_preference,
+)
 from torchmoo._qp import SOLVERS
 
 T = TypeVar("T")
@@ -86,7 +92,7 @@ class MultiTaskOptimizer(Optimizer):
         if not torch.is_grad_enabled():
             return plain_sum(losses, params[0].device)
         found = read_losses(losses, metrics=True)
-        join_tasks(run.progress.tasks, found.listed)
+        run.check_limits(join_tasks(run.progress.tasks, found.listed), self.param_groups[0])
         run.notices.of_metrics(found)
         run.combines = True
         run.leave_forward_mode(found)
@@ -275,6 +281,8 @@ class MultiTaskOptimizer(Optimizer):
                     "this state_dict was saved with a weighting, which it does not hold. Pass "
                     "weighting= again, or the run goes on with the QP."
                 )
+            rule = saving.keep_limits(run.rule, rule)
+            check_limits_apply(rule.limits.given, saved["param_groups"][0].get("normalize"))
             loaded.append((saved, progress, rule))
             ours = {"measure_every": self.param_groups[0]["measure_every"]}  # format 1 has none
             saved["param_groups"] = [ours | group for group in saved["param_groups"]]

@@ -17,7 +17,14 @@ from torchmoo._method.metric import Adam, LearningRate
 from torchmoo._method.move import Descent, Inertial, Nesterov
 from torchmoo._method.setup import Weighting
 from torchmoo._optim.base import MultiTaskOptimizer
-from torchmoo._options import Normalize, Preference, check_greedy, check_inertial
+from torchmoo._options import (
+    LimitsLike,
+    Normalize,
+    Preference,
+    check_greedy,
+    check_inertial,
+    check_limits_apply,
+)
 from torchmoo._qp import SOLVERS
 
 
@@ -299,6 +306,8 @@ class AdamAccG(MultiTaskOptimizer):
         eps: added to √v̂.
         weight_decay: decoupled, as in AdamW.
         normalize: ``"gradient"`` and ``"loss"`` balance all the losses, whatever their weights.
+        limits: by name, or as a sequence with ``None`` for no limit. The other losses are
+            lowered while the mean of each of these stays at or below its limit.
         measure_every: with ``None``, `backward` measures in every step, and `combine` seldom.
 
     The other arguments are those of `AccG`.
@@ -336,6 +345,7 @@ class AdamAccG(MultiTaskOptimizer):
         weight_decay: float = 0.0,
         normalize: Normalize = "auto",
         preference: Preference = None,
+        limits: LimitsLike = None,
         solver: Literal["auto", "qpth", "tracked"] = "auto",
         weighting: Weighting | None = None,
         measure_every: int | None = None,
@@ -354,3 +364,14 @@ class AdamAccG(MultiTaskOptimizer):
             solver=solver,
             measure_every=measure_every,
         )
+        self.limits = limits
+
+    @property
+    def limits(self) -> LimitsLike:
+        """The most that each of some losses may be. It may be assigned between steps."""
+        return self._run.rule.limits.shown
+
+    @limits.setter
+    def limits(self, limits: LimitsLike) -> None:
+        check_limits_apply(limits, self.param_groups[0]["normalize"])
+        self._run.rule.set_limits(limits)

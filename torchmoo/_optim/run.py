@@ -15,8 +15,9 @@ from torchmoo._balance.masters import Originals
 from torchmoo._balance.notices import Notices
 from torchmoo._balance.rule import Rule
 from torchmoo._method.method import Choice, Method, Progress
-from torchmoo._method.setup import Weighting
+from torchmoo._method.setup import Group, Weighting
 from torchmoo._optim.stats import StepRecord
+from torchmoo._options import check_limits_apply
 
 NewMethod: TypeAlias = Callable[[Progress], Method]
 
@@ -74,6 +75,10 @@ class Run:
         if self.pending is not None and self.pending.was_cleared():
             self.clear()
         return self.pending
+
+    def check_limits(self, listed: Tasks, options: Group) -> None:
+        check_limits_apply(self.rule.limits.given, options["normalize"])
+        self.rule.limits.check(listed, self.rule.steps, options["preference"])
 
     def clear(self) -> None:
         if self.trial is not None:

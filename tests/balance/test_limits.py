@@ -1,0 +1,295 @@
+"""Limits, against closed forms: the nearest point to a target, within balls and half-planes."""
+
+import copy
+import math
+import pickle
+import warnings
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch import nn
+
+import torchmoo
+from tests.balance.loops import Loop, both, loop, quiet, twins, uneven
+from tests.optim.test_checkpoint import saved_and_loaded
+from tests.optim.toys import Net, assert_same, flat
+from torchmoo._balance import saving
+from torchmoo._balance.rule import Reading, Rule
+
+pytestmark = [pytest.mark.filterwarnings("error:torchmoo"), quiet]
+TARGET = torch.tensor([1.2, 1.6, 0.0], dtype=torch.float64)  # at a distance of 2
+
+
+def point():
+    return nn.ParameterList([torch.full((3,), 0.01, dtype=torch.float64)])
+
+
+def ball(model, seed, unit=1.0, offset=0.0):
+    (x,) = model
+    return {"fit": (x - TARGET).square().sum(), "size": unit * (x @ x + offset)}
+
+
+def size(run):
+    return flat(run.model).square().sum().item()
+
+
+def with_sgd(model, lr=0.05, **options):
+    optimizer = torch.optim.SGD(model.parameters(), lr)
+    return Loop(model, optimizer, torchmoo.Balancer(optimizer, **options))
+
+
+def any_loop(kind, **options):
+    return with_sgd(point(), **options) if kind == "SGD" else loop(kind, point(), 0.03, **options)
+
+
+all_three = pytest.mark.parametrize("kind", ["AdamAccG", "Balancer", "SGD"])
+
+
+@all_three
+@pytest.mark.parametrize(
+    ("unit", "offset"), [(1, 0), (1e-4, 0), (1e4, 0), (1, -1), (1, -9), (1, 99)]
+)
+def test_it_ends_on_the_limit_whatever_the_units_and_the_offset(kind, unit, offset):
+    run = any_loop(kind, limits={"size": unit * (1 + offset)})
+    run.train(500, lambda *given: ball(*given, unit, offset), decay=True)
+    torch.testing.assert_close(flat(run.model), TARGET / 2, atol=0.01, rtol=0)
+    stats = run.balancer.stats()
+    assert stats["excess/size"] == pytest.approx(stats["loss/size"] - unit * (1 + offset))
+    assert abs(stats["excess/size"]) < 0.01 * unit
+    # The multiplier of this problem is 1.
+    assert unit * stats["coefficient/size"] / stats["coefficient/fit"] == pytest.approx(1, rel=0.2)
+
+
+@all_three
+def test_a_limit_is_reached_from_far_above_when_the_rest_starts_solved(kind):
+    run = any_loop(kind, limits={"fit": 0.25}).train(600, ball, decay=True)
+    torch.testing.assert_close(flat(run.model), 0.75 * TARGET, atol=0.01, rtol=0)
+
+
+@pytest.mark.parametrize("way", ["backward", "closure", "measured"])
+def test_the_ways_that_repeat_passes_keep_a_limit(way):
+    model, every = point(), 1 if way == "measured" else None
+    ours = torchmoo.AdamAccG(model.parameters(), limits={"size": 1}, measure_every=every)
+    for step in range(400):
+        ours.param_groups[0]["lr"] = 0.03 * (1 - step / 400)
+        ours.zero_grad()
+        if way == "backward":
+            ours.backward(ball(model, step))
+        elif way == "measured":
+            ours.combine(ball(model, step)).backward()
+        ours.step((lambda: ball(model, 0)) if way == "closure" else None)
+    torch.testing.assert_close(flat(model), TARGET / 2, atol=0.01, rtol=0)
+
+
+@both
+def test_two_limits_hold_beside_two_tasks_that_are_balanced(kind):
+    def losses(model, seed):
+        x, y = model
+        return [(x - TARGET).square().sum(), 1e-3 * (99 - y).sum(), 50 * x[0], 0.01 * x[1] ** 2]
+
+    model = point().append(torch.zeros(1, dtype=torch.float64))
+    run = loop(kind, model, 0.03, limits=[None, None, -25, 0.01]).train(600, losses, decay=True)
+    assert model[0].tolist() == pytest.approx([-0.5, 1, 0], abs=0.015)
+    first, second, *_ = run.coefficients()
+    assert second / first == pytest.approx(1000 * 2 * math.hypot(1.7, 0.6), rel=0.2)
+
+
+@both
+@pytest.mark.parametrize("batches", ["noisy", "skewed", "a hinge", "None", "left out", "NaN"])
+def test_it_is_the_mean_over_the_batches_that_is_held(kind, batches):
+    def losses(model, seed):
+        found = ball(model, seed)
+        factor = {
+            "noisy": 1 + 0.8 * math.sin(2.4 * seed),
+            "skewed": 20.5 if seed % 40 == 7 else 0.5,
+            "a hinge": 4.0 * (seed % 4 == 1),
+        }.get(batches, 1.0)
+        found["size"] = factor * found["size"]
+        if batches in ("None", "left out", "NaN") and seed % 3 != 1:
+            nan = found.pop("size").expand(2)[:0].mean()
+            found |= {"None": {"size": None}, "NaN": {"size": nan}}.get(batches, {})
+        return found
+
+    run = loop(kind, point(), 0.02, limits={"size": 1})
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*tasks so far")
+        sizes = [size(run.train([seed], losses)) for seed in range(1400)]
+    held = [
+        losses([torch.tensor([s**0.5, 0, 0], requires_grad=True)], k)
+        for k, s in enumerate(sizes, 1)
+    ]
+    values = torch.tensor([h["size"].item() for h in held[600:] if h.get("size") is not None])
+    assert values.nanmean() == pytest.approx(1, abs=0.03)
+
+
+@both
+@pytest.mark.parametrize("limit", [1e3, math.inf])
+@pytest.mark.parametrize("preference", [None, {"a": 0.5, "b": 0.25}])
+def test_a_limit_with_room_to_spare_is_as_if_its_task_were_not_there(kind, limit, preference):
+    def named(net, seed):
+        return dict(zip("abc", uneven(net, seed), strict=True))
+
+    run, twin = twins(kind, Net(3), preference=preference)
+    run.balancer.limits = {"c": limit}
+    run.train(100, named)
+    twin.train(100, lambda *given: {t: v for t, v in named(*given).items() if t != "c"})
+    assert_same(run.model, twin.model, 1e-12)
+    assert run.balancer.stats()["coefficient/c"] == 0 > run.balancer.stats()["excess/c"]
+
+
+@all_three
+@pytest.mark.parametrize("before", [{"size": 10}, None])
+def test_a_new_limit_takes_hold_quickly_and_can_be_lifted(kind, before):
+    run = any_loop(kind, limits=before).train(400, ball)
+    run.balancer.limits = {"size": 0.5}
+    assert min(size(run.train([0], ball)) for _ in range(100)) < 0.55
+    assert size(run.train(400, ball, decay=True)) == pytest.approx(0.5, rel=0.03)
+    run.balancer.limits = None
+    assert run.train(1, ball).coefficients() == pytest.approx([1, 1], rel=0.05)  # a newcomer
+
+
+@both
+def test_a_limit_may_change_in_every_step(kind):
+    run, ratios = any_loop(kind), []
+    for step in range(600):
+        run.balancer.limits = {"size": torch.tensor(0.5 + step / 600)}
+        run.train([step], ball)
+        ratios.append(size(run) / (0.5 + step / 600))
+    assert sum(ratios[200:]) / 400 == pytest.approx(1, abs=0.03)
+    assert run.balancer.limits == {"size": pytest.approx(1.5, abs=0.01)}
+    with pytest.raises(TypeError):
+        run.balancer.limits["size"] = 3
+
+
+@all_three
+@pytest.mark.parametrize("unit", [1, 1e4])
+def test_a_limit_out_of_reach_warns_once_stays_finite_and_recovers(kind, unit):
+    def losses(*given):
+        return ball(*given, unit, offset=2)
+
+    run = any_loop(kind, limits={"size": unit})
+    with pytest.warns(UserWarning, match=r"'size' seems out of reach.* at 2") as said:
+        run.train(900, losses)
+    assert len(said) == 1
+    assert size(run) < 0.02
+    run.balancer.limits = {"size": 3 * unit}
+    run.train(500, losses, decay=True)
+    torch.testing.assert_close(flat(run.model), TARGET / 2, atol=0.02, rtol=0)
+
+
+@both
+@pytest.mark.parametrize("change", ["pieces", "a call a task", "negated", "scaler"])
+def test_the_shape_of_the_loop_changes_nothing(kind, change):
+    run, twin = twins(kind, point(), lr=0.1, limits={"size": 0.3})
+    scaler = torch.amp.GradScaler("cpu", growth_interval=3, enabled=change == "scaler")
+    passes = []
+    run.model[0].register_hook(passes.append)
+    for seed in range(30):
+        run.optimizer.zero_grad()
+        if change == "pieces":
+            for share, factor in ((0.25, 4), (0.75, 0)):
+                (share * run.combine(ball(run.model, seed, factor))).backward()
+        elif change == "a call a task":
+            for task in ("size", "fit"):
+                run.combine({task: ball(run.model, seed)[task]}).backward()
+        elif change == "negated":
+            (-run.combine({t: -loss for t, loss in ball(run.model, seed).items()})).backward()
+        else:
+            scaler.scale(run.combine(ball(run.model, seed))).backward()
+        scaler.step(run.optimizer), scaler.update()
+    assert len(passes) == 30 * (2 if change in ("pieces", "a call a task") else 1)
+    assert_same(run.model, twin.train(30, ball).model, 1e-5)
+    assert twin.balancer.stats()["coefficient/size"] > 0.5
+
+
+@both
+@pytest.mark.parametrize("at", [0, 1, 6, 25])
+def test_a_resume_a_copy_and_a_pickle_go_on_bit_for_bit(kind, at):
+    run = loop(kind, Net(3), limits=[None, None, 0.3]).train(at)
+    resumed = loop(kind, Net(3))
+    weights, state = saved_and_loaded((run.model.state_dict(), run.optimizer.state_dict()))
+    resumed.model.load_state_dict(weights), resumed.optimizer.load_state_dict(state)
+    others = [resumed, copy.deepcopy(run), pickle.loads(pickle.dumps(run))]
+    expected = run.train(range(at, 50)).snapshot()
+    for other in others:
+        assert other.train(range(at, 50)).snapshot() == expected
+        assert other.balancer.limits == (None, None, 0.3)
+
+
+@both
+def test_a_checkpoint_from_before_any_limit_keeps_the_new_ones(kind):
+    old, new = any_loop(kind).train(5, ball), any_loop(kind, limits={"size": 1})
+    new.optimizer.load_state_dict(old.optimizer.state_dict())
+    assert new.balancer.limits == {"size": 1}
+    old.balancer.limits = {"size": 2}
+    old.balancer.limits = None
+    new.optimizer.load_state_dict(old.optimizer.state_dict())
+    assert new.balancer.limits is None
+
+
+@both
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"limits": {"size": math.nan}}, "NaN"),
+        ({"limits": {"size": -math.inf}}, "-inf"),
+        ({"limits": {"size": "3"}}, "limits must be"),
+        ({"limits": 3.0}, "limits must be"),
+        ({"limits": {1: 3.0}}, "limits must be"),
+        ({"limits": {"Sizes": 1}}, r"names \['Sizes'\], but the tasks are \['fit', 'size'\]"),
+        ({"limits": {"size": 1, "fit": 1}}, "Every task has a limit"),
+        ({"limits": [1, 1]}, "Every task has a limit"),
+        ({"limits": [None, 1]}, "must be a dict by name"),
+        ({"limits": {"size": 1}, "preference": {"size": 2}}, "preference of .*'size'"),
+    ],
+)
+def test_bad_limits_are_refused_before_any_step(kind, options, message):
+    model = point()
+    with pytest.raises(ValueError, match=message):
+        loop(kind, model, **options).train(1, ball)
+    assert_same(model, point(), 0)
+
+
+@both
+def test_limits_that_do_not_fit_the_tasks_are_refused_and_the_old_ones_stay(kind):
+    run = loop(kind, Net(3), limits=[None, None, 1]).train(2)
+    for bad, message in (([None, 1], "2 entries"), ({"a": 1}, "a sequence"), ([1] * 3, "Every")):
+        with pytest.raises(ValueError, match=message):
+            run.balancer.limits = bad
+    assert run.balancer.limits == (None, None, 1)
+    with pytest.raises(ValueError, match=r"names \['other'\]"):
+        any_loop(kind).train(1, ball).balancer.limits = {"other": 1}
+
+
+@both
+def test_a_name_that_never_comes_is_a_warning_at_once_and_then_an_error(kind):
+    run = any_loop(kind, limits={"other": 1})
+    with pytest.warns(UserWarning, match="Check the spelling"):
+        run.train(50, ball)
+    with pytest.raises(ValueError, match=r"names \['other'\].*pass None"):
+        run.train(1, ball)
+
+
+def test_limits_need_the_rule():
+    with pytest.raises(ValueError, match='normalize="auto"'):
+        loop("AdamAccG", point(), normalize="gradient", limits={"size": 1})
+    saved = loop("AdamAccG", point(), normalize="gradient").optimizer.state_dict()
+    with pytest.raises(ValueError, match='normalize="auto"'):
+        any_loop("AdamAccG", limits={"size": 1}).optimizer.load_state_dict(saved)
+
+
+numbers = st.floats(-1e30, 1e30) | st.sampled_from([0.0, 1e-300, math.nan, math.inf])
+
+
+@given(st.lists(st.tuples(*[numbers] * 4, st.floats(-1e30, 1e30) | st.none()), max_size=40))
+def test_no_history_makes_a_coefficient_negative_or_not_finite_or_is_lost_in_saving(history):
+    rule, preference = Rule(), dict.fromkeys("abc", 1.0)
+    for *losses, norm, limit in history:
+        rule.set_limits({"c": limit})
+        readings = {t: Reading(abs(norm), TARGET.numpy()) for t in rule.to_read(preference)[:1]}
+        rule.update(tuple("abc"), dict(zip("abc", losses, strict=True)), readings, preference)
+        found = rule.coefficients("abc", preference)
+        assert all(0 <= coefficient < math.inf for coefficient in found.values())
+        assert saving.loaded(saving.saved(rule)).coefficients("abc", preference) == found

@@ -1,0 +1,136 @@
+"""The tasks that have a limit. They stand outside the balance, and each has its own push."""
+
+import difflib
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from types import MappingProxyType
+
+from torchmoo._autodiff.losses import ByTask, Task, Tasks
+from torchmoo._balance.push import Push
+from torchmoo._options import LimitsLike, Preference, check_ranges, plain, preference_by_task
+
+_GRACE = 50  # steps, in which a named task may still come
+
+
+@dataclass
+class Limits:
+    given: LimitsLike = None
+    were_given: bool = False  # at any time
+    since: int = 0  # the step at which the first were given
+    levels: ByTask = field(default_factory=dict)
+    pushes: dict[Task, Push] = field(default_factory=dict)
+    largest_rest: float = 0.0  # of the norms of the other tasks' gradient
+    damping: float = 1.0  # what all coefficients are multiplied by
+
+    @property
+    def shown(self) -> LimitsLike:
+        """Read-only, since a change in place would go unnoticed."""
+        return MappingProxyType(self.given) if isinstance(self.given, Mapping) else self.given
+
+    def assign(self, given: LimitsLike, listed: Tasks, step: int) -> None:
+        """``listed`` are the tasks so far."""
+        check_ranges({"limits": given})
+        given = plain(plain(given))  # a tensor becomes a list, and that a tuple
+        entries = given.items() if isinstance(given, Mapping) else enumerate(given or ())
+        levels: ByTask = {task: float(level) for task, level in entries if level is not None}
+        if listed:
+            _check_form(given, listed)
+            if unknown := [task for task in levels if task not in (*listed, *self.levels)]:
+                raise _unknown(unknown, listed)
+        if levels and len(levels) == len(given or ()) and not isinstance(given, Mapping):
+            raise _nothing_left()
+        if listed and all(task in levels for task in listed):
+            raise _nothing_left()
+        self.given, self.levels = given, levels
+        if given is not None and not self.were_given:
+            self.were_given, self.since = True, step
+        self.pushes = {task: self.pushes.get(task) or Push() for task in sorted(levels)}
+        self.damping = self.damping if levels else 1.0
+        for task, push in self.pushes.items():
+            push.allow(levels[task])
+
+    def check(self, listed: Tasks, steps: int, preference: Preference) -> None:
+        """Against the tasks so far. In a dict names come and go, so some faults take time."""
+        if not listed or self.given is None:
+            return
+        _check_form(self.given, listed)
+        steps -= self.since
+        free = [str(task) for task in listed if task not in self.levels]
+        for task in self.missing(listed):
+            if steps >= _GRACE or difflib.get_close_matches(str(task).lower(), free, cutoff=0.8):
+                raise _unknown([task], listed)
+        if not free and (len(listed) > 1 or steps > 1):
+            raise _nothing_left()
+        found = preference_by_task(preference, listed, list(self.levels))
+        if found is not None and (found != 1).any():
+            raise ValueError(
+                f"A limit sets its task's weight, so the preference of {list(self.levels)} must "
+                f"be 1 or left out, not {found.tolist()}."
+            )
+
+    def missing(self, listed: Tasks) -> list[Task]:
+        return [task for task in self.levels if task not in listed]
+
+    def update(self, losses: ByTask, norms: ByTask, rest: float, size: float, step: int) -> None:
+        """Take in a step. The other tasks have this gradient norm, 0 if unknown, and this loss."""
+        self.largest_rest, self.damping = max(self.largest_rest, rest), 1.0
+        for task, push in self.pushes.items():
+            trace, level, loss = push.trace, self.levels[task], losses.get(task, math.nan)
+            if trace.seen or math.isfinite(loss):
+                push.take_loss(loss if math.isfinite(loss) else None, level)
+            if task in norms:
+                trace.take_norm(norms[task], step)
+                push.largest_norm = max(push.largest_norm, norms[task])
+            elif not push.is_on:
+                trace.drop_stale_readings(step)
+            push.par, safe = self._scales(push, level, rest, size)
+            self.damping = min(self.damping, safe / max(push.coefficient, safe))
+
+    def _scales(self, push: Push, level: float, rest: float, size: float) -> tuple[float, float]:
+        """A push's par, and the most that its coefficient may be before the others yield instead.
+
+        Beyond that it could make SGD unstable, or spoil Adam's second moment.
+        """
+        trace = push.trace
+        span = max(trace.peak, level) - min(push.lowest, level)
+        by_losses = size / span if size and 0 < span < math.inf else 1.0
+        if not (rest and trace.square):  # until there are readings, the losses hint at their units
+            return (min(by_losses, 1.0),) * 2
+        by_norms = self.largest_rest / push.largest_norm
+        by_curvatures = by_norms * by_norms / by_losses
+        safe = max(by_norms, min(max(by_losses, by_curvatures), 1.0))
+        par = rest / math.sqrt(trace.square * trace.presence)
+        return min(max(par, 1e-3 * safe), 1e4 * safe), safe
+
+    def stats(self) -> dict[str, float]:
+        means = {task: push.trace.loss for task, push in self.pushes.items() if push.trace.seen}
+        excess = {f"excess/{task}": mean - self.levels[task] for task, mean in means.items()}
+        return {f"loss/{task}": mean for task, mean in means.items()} | excess
+
+
+def _check_form(given: LimitsLike, listed: Tasks) -> None:
+    if isinstance(given, Mapping):
+        if given and isinstance(listed[0], int):
+            raise ValueError(
+                f"limits names {list(given)}, but the losses are a sequence. Pass a sequence "
+                "with None for each task without a limit, or name the losses."
+            )
+    elif given is not None and isinstance(listed[0], str):
+        raise ValueError(f"The losses are named, so limits must be a dict by name: {list(listed)}.")
+    elif given is not None and len(given) != len(listed):
+        raise ValueError(f"limits has {len(given)} entries, but there are {len(listed)} tasks.")
+
+
+def _unknown(names: list[Task], listed: Tasks) -> ValueError:
+    return ValueError(
+        f"limits names {names}, but the tasks are {list(listed)}. If it is a task that comes "
+        "later, pass None for it until then."
+    )
+
+
+def _nothing_left() -> ValueError:
+    return ValueError(
+        "Every task has a limit, which leaves nothing to lower. Take the limit off one, or pass "
+        "None for a task without a limit that comes later."
+    )
