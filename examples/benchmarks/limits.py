@@ -19,7 +19,7 @@ PROBLEMS = {
     "Three sites": limited.ThreeSites,
 }
 OURS = ("AdamAccG", "Balancer")
-DUAL_RATES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
+DUAL_RATES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
 NEAR = 0.03  # of a limit
 MOST_BISECTIONS = 12
 
@@ -111,13 +111,13 @@ def main(argv=None):
         for case, limits in enumerate(PROBLEMS[name].limits)
     }
 
-    def first_miss(get, rate):
-        return abs(get(method="Cooper", seed=0, setting=rate)["miss"])
+    def worst_miss(get, rate):
+        return max(abs(get(method="Cooper", seed=seed, setting=rate)["miss"]) for seed in seeds)
 
-    common = min(DUAL_RATES, key=lambda r: max(first_miss(get, r) for get in cases.values()))
+    common = min(DUAL_RATES, key=lambda r: max(worst_miss(get, r) for get in cases.values()))
     misses, losses = [], []
     for title, get in cases.items():
-        best = min(DUAL_RATES, key=partial(first_miss, get))
+        best = min(DUAL_RATES, key=partial(worst_miss, get))
         ours = [[get(method=name, seed=seed) for seed in seeds] for name in OURS]
         dual = [[get(method="Cooper", seed=s, setting=r) for s in seeds] for r in (common, best)]
         misses.append([title, *(span(found["miss"] for found in runs) for runs in ours + dual)])

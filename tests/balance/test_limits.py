@@ -115,12 +115,12 @@ def test_it_is_the_mean_over_the_batches_that_is_held(kind, batches):
     run = loop(kind, point(), 0.02, limits={"size": 1})
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*tasks so far")
-        sizes = [size(run.train([seed], losses)) for seed in range(1400)]
+        sizes = [size(run.train([seed], losses)) for seed in range(1600)]
     held = [
         losses([torch.tensor([s**0.5, 0, 0], requires_grad=True)], k)
         for k, s in enumerate(sizes, 1)
     ]
-    values = torch.tensor([h["size"].item() for h in held[600:] if h.get("size") is not None])
+    values = torch.tensor([h["size"].item() for h in held[1000:] if h.get("size") is not None])
     assert values.nanmean() == pytest.approx(1, abs=0.03)
 
 

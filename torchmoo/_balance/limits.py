@@ -48,7 +48,7 @@ class Limits:
         self.pushes = {task: self.pushes.get(task) or Push() for task in sorted(levels)}
         self.damping = self.damping if levels else 1.0
         for task, push in self.pushes.items():
-            push.allow(levels[task])
+            push.take_limit(levels[task])
 
     def check(self, listed: Tasks, steps: int, preference: Preference) -> None:
         """Against the tasks so far. In a dict names come and go, so some faults take time."""
@@ -85,7 +85,9 @@ class Limits:
             elif not push.is_on:
                 trace.drop_stale_readings(step)
             push.par, safe = self._scales(push, level, rest, size)
-            self.damping = min(self.damping, safe / max(push.coefficient, safe))
+            safe = push.allowed(safe)
+            if not push.has_left:
+                self.damping = min(self.damping, safe / max(push.coefficient, safe))
 
     def _scales(self, push: Push, level: float, rest: float, size: float) -> tuple[float, float]:
         """A push's par, and the most that its coefficient may be before the others yield instead.

@@ -59,7 +59,7 @@ class Step:
             mine = [task for task, value in losses.values().items() if 0 < abs(value) < math.inf]
             present = set().union(*self.ranks.gather(mine))
             # A task that is in every step may come in a later call.
-            likely = (task for task in wanted if task in present or rule.trace(task).is_regular)
+            likely = (task for task in wanted if task in present or rule.is_in_every_step(task))
             self.probed = next(likely, None)
 
     def add(self, losses: Losses, incoming: Tensor, preference: Preference) -> ByTask:

@@ -22,12 +22,13 @@ class Push:
     trace: Trace = field(default_factory=Trace)  # in which a loss of zero counts
     lowest: float = math.inf  # of the loss's running mean
     last: float = 0.0
+    has_zeros: bool = False  # as a hinge has, whose gradient is then not worth a probe
     noise: float = 0.0  # the mean change from one batch to the next
 
     # Running means of the loss less the limit, as `_error` gives it.
     error: float = 0.0
-    strain: float = 0.0  # slow, and never mere noise
-    drift: float = 0.0  # slow
+    strain: float = 0.0  # slow, in units that noise does not reach
+    drift: float = 0.0  # slower, and finer
     was_far: bool = False
     strained: int = 0  # steps in a row
     settled: int = 0  # steps in a row with little drift
@@ -36,6 +37,7 @@ class Push:
     par: float = 0.0
     multiplier: float = 0.0  # the coefficient while the error is zero
     largest_norm: float = 0.0
+    leeway: float = 1.0
 
     unmet: int = 0  # steps in a row
     excess_then: float = math.inf  # when that count last doubled
@@ -46,10 +48,14 @@ class Push:
         return self.is_on * self._grown((1 + abs(self.error)) ** math.copysign(2, self.error))
 
     @property
+    def has_left(self) -> bool:
+        return self.trace.presence < 1e-3
+
+    @property
     def wants_reading(self) -> bool:
         """A probe upsets the balance of the pushes, so a limit that holds gets none."""
         is_unsure = not self.trace.readings or self.strained or self.multiplier > 10 * self.par
-        return bool(is_unsure) and self.coefficient > self.par / 10
+        return bool(is_unsure) and self.coefficient > self.par / 10 and not self.has_left
 
     def take_loss(self, value: float | None, limit: float) -> None:
         trace = self.trace
@@ -60,15 +66,23 @@ class Push:
         if trace.seen > 1:  # over the last quarter of the run, so that no batch moves the unit
             change, memory = abs(value - self.last), 1 - 1 / (5 + trace.seen / 4)
             self.noise = running_mean(self.noise, change, trace.seen - 2, memory)
-        self.last = value
+        self.last, self.has_zeros = value, self.has_zeros or (not value and trace.seen > 1)
         self._take_errors(limit)
         # One batch over the limit starts no push.
         self.is_on = trace.loss > limit or (self.is_on and self.multiplier > 0)
         self.multiplier *= self.is_on
         self._review(trace.loss - limit)
 
-    def allow(self, limit: float) -> None:
-        """Hear of a new limit. A push that has grown in vain says nothing of one that is met."""
+    def allowed(self, safe: float) -> float:
+        """The largest coefficient for now. It grows past ``safe`` while the limit holds."""
+        if self.error > 1:
+            self.leeway = max(1.0, 0.9 * self.leeway)
+        elif not self.strained and self.leeway * safe < 1.5 * self.multiplier:
+            self.leeway *= 1.02
+        return self.leeway * safe
+
+    def take_limit(self, limit: float) -> None:
+        """A push that has grown in vain says nothing of one that is met."""
         if self.unmet >= _PATIENCE and self.trace.loss < limit and self.strained:
             self.is_on, self.multiplier, self.strain = False, 0.0, 0.0
             self.trace.readings, self.trace.read_at, self.trace.square = 0, -1, 0.0
@@ -82,7 +96,8 @@ class Push:
         self.strain += 0.02 * (_clipped(self._error(limit, 3 * self.noise), 1) - self.strain)
         self.drift += 0.01 * (_clipped(self._error(limit, self.noise / 2), 1) - self.drift)
         self.strained = self.strained + 1 if abs(self.strain) > _STRAINED else 0
-        self.settled = self.settled + 1 if abs(self.drift) < 0.15 and not self.strained else 0
+        holds = abs(self.drift) < 0.15 and not self.strained and self.unmet < _PATIENCE
+        self.settled = self.settled + 1 if holds else 0
         # A limit that holds is steered more and more gently, so that it averages over more batches.
         calm, noise = min(1 + self.settled / 50, 8), self.noise
         quick = _clipped(self._error(limit, 3 * calm * noise), _FAR)

@@ -54,6 +54,10 @@ class Rule:
     def trace(self, task: Task) -> Trace:
         return self.traces.get(task) or self.limits.pushes[task].trace
 
+    def is_in_every_step(self, task: Task) -> bool:
+        push = self.limits.pushes.get(task)
+        return self.trace(task).is_regular and not (push and push.has_zeros)
+
     def set_limits(self, given: LimitsLike, *, in_run: bool = True) -> None:
         """Limits that are given at a start, or beside a checkpoint, may be for new tasks."""
         self.limits.assign(given, self.listed if in_run else (), self.steps)
@@ -73,6 +77,9 @@ class Rule:
         pushed = [task for task, push in self.limits.pushes.items() if push.wants_reading]
         if not pushed and len({self.conflicts.root(task) for task in tasks}) < 2:
             return []  # there is nothing to balance
+        if any(self.trace(task).read_at < 0 for task in pushed):  # wait for a batch that has it
+            long_ago = max(0, self.steps - _LONGEST_GAP * len(tasks))
+            tasks = [task for task in tasks if self.traces[task].read_at < long_ago]
         tasks += pushed
         return sorted(tasks, key=lambda t: (self.trace(t).read_at, -self.factors.get(t, 1.0)))
 
@@ -125,7 +132,8 @@ class Rule:
         lengths: ByTask = {}  # squared, as all lengths are here
         for task, square in squares.items():
             lengths[roots[task]] = lengths.get(roots[task], 0.0) + square
-        are_known = not self.is_blind and all(0 < size < math.inf for size in lengths.values())
+        least = 1e-150 * max(lengths.values())  # so that no ratio overflows
+        are_known = not self.is_blind and all(least < size < 1e150 for size in lengths.values())
         if len(lengths) < 2 or not are_known:
             return dict.fromkeys(roots, 1.0)
         trust = {root: min(1.0, (self.steps - self.traces[root].since) / _RAMP) for root in lengths}
