@@ -99,10 +99,14 @@ RANGES: dict[str, _Range] = {
 }
 
 
-def check_ranges(options: Mapping[str, Any]) -> None:
+# Apart, since a parameter group may have keys of the user's own by these names.
+SEARCH_RANGES = RANGES | {"effort": _POSITIVE, "seed": RANGES["max_iter"]}
+
+
+def check_ranges(options: Mapping[str, Any], ranges: Mapping[str, _Range] = RANGES) -> None:
     for name, value in options.items():
-        if name in RANGES and not RANGES[name][0](value):
-            raise ValueError(f"{name} must be {RANGES[name][1]}, not {value!r}.")
+        if name in ranges and not ranges[name][0](value):
+            raise ValueError(f"{name} must be {ranges[name][1]}, not {value!r}.")
     preference = options.get("preference")
     if preference is not None and options.get("normalize") != "auto" and 0 in _entries(preference):
         raise ValueError(f'preference must be above 0 unless normalize="auto", not {preference!r}.')

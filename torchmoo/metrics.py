@@ -5,8 +5,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchmoo._solve.objective import Function, as_rows
-from torchmoo._solve.program import Program
+from torchmoo._solve.function import Function, as_rows
+from torchmoo._solve.problem import SmoothProblem
 from torchmoo._solve.region import Bounds, read_starts
 
 __all__ = ["criticality", "hypervolume", "merit", "nondominated"]
@@ -18,12 +18,14 @@ def criticality(
     *,
     bounds: Bounds | None = None,
     constraints: Function | None = None,
+    equalities: Function | None = None,
     vectorized: bool = False,
 ) -> Tensor:
     """The least norm in the hull of the gradients at each point: 0 where it is Pareto critical.
 
     With bounds or constraints, it is the length of the steepest descent step of size 1 that
-    keeps to the bounds and the linearised constraints.
+    keeps to the bounds and the linearised constraints and equalities. It is also 0 where a point
+    is only weakly optimal: where some objectives can still fall, but not all.
 
     >>> criticality(lambda x: [x[0] ** 2, (x[0] - 1) ** 2], [[0.5], [2.0]]).round().tolist()
     [0.0, 2.0]
@@ -31,15 +33,17 @@ def criticality(
     points, box = read_starts("x", as_rows("x", x), bounds)
     if len(outside := (box.clamp(points) != points).nonzero()):
         raise ValueError(f"Variable {outside[0, 1]} of point {outside[0, 0]} is out of bounds.")
-    program = Program(f, constraints, box, points, vectorized)
-    values, jacobian = program.slopes(points)
+    problem = SmoothProblem(
+        f, box, points, constraints=constraints, equalities=equalities, vectorized=vectorized
+    )
+    values, jacobian = problem.slopes(points)
     if len(bad := (~jacobian.isfinite()).nonzero().tolist()):
         point, column, _ = bad[0]
         raise ValueError(
-            f"The gradient of {program.name_of(column)} at point {point} is not finite."
+            f"The gradient of {problem.name_of(column)} at point {point} is not finite."
         )
-    program.refuse_hidden_dependence(points, values, jacobian)
-    return program.criticality(points, values, jacobian)
+    problem.refuse_hidden_dependence(points, values, jacobian)
+    return problem.criticality(points, values, jacobian)
 
 
 def merit(values: Tensor | ArrayLike, reference_front: Tensor | ArrayLike) -> Tensor:

@@ -39,9 +39,11 @@ def _dtlz1(x):
     return [size * a * b, size * a * (1 - b), size * (1 - a)]
 
 
-def _dtlz2(x):
-    (a, b), radius = (pi / 2 * x[:, :2]).T, 1 + (x[:, 2:] - 0.5).square().sum(1)
-    return [radius * a.cos() * b.cos(), radius * a.cos() * b.sin(), radius * a.sin()]
+def dtlz2(x, objectives=3):
+    angles, one = pi / 2 * x[:, : objectives - 1], torch.ones_like(x[:, :1])
+    radius = 1 + (x[:, objectives - 1 :] - 0.5).square().sum(1, keepdim=True)
+    cosines, sines = torch.cat([one, angles.cos().cumprod(1)], 1), torch.cat([angles.sin(), one], 1)
+    return (radius * cosines * sines).flip(1)
 
 
 def _dtlz7(x):
@@ -87,7 +89,7 @@ CASES = {
     "ZDT2": Case(partial(_zdt, lambda ratio, _: ratio**2), _unit_box(30), (1.1, 1.1)),
     "ZDT3": Case(partial(_zdt, _wavy), _unit_box(30), (0.94, 1.18)),
     "ZDT6": Case(_zdt6, _unit_box(10), (1.07, 1.01)),
-    "DTLZ2": Case(_dtlz2, _unit_box(10), (1.1, 1.1, 1.1)),
+    "DTLZ2": Case(dtlz2, _unit_box(10), (1.1, 1.1, 1.1)),
     "DTLZ7": Case(_dtlz7, _unit_box(10), (0.95, 0.95, 6.34)),
     "BNH": Case(_bnh, ([0.0, 0.0], [5.0, 3.0]), (150, 54.6), _bnh_limits),
     "OSY": Case(_osy, ([0, 0, 1, 0, 1, 0], [10, 10, 5, 6, 5, 10]), (-18.8, 83.2), _osy_limits),

@@ -35,10 +35,14 @@ def test_a_concave_front_is_covered(dtype):
     assert gaps.max() < 2.5 * gaps.mean()
 
 
-def test_a_front_without_end_is_cut_near_the_starts():
+@pytest.mark.parametrize(
+    ("dtype", "constraints"),
+    [(torch.float64, None), (torch.float32, None), (torch.float64, lambda x: x.sum(1) - 5)],
+)
+def test_a_front_without_end_is_cut_near_the_starts(dtype, constraints):
     problem = problems.example2()
-    starts = problem.starts(20)
-    front = pareto_front(problem, starts, vectorized=True)
+    starts = problem.starts(20).to(dtype)
+    front = pareto_front(problem, starts, constraints=constraints, vectorized=True)
     assert front.x.sum(1).abs().max() < 1e-3
     ratio = front.values.amax(0) / problem(starts).amax(0)
     assert ((ratio > 0.95) & (ratio < 1.1)).all()
@@ -65,7 +69,9 @@ def test_five_objectives_fill_their_simplex_repeatably():
     assert x.sum(1).tolist() == pytest.approx([1] * 20, abs=1e-4)
     assert x.min() > -1e-4
     assert x.amax(0).min() > 0.999
-    assert torch.pdist(x).min() > 0.2
+    edges, faces = (corners[torch.combinations(torch.arange(5), k)].mean(1) for k in (2, 3))
+    even = (torch.cat([corners, edges, faces[::2]])[:, None] - corners).square().sum(2)
+    assert metrics.hypervolume(fronts[0].values, [2.2] * 5) > metrics.hypervolume(even, [2.2] * 5)
     assert torch.equal(x, fronts[1].x)
     assert (state[0] == np.random.get_state()[1]).all()
     assert torch.equal(state[1], torch.get_rng_state())

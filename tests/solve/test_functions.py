@@ -1,5 +1,7 @@
 """Functions as people write them."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -79,6 +81,32 @@ def test_a_dict_names_the_columns_the_preferences_and_the_axes():
     torch.testing.assert_close(by_name.x, minimize(wells, [0.0, 3.0], lr=0.1, preference=[2, 1]).x)
     with pytest.raises(ValueError, match="weight"):
         minimize(named, [0.0], preference={"weight": 2})
+
+
+def test_a_function_that_cannot_be_vmapped_gets_one_notice_where_it_will_be_slow():
+    def branching(x):
+        return wells(x if x[0] > -9 else -x)
+
+    with pytest.warns(UserWarning, match=r"cannot be vmapped.*vectorized=True") as said:
+        pareto_front(branching, [3.0], points=5, effort=0.1)
+    assert [warning.filename for warning in said] == [__file__]
+    with pytest.warns(UserWarning, match="minimize: f cannot be vmapped"):
+        minimize(branching, torch.randn(20, 1), max_iter=1)
+    with warnings.catch_warnings(action="error"):
+        minimize(branching, [3.0])
+
+
+@entries
+def test_vector_to_parameters_is_pointed_to_the_recipe_and_the_module_stays_usable(solve):
+    module = torch.nn.Linear(2, 2).double()
+
+    def f(x):
+        torch.nn.utils.vector_to_parameters(x, module.parameters())
+        return module(torch.ones(2, dtype=torch.float64)).square()
+
+    with pytest.raises(ValueError, match=r"functional_call.*A module's weights"):
+        solve(f, torch.ones(6, dtype=torch.float64))
+    assert module(torch.ones(2, dtype=torch.float64)).isfinite().all()
 
 
 def test_torchs_default_device_does_not_matter():

@@ -33,7 +33,7 @@ def test_the_subproblem_equals_an_interior_point_solvers(seed, rows, n, size):
     G, b, u = rng.normal(size=(3, rows, n)), rng.normal(size=(3, rows)), rng.normal(size=(3, n))
     low, high = (sign * rng.choice([0, 0.1, 1, INF], (3, n)) for sign in (-1, 1))
     problem = BoxProblem(G, b * (seed % 2), u * (seed % 3), np.full((3, 1), size), low, high)
-    for found, case in zip(solve_in_box(problem)[1], zip(*problem, strict=True), strict=True):
+    for found, case in zip(solve_in_box(problem)[1], zip(*problem[:6], strict=True), strict=True):
         np.testing.assert_allclose(found, by_cvxpy(*case[:3], size, *case[4:]), atol=2e-5)
 
 

@@ -3,7 +3,7 @@
 Minimise maxᵢ (bᵢ + gᵢ·v) + ‖v − u‖²/2s over low ≤ v ≤ high. For weights θ the best move is
 v(θ) = clip(u − s Gᵀθ), as in Tanabe, Fukuda and Yamashita (arXiv 2202.10994). The dual is
 piecewise quadratic: fix the clipped coordinates, solve the QP in the others, search along the
-line, and repeat.
+line, and repeat. An equality bᵢ + gᵢ·v = 0 has a weight of any sign, which the QP eliminates.
 """
 
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from torchmoo._qp.simplex import solve_gram
 
 _RIDGE = 1e-13  # spares the QP an eigendecomposition where rows outnumber free coordinates
 _GAP = 1e-13
+_PROXIMITY = 1e-10  # for equalities that are redundant, or have no free coordinate
 
 
 class BoxProblem(NamedTuple):
@@ -27,6 +28,20 @@ class BoxProblem(NamedTuple):
     s: Array
     low: Array
     high: Array
+    equalities: int = 0  # the last rows
+
+    def take(self, rows: NDArray[np.bool_]) -> "BoxProblem":
+        G, b, u, s, low, high = (part[rows] for part in self[:6])
+        return BoxProblem(G, b, u, s, low, high, self.equalities)
+
+    def with_equalities(self, normals: Array, values: Array) -> "BoxProblem":
+        if not values.shape[1]:
+            return self
+        lengths = np.linalg.norm(normals, axis=2)
+        factors = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
+        G = np.concatenate([self.G, factors[:, :, None] * normals], axis=1)
+        b = np.concatenate([self.b, factors * values], axis=1)
+        return self._replace(G=G, b=b, equalities=self.equalities + values.shape[1])
 
     def unclipped(self, theta: Array) -> Array:
         found: Array = self.u - self.s * (theta[:, None, :] @ self.G)[:, 0]
@@ -41,26 +56,30 @@ def solve_in_box(
     problem: BoxProblem, start: Array | None = None, solver: str = "auto", rounds: int = 50
 ) -> tuple[Array, Array]:
     """Return θ and v. It takes two or three ``rounds`` as a rule, and fewer from a good start."""
-    theta = np.full_like(problem.b, 1 / problem.b.shape[1]) if start is None else start.copy()
+    theta, count = np.zeros_like(problem.b), problem.b.shape[1] - problem.equalities
+    theta[:, :count] = 1 / count
+    theta = theta if start is None else start.copy()
     open_rows, rest = np.arange(len(theta)), problem
     for _ in range(rounds if theta.shape[1] > 1 else 0):
         theta[open_rows], is_final = _improve(rest, theta[open_rows], solver)
         if is_final.all():
             break
-        open_rows, rest = open_rows[~is_final], BoxProblem(*(part[~is_final] for part in rest))
+        open_rows, rest = open_rows[~is_final], rest.take(~is_final)
     return theta, problem.unclipped(theta).clip(problem.low, problem.high)
 
 
 def _improve(problem: BoxProblem, theta: Array, solver: str) -> tuple[Array, NDArray[np.bool_]]:
     """Also return for which problems θ is now the answer."""
-    G, _, u, s, low, high = problem
+    G, _, u, s, low, high, equalities = problem
     before = problem.unclipped(theta)
     clipped = before.clip(low, high)
     free = clipped == before
     moving = G * free[:, None, :]
-    gram = moving @ moving.swapaxes(1, 2)
-    gram *= 1 + _RIDGE * np.eye(gram.shape[1])
-    target = solve_gram(gram, -problem.levels(np.where(free, u, clipped)) / s, solver, theta)
+    costs = -problem.levels(np.where(free, u, clipped)) / s
+    if equalities:
+        target = _with_multipliers(moving, costs, theta, equalities, solver)
+    else:
+        target = _on_simplex(moving, costs, theta, solver)
 
     after = problem.unclipped(target)
     is_final = (after.clip(low, high) == np.where(free, after, clipped)).all(1)
@@ -68,9 +87,27 @@ def _improve(problem: BoxProblem, theta: Array, solver: str) -> tuple[Array, NDA
         return target, is_final
     rise = ((target - theta) * problem.levels(clipped)).sum(1, keepdims=True)
     length = _line_search(before, after - before, rise * s, low, high)
-    is_flat = rise[:, 0] <= _GAP * (theta * abs(problem.levels(clipped))).sum(1)
+    is_flat = rise[:, 0] <= _GAP * abs(theta * problem.levels(clipped)).sum(1)
     theta = np.where(is_final[:, None], target, theta + length * (target - theta))
     return theta, is_final | is_flat
+
+
+def _on_simplex(rows: Array, costs: Array, theta: Array, solver: str) -> Array:
+    gram = rows @ rows.swapaxes(1, 2)
+    gram *= 1 + _RIDGE * np.eye(gram.shape[1])
+    return solve_gram(gram, costs, solver, theta) if theta.shape[1] > 1 else theta
+
+
+def _with_multipliers(rows: Array, costs: Array, theta: Array, count: int, solver: str) -> Array:
+    """The equalities' weights are linear in the others: −(offsets + shares θ)."""
+    G, A = rows[:, :-count], rows[:, -count:]
+    system = A @ A.swapaxes(1, 2) + _PROXIMITY * np.eye(count)
+    shares = np.linalg.solve(system, A @ G.swapaxes(1, 2))
+    pull = (costs[:, -count:] - _PROXIMITY * theta[:, -count:])[:, :, None]
+    reduced = costs[:, :-count] - (shares * pull).sum(1)
+    weights = _on_simplex(G - shares.swapaxes(1, 2) @ A, reduced, theta[:, :-count], solver)
+    multipliers = -np.linalg.solve(system, pull) - shares @ weights[:, :, None]
+    return np.concatenate([weights, multipliers[:, :, 0]], axis=1)
 
 
 def _line_search(start: Array, change: Array, rise: Array, low: Array, high: Array) -> Array:

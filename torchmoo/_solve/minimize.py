@@ -11,13 +11,15 @@ from tqdm.auto import tqdm
 
 from torchmoo import _options as checks
 from torchmoo._qp import SOLVERS
-from torchmoo._solve.batch_step import Settings
-from torchmoo._solve.descent import Result, descend
-from torchmoo._solve.objective import Function, like, on_host
-from torchmoo._solve.program import Program
-from torchmoo._solve.pursuit import Points, Pursuit
+from torchmoo._solve.feasible import restored
+from torchmoo._solve.function import Function, like, on_host
+from torchmoo._solve.paper_loop import Result, descend
+from torchmoo._solve.paper_step import Settings
+from torchmoo._solve.problem import SmoothProblem
 from torchmoo._solve.region import FEASIBLE, Bounds, no_feasible_point, read_starts
+from torchmoo._solve.target_descent import Points, TargetDescent
 
+_MANY = 20  # starts
 _COMMON = ("weight_decay", "backtracking", "normalize", "preference", "solver")
 _OPTIONS = {
     "accg": ("alpha", "max_momentum", "restart", *_COMMON),
@@ -38,6 +40,7 @@ def minimize(
     *,
     bounds: Bounds | None = None,
     constraints: Function | None = None,
+    equalities: Function | None = None,
     vectorized: bool = False,
     stop: str = "values",
     progress: bool = False,
@@ -57,6 +60,7 @@ def minimize(
         bounds: ``(lower, upper)``, each a number or one for each variable, and possibly infinite.
         constraints: called as ``f`` is. A point is feasible where all its values are at most 0.
             Starts that are not are first moved until they are.
+        equalities: the same for values that must be 0.
         vectorized: ``f`` maps a batch ``(batch, n)`` to ``(batch, m)``.
         stop: ``"values"`` is the paper's rule, ‖f(xᵏ) − f(xᵏ⁻¹)‖∞ < tol. ``"criticality"``
             stops where the hull of the gradients holds a vector shorter than tol.
@@ -80,11 +84,15 @@ def minimize(
     settings = _settings(method, lr, options)
 
     starts, box = read_starts("x0", x0, bounds)
-    program = Program(f, constraints, box, starts, vectorized)
-    starts, values = _feasible(program, box.clamp(starts))
-    tasks = program.objective.names or range(program.m)
-    if problem := checks.unknown_preferences(options.get("preference"), tasks):
-        raise ValueError(problem)
+    problem = SmoothProblem(
+        f, box, starts, constraints=constraints, equalities=equalities, vectorized=vectorized
+    )
+    if len(starts) >= _MANY:
+        problem.warn_if_looped("minimize", stacklevel=2)
+    starts, values = _feasible(problem, box.clamp(starts))
+    tasks = problem.objective.names or range(problem.m)
+    if fault := checks.unknown_preferences(options.get("preference"), tasks):
+        raise ValueError(fault)
     preference = checks.preference_by_task(options.get("preference"), tasks, tasks)
     settings = replace(settings, preference=preference)
 
@@ -95,7 +103,7 @@ def minimize(
             bar.update()
 
         return descend(
-            program,
+            problem,
             starts,
             values,
             torch.full_like(starts[:, 0], 1.0 if lr is None else lr),
@@ -109,15 +117,17 @@ def minimize(
 
 
 @torch.no_grad()
-def _feasible(program: Program, starts: Tensor) -> tuple[Tensor, Tensor]:
+def _feasible(problem: SmoothProblem, starts: Tensor) -> tuple[Tensor, Tensor]:
     """Move the starts that violate a constraint. Return all of them, and their values."""
-    values = program.start_values
-    if (outside := program.violation(values) > FEASIBLE).any():
-        program.refuse_hidden_dependence(starts, *program.slopes(starts))
+    values = problem.start_values
+    if (outside := problem.violation(values) > FEASIBLE).any():
+        problem.refuse_hidden_dependence(starts, *problem.slopes(starts))
         x = on_host(starts[outside])
-        moved = Pursuit(program).restore(Points(x, on_host(values[outside]), np.ones((len(x), 1))))
+        moved = restored(
+            TargetDescent(problem), Points(x, on_host(values[outside]), np.ones((len(x), 1)))
+        )
         starts[outside], values[outside] = like(moved.x, starts), like(moved.values, starts)
-        if not (violations := program.violation(values)).le(FEASIBLE).any():
+        if not (violations := problem.violation(values)).le(FEASIBLE).any():
             raise no_feasible_point(violations.nan_to_num(torch.inf).min().item())
     return starts, values
 

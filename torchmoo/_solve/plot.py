@@ -1,31 +1,52 @@
 """Draw a front."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchmoo._solve.descent import Result
+from torchmoo._autodiff.vectors import Array
 from torchmoo._solve.front import Front
-from torchmoo._solve.objective import as_rows
+from torchmoo._solve.function import as_rows, on_host
+from torchmoo._solve.paper_loop import Result
+from torchmoo._solve.subset import unit_scaled
+
+_PICKED = {"color": "C3", "zorder": 3, "label": "picked"}
 
 
-def plot_front(values: Front | Result | Tensor | ArrayLike, ax: Any = None, **style: Any) -> Any:
-    """Scatter the values of two or three objectives, and return the matplotlib axes.
+def plot_front(
+    values: Front | Result | Tensor | ArrayLike,
+    ax: Any = None,
+    *,
+    picked: tuple[Tensor, Tensor] | Tensor | ArrayLike | None = None,
+    **style: Any,
+) -> Any:
+    """Draw a front, and return the matplotlib axes.
+
+    Two or three objectives are scattered. With more, each point is a line across parallel axes.
 
     Args:
-        values: of shape ``(points, 2)`` or ``(points, 3)``, or a whole result of `pareto_front`
-            or `minimize`, whose names then label the axes.
+        values: of shape ``(points, m)``, or a whole result of `pareto_front` or `minimize`,
+            whose names then label the axes.
         ax: the axes to draw on; a new figure by default.
-        **style: passed to ``scatter``.
+        picked: a point to mark: what ``front.pick()`` returns, or only its values.
+        **style: passed to ``scatter``, or for parallel axes to ``LineCollection``.
     """
     names = None
     if isinstance(values, Front | Result):
         names, values = values.names, values.values
-    columns = as_rows("values", values).cpu().numpy().T
-    if len(columns) not in (2, 3):
-        raise ValueError(f"plot_front draws 2 or 3 objectives, not {len(columns)}.")
-    projection = "3d" if len(columns) == 3 else None
+    rows = on_host(as_rows("values", values))
+    if (count := rows.shape[1]) < 2:
+        raise ValueError("plot_front draws 2 or more objectives, not 1.")
+    marked = rows[:0]
+    if picked is not None:
+        is_pair = isinstance(picked, tuple) and len(picked) == 2 and np.ndim(picked[1]) == 1
+        given: Any = picked
+        if (marked := on_host(as_rows("picked", given[1] if is_pair else given))).shape[1] != count:
+            raise ValueError(f"picked has {marked.shape[1]} values, but the front has {count}.")
+    projection = "3d" if count == 3 else None
     if ax is None:
         try:
             from matplotlib import pyplot
@@ -35,12 +56,38 @@ def plot_front(values: Front | Result | Tensor | ArrayLike, ax: Any = None, **st
             ) from error
         ax = pyplot.figure().add_subplot(projection=projection)
     elif (ax.name == "3d") != (projection == "3d"):
-        raise ValueError(f"{len(columns)} objectives need axes with projection={projection!r}.")
-    ax.scatter(*columns, **style)
-    labels = names or [f"$f_{column + 1}$" for column in range(len(columns))]
+        raise ValueError(f"{count} objectives need axes with projection={projection!r}.")
+    labels = names or [
+        f"$f_{{{column + 1}}}$" if column > 8 else f"$f_{column + 1}$" for column in range(count)
+    ]
+    (_scatter if count <= 3 else _parallel)(ax, rows, marked, labels, style)
+    return ax
+
+
+def _scatter(ax: Any, rows: Array, marked: Array, labels: Sequence[str], style: Any) -> None:
+    ax.scatter(*rows.T, **style)
+    if len(marked):
+        ax.scatter(*marked.T, marker="*", s=180, **_PICKED)
     ax.set(**{f"{axis}label": label for axis, label in zip("xyz", labels, strict=False)})
-    if projection:  # or the labels run into each other, and the third is cut off
+    if len(labels) == 3:  # or the labels run into each other, and the third is cut off
         ax.locator_params(nbins=3)
         ax.tick_params(pad=0, labelsize="small")
         ax.set_box_aspect(None, zoom=0.85)
-    return ax
+
+
+def _parallel(ax: Any, rows: Array, marked: Array, labels: Sequence[str], style: Any) -> None:
+    """Each axis runs from its objective's least value to its largest."""
+    from matplotlib.collections import LineCollection
+
+    both, places = np.concatenate([rows, marked]), np.arange(len(labels))
+    heights = unit_scaled(both)
+    lines = [np.stack([places, line], axis=1) for line in heights[: len(rows)]]
+    ax.add_collection(LineCollection(lines, **{"alpha": 0.5} | style))
+    if len(marked):
+        ax.plot(places, heights[len(rows) :].T, linewidth=3, **_PICKED)
+    for place, least, most in zip(places, both.min(0), both.max(0), strict=True):
+        ax.axvline(place, ymin=0.08, ymax=0.92, color="black", linewidth=0.8)
+        ax.text(place, -0.02, f"{least:.3g}", ha="center", va="top")
+        ax.text(place, 1.02, f"{most:.3g}", ha="center", va="bottom")
+    ax.set(xticks=places, xticklabels=labels, yticks=[], ylim=(-0.1, 1.1))
+    ax.set(xlim=(-0.3, len(labels) - 0.7), frame_on=False)

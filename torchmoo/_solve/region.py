@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchmoo._autodiff.vectors import Array
 from torchmoo._qp import BoxProblem, solve_in_box
-from torchmoo._solve.objective import as_rows, like, on_host
+from torchmoo._solve.function import as_rows, like, on_host
 
 Bounds: TypeAlias = tuple[Tensor | ArrayLike, Tensor | ArrayLike]
 
@@ -102,27 +102,27 @@ def constraint_rows(
     return factors * ~is_idle, -1e12 * longest * is_idle
 
 
-def with_walls(problem: BoxProblem, normals: Array, values: Array) -> BoxProblem:
-    """Add the constraints values + normals·v ≤ 0, which yield only if they cannot be met."""
-    if not values.size:
-        return problem
-    factors, offsets = constraint_rows(problem.G, normals, values, HARD)
-    return problem._replace(
-        G=np.concatenate([problem.G, factors[:, :, None] * normals], axis=1),
-        b=np.concatenate([problem.b, factors * values + offsets], axis=1),
-    )
+def with_walls(problem: BoxProblem, normals: Array, values: Array, equalities: int) -> BoxProblem:
+    """Add values + normals·v ≤ 0, which yield only if they cannot be met; for the last, = 0."""
+    if end := values.shape[1] - equalities:
+        factors, offsets = constraint_rows(problem.G, normals[:, :end], values[:, :end], HARD)
+        problem = problem._replace(
+            G=np.concatenate([problem.G, factors[:, :, None] * normals[:, :end]], axis=1),
+            b=np.concatenate([problem.b, factors * values[:, :end] + offsets], axis=1),
+        )
+    return problem.with_equalities(normals[:, end:], values[:, end:])
 
 
 def steepest_step(
-    G: Array, size: Array, low: Array, high: Array, normals: Array, values: Array
+    G: Array, size: Array, low: Array, high: Array, normals: Array, values: Array, equalities: int
 ) -> Array:
     problem = BoxProblem(G, np.zeros(G.shape[:2]), np.zeros_like(low), size, low, high)
-    return solve_in_box(with_walls(problem, normals, values))[1]
+    return solve_in_box(with_walls(problem, normals, values, equalities))[1]
 
 
 def no_feasible_point(least: float) -> ValueError:
     return ValueError(
-        f"No feasible point was found: at best, a constraint still has the value {least:.3g}. "
-        "A point is feasible where all constraints are at most 0. Check their signs and the "
-        "bounds, or give a feasible start."
+        f"No feasible point was found: at best, a constraint still fails by {least:.3g}. "
+        "A point is feasible where all constraints are at most 0, and all equalities are 0. Check "
+        "their signs and the bounds, or give a feasible start."
     )

@@ -1,13 +1,18 @@
 """Keep the best few of many points in objective space."""
 
+from functools import reduce
+
 import moocore
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 _REFERENCE = 1.1  # for values scaled to [0, 1]
-_MOST_OBJECTIVES_FOR_HYPERVOLUME = 3  # beyond that, contributions cost too much
+_MOST_OBJECTIVES_FOR_HYPERVOLUME = 3  # beyond that, it is estimated along rays
+_MOST_OBJECTIVES_TO_COMPARE = 4  # exactly
 _ONE_BY_ONE = 64  # the last points to go
+_RAYS, _MOST_POINTS_FOR_RAYS = 4096, 300
+_LEAST_TRADE = 1e-4  # of a gain to its cost, in ranges; with two objectives, its square
 
 
 def unit_scaled(values: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -16,17 +21,31 @@ def unit_scaled(values: NDArray[np.float64]) -> NDArray[np.float64]:
     return scaled
 
 
-def best_subset(values: NDArray[np.float64], count: int) -> NDArray[np.intp]:
-    """The rows of up to ``count`` non-dominated points, each objective's best among them."""
+def ends_of(values: NDArray[np.float64]) -> NDArray[np.intp]:
+    """Each objective's best row. Of rows that tie, it is the best in the others."""
+    found: NDArray[np.intp] = _tilted(unit_scaled(values)).argmin(0)
+    return found
+
+
+def best_subset(values: NDArray[np.float64], count: int, proper: bool = False) -> NDArray[np.intp]:
+    """The rows of up to ``count`` non-dominated points, each objective's best among them.
+
+    A ``proper`` point does not owe its place to a trace of gain at a large cost.
+    """
     rows = np.flatnonzero(moocore.is_nondominated(values))
+    if proper:
+        rows = rows[moocore.is_nondominated(_tilted(unit_scaled(values[rows])))]
     if len(rows) <= count:
         return rows
     scaled = unit_scaled(values[rows])
     is_end = np.zeros(len(rows), dtype=bool)
     if count >= values.shape[1]:
-        is_end[scaled.argmin(0)] = True
-    if not is_end.any() or values.shape[1] > _MOST_OBJECTIVES_FOR_HYPERVOLUME:
+        is_end[ends_of(scaled)] = True
+    is_exact = values.shape[1] <= _MOST_OBJECTIVES_FOR_HYPERVOLUME
+    if not is_end.any() or (not is_exact and count > _MOST_POINTS_FOR_RAYS):
         return rows[_farthest_first(scaled, is_end, count)]
+    if not is_exact:
+        return rows[_by_rays(scaled, is_end, count)]
 
     kept = np.arange(len(rows))
     reference = np.full(values.shape[1], _REFERENCE)
@@ -38,6 +57,56 @@ def best_subset(values: NDArray[np.float64], count: int) -> NDArray[np.intp]:
         else:
             kept = np.delete(kept, _apart(scaled[kept], contributions, excess // 2))
     return rows[kept]
+
+
+def is_better(values: NDArray[np.float64], others: NDArray[np.float64]) -> bool:
+    """Whether the hypervolume is far above the others', or above for near and far references."""
+    count = values.shape[1]
+    pair = np.split(unit_scaled(np.concatenate([values, others])), [len(values)])
+
+    def gain(reference: float) -> float:
+        if count <= _MOST_OBJECTIVES_TO_COMPARE:
+            ours, theirs = (moocore.hypervolume(p, ref=[reference] * count) for p in pair)
+            return float((ours - 1e-6) / theirs - 1)
+        ours, theirs = (_volumes(p, reference).max(0).sum() for p in pair)
+        return float(ours / theirs - 1.005)  # with a margin for the estimate's error
+
+    return gain(_REFERENCE) > 0.01 or all(gain(r) > 0 for r in (1.01, _REFERENCE, 2.0, 10.0))
+
+
+def _tilted(scaled: NDArray[np.float64]) -> NDArray[np.float64]:
+    tilt = _LEAST_TRADE ** (2 if scaled.shape[1] == 2 else 1)
+    found: NDArray[np.float64] = scaled + tilt * scaled.sum(1, keepdims=True)
+    return found
+
+
+def _volumes(scaled: NDArray[np.float64], reference: float) -> NDArray[np.float32]:
+    """What each point dominates along fixed rays from the reference point, as (points, rays)."""
+    rays = abs(np.random.default_rng(0).normal(size=(scaled.shape[1], _RAYS)))
+    steps = (np.linalg.norm(rays, axis=0) / rays).astype(np.float32)
+    room = (1 - scaled / reference).astype(np.float32)
+    lengths = reduce(np.minimum, (np.outer(*pair) for pair in zip(room.T, steps, strict=True)))
+    found: NDArray[np.float32] = lengths ** scaled.shape[1]
+    return found
+
+
+def _by_rays(
+    scaled: NDArray[np.float64], is_end: NDArray[np.bool_], count: int
+) -> NDArray[np.intp]:
+    """Drop the point that adds least, one by one. Only the rays that it led need a new look."""
+    volumes = np.ascontiguousarray(_volumes(scaled, _REFERENCE).T)
+    is_kept, leaders = np.ones(len(scaled), bool), np.zeros((2, _RAYS), np.intp)
+    leads, stale = np.zeros(_RAYS), np.arange(_RAYS)
+    for _ in range(len(scaled) - count):
+        left, each = volumes[stale] * is_kept, np.arange(len(stale))
+        first = left.argmax(1)
+        most, left[each, first] = left[each, first], -1
+        second = left.argmax(1)
+        leaders[:, stale], leads[stale] = (first, second), most - left[each, second]
+        added = np.bincount(leaders[0], leads, len(scaled))
+        is_kept[dropped := np.where(is_kept & ~is_end, added, np.inf).argmin()] = False
+        stale = np.flatnonzero((leaders == dropped).any(0))
+    return np.flatnonzero(is_kept)
 
 
 def _apart(

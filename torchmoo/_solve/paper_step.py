@@ -1,4 +1,4 @@
-"""One step of a method for a batch of starts, each with its own step size and state."""
+"""One step of one of the paper's methods for `minimize`'s batch of starts."""
 
 from dataclasses import dataclass, fields, replace
 from typing import Self
@@ -12,8 +12,8 @@ from torchmoo._balance.trace import running_mean
 from torchmoo._method import backtracking, move, scale, weigh
 from torchmoo._method.setup import Part
 from torchmoo._qp import BoxProblem, solve_in_box
-from torchmoo._solve.objective import like, on_host
-from torchmoo._solve.program import Program
+from torchmoo._solve.function import like, on_host
+from torchmoo._solve.problem import SmoothProblem
 from torchmoo._solve.region import with_walls
 
 MOVES = {
@@ -75,17 +75,17 @@ class Slopes(_Batch):
 
 
 def advance(
-    program: Program, runs: Runs, slopes: Slopes, settings: Settings, steps: int
+    problem: SmoothProblem, runs: Runs, slopes: Slopes, settings: Settings, steps: int
 ) -> tuple[Runs, Tensor]:
     """Return the runs one step on, and which of them could take it."""
-    moved, passed = _attempt(program, runs, slopes, settings, steps)
+    moved, passed = _attempt(problem, runs, slopes, settings, steps)
     shrinks = backtracking.shrink_factors(settings.backtracking) if settings.backtracking else []
     for factor in shrinks[1:]:
         if passed.all():
             break
         again = (~passed).nonzero()[:, 0]
         shrunk = replace(runs.take(again), size=runs.size[again] * factor)
-        retried, passed[again] = _attempt(program, shrunk, slopes.take(again), settings, steps)
+        retried, passed[again] = _attempt(problem, shrunk, slopes.take(again), settings, steps)
         for field in fields(moved):
             whole = getattr(moved, field.name).index_copy(0, again, getattr(retried, field.name))
             moved = replace(moved, **{field.name: whole})
@@ -109,16 +109,16 @@ def row_scales(runs: Runs, slopes: Slopes, settings: Settings, steps: int) -> tu
 
 
 def _attempt(
-    program: Program, runs: Runs, slopes: Slopes, settings: Settings, steps: int
+    problem: SmoothProblem, runs: Runs, slopes: Slopes, settings: Settings, steps: int
 ) -> tuple[Runs, Tensor]:
     scales, means = row_scales(runs, slopes, settings, steps)
-    weights, factors, stalls = _weigh(program, runs, slopes, scales, settings, steps)
+    weights, factors, stalls = _weigh(problem, runs, slopes, scales, settings, steps)
     coefficients = like(weights * factors * scales, runs.x)
-    gradient = (coefficients[:, None, :] @ slopes.jacobian[:, : program.m])[:, 0]
+    gradient = (coefficients[:, None, :] @ slopes.jacobian[:, : problem.m])[:, 0]
     pull = gradient.norm(dim=1, keepdim=True)
-    if not program.is_free:  # the gradient that, without any boundary, would give the same move
-        problem = _subproblem(program, runs, slopes, settings, on_host(gradient)[:, None, :])
-        _, v = solve_in_box(problem, solver=settings.solver)
+    if not problem.is_free:  # the gradient that, without any boundary, would give the same move
+        subproblem = _subproblem(problem, runs, slopes, settings, on_host(gradient)[:, None, :])
+        _, v = solve_in_box(subproblem, solver=settings.solver)
         gradient = (runs.u - like(v, runs.x)) / runs.size
     elif settings.weight_decay:
         gradient = gradient + settings.weight_decay * runs.y
@@ -132,21 +132,21 @@ def _attempt(
     x = y
     if mover is move.Nesterov:
         move.descend_([x := runs.y.clone()], [gradient], [runs.size])
-    if not program.is_free:  # the look-ahead stops at the box, and so does rounding
-        x, y = program.box.clamp(x), program.box.clamp(y)
+    if not problem.is_free:  # the look-ahead stops at the box, and so does rounding
+        x, y = problem.box.clamp(x), problem.box.clamp(y)
         u = y - x if mover is move.Nesterov else u
 
     finite = y.isfinite().all(1)
-    values = program.values(torch.where(finite[:, None], x, runs.x))  # f is never shown a NaN
+    values = problem.values(torch.where(finite[:, None], x, runs.x))  # f is never shown a NaN
     passed = finite & values.isfinite().all(1)
     if settings.backtracking:
-        passed &= _passes(program, runs, slopes, settings, x, values, scales * factors, pull)
+        passed &= _passes(problem, runs, slopes, settings, x, values, scales * factors, pull)
     moved = Runs(runs.rows, x, values, y, u, runs.size, age, stalls, means, like(weights, x))
     return moved, passed
 
 
 def _passes(
-    program: Program,
+    problem: SmoothProblem,
     runs: Runs,
     slopes: Slopes,
     settings: Settings,
@@ -156,34 +156,40 @@ def _passes(
     pull: Tensor,
 ) -> Tensor:
     """The test of backtracking. A constraint's curvature counts where it leads outside."""
-    m, step = program.m, x - runs.y
+    m, step = problem.m, x - runs.y
     rates = _times(slopes.jacobian, step)
-    if program.eps > torch.finfo(x.dtype).eps:  # f rounds its argument too
-        rates = rates + program.eps * _times(slopes.jacobian.abs(), runs.y.abs())
+    if problem.eps > torch.finfo(x.dtype).eps:  # f rounds its argument too
+        rates = rates + problem.eps * _times(slopes.jacobian.abs(), runs.y.abs())
     before, after, predicted = map(on_host, (slopes.values, values, rates))
     square, size = on_host(step.square().sum(1, keepdim=True)), on_host(runs.size)
     allowance = backtracking.allowance(square, size, settings.weight_decay)
     if before.shape[1] > m:
         normals = slopes.jacobian[:, m:]
-        rounding = 8 * program.eps * on_host(_times(normals.abs(), runs.y.abs()))
-        bends = np.minimum(after - before - predicted, after)[:, m:] - rounding
+        rounding = 8 * problem.eps * on_host(_times(normals.abs(), runs.y.abs()))
+        bends = np.minimum(problem.excess(after - before - predicted), problem.excess(after))
+        bends -= rounding
         prices = on_host(pull) * scale.inverse(on_host(normals.norm(dim=2)))
         allowance = allowance - (prices * np.nan_to_num(bends).clip(min=0)).sum(1, keepdims=True)
     holds = backtracking.within_quadratic_bound(
-        before[:, :m], after[:, :m], predicted[:, :m], scales, allowance, program.eps
+        before[:, :m], after[:, :m], predicted[:, :m], scales, allowance, problem.eps
     )
     return torch.as_tensor(holds, device=x.device)
 
 
 def _weigh(
-    program: Program, runs: Runs, slopes: Slopes, scales: Array, settings: Settings, steps: int
+    problem: SmoothProblem,
+    runs: Runs,
+    slopes: Slopes,
+    scales: Array,
+    settings: Settings,
+    steps: int,
 ) -> tuple[Array, Array, Tensor]:
     """Return θ, the preferences' factor for each row, and the new count of stalls."""
     shortened, pushed = (f(scales, settings.preference) for f in (scale.shortened, scale.pushed))
-    jacobian, judged = slopes.jacobian[:, : program.m], scales * shortened
+    jacobian, judged = slopes.jacobian[:, : problem.m], scales * shortened
 
     def qp(floor: Array | None = None, share: float = 1.0) -> Array:
-        if program.is_free:
+        if problem.is_free:
             # Divided by the step size, which may be far from 1.
             rates = (_times(jacobian, _drift(runs, settings)) / runs.size).nan_to_num()
             gram = on_host(slopes.gram)
@@ -191,10 +197,10 @@ def _weigh(
         rows = on_host(jacobian) * judged[:, :, None]
         if floor is not None:
             rows = share * rows + floor[:, None, :] @ rows
-        problem = _subproblem(program, runs, slopes, settings, rows)
-        theta = solve_in_box(problem, solver=settings.solver)[0][:, : program.m]
+        subproblem = _subproblem(problem, runs, slopes, settings, rows)
+        theta = solve_in_box(subproblem, solver=settings.solver)[0][:, : problem.m]
         total = theta.sum(1, keepdims=True)  # the rest is the constraints'
-        return np.where(total > 0, theta * scale.inverse(total), 1 / program.m)
+        return np.where(total > 0, theta * scale.inverse(total), 1 / problem.m)
 
     def by_qp() -> tuple[Array, Array]:
         if settings.normalize is None:
@@ -215,18 +221,19 @@ def _weigh(
 
 
 def _subproblem(
-    program: Program, runs: Runs, slopes: Slopes, settings: Settings, rows: Array
+    problem: SmoothProblem, runs: Runs, slopes: Slopes, settings: Settings, rows: Array
 ) -> BoxProblem:
     """For the move v from x. The inertial method takes only the share ``momentum`` of it."""
     u, size = on_host(_drift(runs, settings)), on_host(runs.size)
     share = settings.momentum if settings.method == "inertial" else 1.0
-    normals = slopes.jacobian[:, program.m :]
+    normals = slopes.jacobian[:, problem.m :]
     # Aim just inside, or rounding would leave a constraint in large units above the tolerance.
-    margin = max(1e-11, 2 * program.eps) * _times(normals.abs(), runs.x.abs())
-    at_x = (slopes.values[:, program.m :] + _times(normals, runs.x - runs.y) + margin) / share
-    low, high = (on_host(side - runs.x) / share for side in program.box)
-    problem = BoxProblem(rows, np.zeros(rows.shape[:2]), u, size, low, high)
-    return with_walls(problem, on_host(normals), on_host(at_x))
+    margin = max(1e-11, 2 * problem.eps) * _times(normals.abs(), runs.x.abs())
+    margin[:, margin.shape[1] - problem.equalities :] = 0
+    at_x = (slopes.values[:, problem.m :] + _times(normals, runs.x - runs.y) + margin) / share
+    low, high = (on_host(side - runs.x) / share for side in problem.box)
+    free = BoxProblem(rows, np.zeros(rows.shape[:2]), u, size, low, high)
+    return with_walls(free, on_host(normals), on_host(at_x), problem.equalities)
 
 
 def _drift(runs: Runs, settings: Settings) -> Tensor:

@@ -1,6 +1,7 @@
 """The user's function, evaluated on a batch of points."""
 
 from collections.abc import Callable, Mapping, Sequence
+from numbers import Integral
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,7 +18,7 @@ class NotATensorError(TypeError, ValueError):
     pass
 
 
-class Objective:
+class BatchFunction:
     """Maps points (batch, n) to values (batch, m). ``label`` is the argument that it came in."""
 
     def __init__(self, f: Function, vectorized: bool, label: str = "f") -> None:
@@ -32,7 +33,7 @@ class Objective:
 
     def __call__(self, x: Tensor) -> Tensor:
         values = self._at_all(x if self._dtype is None else x.to(self._dtype))
-        if values.ndim == 1 and self.label == "constraints":
+        if values.ndim == 1 and self.label != "f":
             values = values[:, None]
         if values.ndim != 2 or len(values) != len(x) or values.shape[1] == 0:
             expected, shape = ("(batch, m)", values.shape)
@@ -42,6 +43,11 @@ class Objective:
                 f"{self.label} must return values of shape {expected}, not {tuple(shape)}."
             )
         return values.to(x.dtype)
+
+    @property
+    def is_looped(self) -> bool:
+        """Whether it has to be called once for each point."""
+        return not (self._vectorized or self._can_vmap)
 
     def first_call(self, x: Tensor) -> Tensor:
         """Find out what f needs, and say so where that cannot be given."""
@@ -62,7 +68,7 @@ class Objective:
             raise
 
     def name_of(self, column: int) -> str:
-        kind = "objective" if self.label == "f" else "constraint"
+        kind = {"f": "objective", "constraints": "constraint", "equalities": "equality"}[self.label]
         return f"{kind} {column if self.names is None else self.names[column]!r}"
 
     def _takes_arrays(self, x: Tensor) -> bool:
@@ -142,3 +148,13 @@ def on_host(tensor: Tensor) -> Array:
 
 def like(array: ArrayLike, tensor: Tensor) -> Tensor:
     return torch.as_tensor(array, dtype=tensor.dtype, device=tensor.device)
+
+
+def position_of(argument: str, key: object, names: tuple[str, ...] | None, count: int) -> int:
+    """The column of an objective that the user gives by name or by position."""
+    if names is not None and key in names:
+        return names.index(str(key))
+    if isinstance(key, Integral) and not isinstance(key, bool) and -count <= int(key) < count:
+        return int(key) % count
+    known = f"the positions 0 to {count - 1}" if names is None else str(list(names))
+    raise ValueError(f"{argument} has {key!r}, but the objectives are {known}.")

@@ -1,4 +1,4 @@
-"""Run a batch of starts, and retire each as it stops."""
+"""`minimize`'s loop: step a batch of starts by a method of the paper, and retire each in turn."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchmoo._method.scale import pushed, shortened
-from torchmoo._solve.batch_step import Runs, Settings, Slopes, advance, row_scales
-from torchmoo._solve.program import Program
+from torchmoo._solve.paper_step import Runs, Settings, Slopes, advance, row_scales
+from torchmoo._solve.problem import SmoothProblem
 from torchmoo._solve.region import FEASIBLE
 
 
@@ -30,14 +30,14 @@ class Result:
     converged: Tensor
     diverged: Tensor  # x is then the last point with finite values
     step_size: Tensor
-    violation: Tensor  # the largest constraint, or 0
+    violation: Tensor  # the most by which a constraint or an equality fails, or 0
     history: History | None = None
     names: tuple[str, ...] | None = None  # of the columns of `values`, if f returns a dict
 
 
 @torch.no_grad()
 def descend(
-    program: Program,
+    problem: SmoothProblem,
     x0: Tensor,
     values0: Tensor,
     size: Tensor,
@@ -62,7 +62,7 @@ def descend(
         0 * size,
     )
     age = x0.new_zeros(len(x0), 1)
-    still, blank = torch.zeros_like(x0), torch.zeros_like(values0[:, : program.m])
+    still, blank = torch.zeros_like(x0), torch.zeros_like(values0[:, : problem.m])
     runs = Runs(rows, x0, values0, x0, still, size[:, None], age, rows * 0, blank, blank)
     trail = [(rows, x0, values0)]
 
@@ -76,17 +76,17 @@ def descend(
         return ~which
 
     for steps in range(max_iter + (stop == "criticality")):
-        values, jacobian = program.slopes(runs.y)
+        values, jacobian = problem.slopes(runs.y)
         if steps == 0:
-            program.refuse_hidden_dependence(runs.y, values, jacobian)
+            problem.refuse_hidden_dependence(runs.y, values, jacobian)
         gram = jacobian @ jacobian.mT
-        slopes = Slopes(values, jacobian, gram[:, : program.m, : program.m])
+        slopes = Slopes(values, jacobian, gram[:, : problem.m, : problem.m])
         if (lost := ~(values.isfinite().all(1) & gram.isfinite().flatten(1).all(1))).any():
             rest = retire(lost, result.diverged, steps)
             runs, slopes = runs.take(rest), slopes.take(rest)
         if (
             stop == "criticality"
-            and (critical := _is_critical(program, runs, slopes, settings, steps, tol)).any()
+            and (critical := _is_critical(problem, runs, slopes, settings, steps, tol)).any()
         ):
             # It is y whose gradients are known, so y is the answer.
             at_x, runs = runs, replace(runs, x=runs.y, values=slopes.values)
@@ -95,9 +95,9 @@ def descend(
         if len(runs.rows) == 0 or steps == max_iter:
             break
 
-        moved, passed = advance(program, runs, slopes, settings, steps)
-        settled = (moved.values - runs.values)[:, : program.m].abs().amax(1) < tol
-        settled &= program.violation(moved.values) <= FEASIBLE
+        moved, passed = advance(problem, runs, slopes, settings, steps)
+        settled = (moved.values - runs.values)[:, : problem.m].abs().amax(1) < tol
+        settled &= problem.violation(moved.values) <= FEASIBLE
         if not passed.all():
             retire(~passed, result.diverged, steps)
             moved, settled = moved.take(passed), settled[passed]
@@ -113,25 +113,25 @@ def descend(
     retire(torch.ones_like(runs.rows, dtype=torch.bool), None, max_iter)
     return replace(
         result,
-        values=result.values[:, : program.m],
-        violation=program.violation(result.values),
-        history=_history(trail, result, program.m) if history else None,
-        names=program.objective.names,
+        values=result.values[:, : problem.m],
+        violation=problem.violation(result.values),
+        history=_history(trail, result, problem.m) if history else None,
+        names=problem.objective.names,
     )
 
 
 def _is_critical(
-    program: Program, runs: Runs, slopes: Slopes, settings: Settings, steps: int, tol: float
+    problem: SmoothProblem, runs: Runs, slopes: Slopes, settings: Settings, steps: int, tol: float
 ) -> Tensor:
     jacobian = slopes.jacobian
     if settings.weight_decay:  # the decay is added to the rescaled rows
         scales, _ = row_scales(runs, slopes, settings, steps)
         scales *= (shortened if settings.normalize is None else pushed)(scales, settings.preference)
-        rows = jacobian[:, : program.m] * jacobian.new_tensor(scales)[:, :, None]
+        rows = jacobian[:, : problem.m] * jacobian.new_tensor(scales)[:, :, None]
         rows += settings.weight_decay * runs.y[:, None, :]
-        jacobian = torch.cat([rows, jacobian[:, program.m :]], dim=1)
-    is_feasible = program.violation(slopes.values) <= FEASIBLE
-    return is_feasible & (program.criticality(runs.y, slopes.values, jacobian) < tol)
+        jacobian = torch.cat([rows, jacobian[:, problem.m :]], dim=1)
+    is_feasible = problem.violation(slopes.values) <= FEASIBLE
+    return is_feasible & (problem.criticality(runs.y, slopes.values, jacobian) < tol)
 
 
 def _history(trail: list[tuple[Tensor, Tensor, Tensor]], result: Result, m: int) -> History:

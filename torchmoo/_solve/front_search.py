@@ -1,0 +1,210 @@
+"""Our heuristic for covering a front: propose many points, descend from the promising ones."""
+
+from typing import Any
+
+import moocore
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.spatial import KDTree, distance_matrix
+
+from torchmoo._autodiff.vectors import Array
+from torchmoo._solve.ends import TRACE, Verdict, settled_ends
+from torchmoo._solve.feasible import feasible_starts, mutated
+from torchmoo._solve.subset import best_subset, ends_of, is_better, unit_scaled
+from torchmoo._solve.target_descent import Points, TargetDescent, join
+
+END_STEPS = 3000  # the budget of each end
+_LANDING_STEPS, _ROUND_STEPS, _POLISH_STEPS = 35, 8, 30
+_POLISHED = 1e-4  # of the front's extent; a mean gain below it ends the polish
+_MARGIN = 0.05  # how far past the worst known values the search may go
+_MUTANTS = 6  # for each point of the population; they cost no gradient
+_BOTTOMLESS = 1e6  # times an objective's size at the starts
+_LEAST_SIZE = 1e-3  # of a new point's steps; its parents' may have shrunk at a kink
+_SAMPLE = 5  # points, at which the variables' scales are learnt
+_TILT = 0.01
+
+
+class FrontSearch:
+    """Keeps ``count`` points. A proposal is points, with the mix and the target of each."""
+
+    def __init__(self, descent: TargetDescent, count: int, effort: float, seed: int) -> None:
+        self._descent, self._m, self._count, self._effort = descent, descent.m, count, effort
+        self._random = np.random.default_rng([0, seed])
+        self._is_closed = descent.problem.box.is_closed
+        self.verdicts: list[Verdict] = []  # on each objective's end
+        # A front without an end is cut where it is past both of these.
+        self._worst, self._floor = np.full(self._m, np.inf), np.full(self._m, -np.inf)
+
+    def land(self, starts: Points, jacobian: Array) -> Points:
+        """A first front, from the starts, lopsided weighted sums for the ends, and random ones."""
+        m, descent = self._m, self._descent
+        # Until the front's extent is known, an objective's unit is its change over the region.
+        reach = descent.scales.plain + (not self._is_closed) * abs(starts.x).mean(0)
+        norms = np.linalg.norm(jacobian[:, :m] * reach, axis=2)
+        descent.scales.unit = _positive(np.median(norms, axis=0), _positive(norms.max(0), 1))
+        self._least_unit = 1e-30 * self._unit
+        self._bottom = -_BOTTOMLESS * (abs(starts.values[:, :m]).max(0) + self._unit)
+        self.learn_scales(starts)
+        starts = feasible_starts(descent, starts, self._random, self._effort)
+
+        mixes = self._random.dirichlet(np.ones(m), self._count)
+        weights = np.concatenate([TRACE + np.eye(m), mixes]) / self._unit
+        front = join(starts.take((starts.values[:, :m] @ weights.T).argmin(0)), starts)
+        mix, targets = self._own_targets(starts)
+        mix = np.concatenate([weights[:, None, :].repeat(m, 1), mix])
+        targets = np.concatenate([np.zeros_like(weights), targets])
+        front = descent(descent(front, mix, targets, _LANDING_STEPS), mix, targets, _LANDING_STEPS)
+
+        landed, front = front.values[len(weights) :, :m], self._eligible(join(front, starts))
+        self.learn_scales(best := self._best(front, self._count))
+        ends, self.verdicts = settled_ends(
+            descent,
+            best.take(ends_of(best.values[:, :m])),
+            best.values[:, :m],
+            round(self._effort * END_STEPS),
+        )
+        if not self._is_closed:
+            self._cut_open_ends(front, ends, np.concatenate([landed, starts.values[:, :m]]))
+        return self._best(join(front, ends), self._count)
+
+    def learn_scales(self, points: Points) -> None:
+        self._descent.scales.learn(self._random.permutation(points.x)[:_SAMPLE], self._random)
+
+    def grow(self, front: Points, boldness: float) -> Points:
+        """One round: into the gaps, past the ends, and in a box also to other basins.
+
+        Late rounds are less bold: among fewer newcomers, the choice of the best is more exact.
+        """
+        count = max(1, round(boldness * self._count))
+        proposals = [
+            (front, *self._own_targets(front)),
+            self._between_neighbours(front, 2 * count),
+            self._ends(front),
+        ]
+        if self._is_closed:
+            proposals.append(self._explorers(front, count))
+        points, mixes, targets = zip(*proposals, strict=True)
+        start = join(*points)
+        found = self._descent(start, np.concatenate(mixes), np.concatenate(targets), _ROUND_STEPS)
+        return self._best(join(found, start), self._count)
+
+    def polish(self, front: Points, count: int) -> Points:
+        """Descend until little is gained, and keep ``count`` points."""
+        found, steps = front, _POLISH_STEPS
+        while steps <= max(1, 8 * self._effort) * _POLISH_STEPS:
+            before, found = found, self._descent(found, *self._own_targets(found), steps)
+            if ((before.values - found.values)[:, : self._m] / self._unit).mean() < _POLISHED:
+                break
+            steps *= 2
+        return self._best(join(found, front), count)
+
+    def better_of(self, front: Points, starts: Points, count: int) -> Points:
+        """The starts themselves, if they are a front that the search has not surely bettered."""
+        starts = starts.take(self._descent.is_feasible(starts))
+        if len(starts.x) < 2 and count > 1:
+            return front
+        starts = starts.take(best_subset(starts.values[:, : self._m], count))
+        values = front.values[:, : self._m], starts.values[:, : self._m]
+        return front if not len(starts.x) or is_better(*values) else starts
+
+    def has_sunk(self, front: Points) -> bool:
+        return not self._is_closed and bool((front.values[:, : self._m] < self._bottom).any())
+
+    @property
+    def _unit(self) -> Array:
+        return self._descent.scales.unit
+
+    def _best(self, points: Points, count: int) -> Points:
+        """Their extent becomes the objectives' unit."""
+        points = self._eligible(points)
+        best = points.take(best_subset(points.values[:, : self._m], count, proper=True))
+        extent = np.ptp(best.values[:, : self._m], axis=0)
+        rounding = 100 * self._descent.problem.eps * abs(best.values[:, : self._m]).max(0)
+        is_real = extent > rounding + self._least_unit
+        self._descent.scales.unit = np.where(is_real, extent, self._unit)
+        return best
+
+    def _cut_open_ends(self, front: Points, ends: Points, known: Array) -> None:
+        """At the worst ``known`` values if they span most of the fall, or else near its end."""
+        is_settled = np.array(self.verdicts) == "settled"
+        if is_settled.all():
+            return
+        known = np.concatenate([known, ends.values[is_settled, : self._m]])
+        self._worst = known.max(0) + _MARGIN * np.ptp(known, axis=0)
+        values, least = front.values[:, : self._m], ends.values[:, : self._m].diagonal()
+        reached = values[(values <= self._worst).all(1)].min(0)
+        fall = known.max(0) - least
+        floor = np.where(np.array(self.verdicts) == "open", least + 1e-3 * fall, -np.inf)
+        self._floor = np.where(
+            is_settled, -np.inf, np.where(reached - least < 0.1 * fall, np.inf, floor)
+        )
+
+    def _is_eligible(self, points: Points) -> NDArray[np.bool_]:
+        values = points.values[:, : self._m]
+        is_cut = (values > self._worst).any(1) & (values < self._floor).any(1)
+        return np.asarray(self._descent.is_feasible(points) & ~is_cut)
+
+    def _eligible(self, points: Points) -> Points:
+        return points.take(self._is_eligible(points))
+
+    def _toward(self, values: Array) -> tuple[Array, Array]:
+        """With a tilt, the others go on falling where one objective cannot."""
+        mix = (np.eye(self._m) + _TILT * (self._m > 2)) / self._unit
+        return np.broadcast_to(mix, (len(values), *mix.shape)), values[:, : self._m] @ mix.T
+
+    def _own_targets(self, points: Points) -> tuple[Array, Array]:
+        return self._toward(points.values)
+
+    def _between_neighbours(self, front: Points, count: int) -> tuple[Points, Array, Array]:
+        """Points on the lines through neighbours, most of them in the widest gaps."""
+        if len(front.x) == 1:
+            return front, *self._own_targets(front)
+        *pairs, widths = _neighbours(unit_scaled(front.values[:, : self._m]), self._random)
+        drawn = self._random.choice(len(widths), count, p=widths / widths.sum())
+        a, b = (front.take(rows[drawn]) for rows in pairs)
+        share = self._random.uniform(-0.5, 1, (count, 1))
+        size = np.minimum(a.size, b.size).clip(min=_LEAST_SIZE)
+        points = self._descent.points(a.x + share * (b.x - a.x), size)
+        return points, *self._toward(a.values + share * (b.values - a.values))
+
+    def _ends(self, front: Points) -> tuple[Points, Array, Array]:
+        """Each objective's best point, on a lopsided sum again."""
+        weights = (TRACE + np.eye(self._m)) / self._unit
+        ends = front.take(ends_of(front.values[:, : self._m]))
+        return ends, weights[:, None, :].repeat(self._m, 1), np.zeros_like(weights)
+
+    def _explorers(self, front: Points, count: int) -> tuple[Points, Array, Array]:
+        """Mutants of the front's points."""
+        descent, m = self._descent, self._m
+        drawn = self._random.integers(len(front.x), size=(2, _MUTANTS * self._count))
+        parents, others = map(front.take, drawn)
+        x = mutated(descent, parents.x, others.x, self._random)
+        mutants = descent.points(x, np.maximum(parents.size, others.size))
+        mutants = mutants.take(np.isfinite(mutants.values).all(1))
+
+        # Descend from those that are good as they stand, and from a sample of the others.
+        rows = np.flatnonzero(self._is_eligible(mutants))
+        pool = np.concatenate([front.values, mutants.values[rows]])[:, :m]
+        good = rows[moocore.is_nondominated(pool)[len(front.x) :]]
+        chosen = mutants.take(np.union1d(good[:count], np.arange(len(mutants.x))[:count]))
+        # A dominated point's own diagonal may pass the front by, so aim along its ray instead.
+        ideal = front.values[:, :m].min(0)
+        ray = (chosen.values[:, :m] - ideal) / self._unit
+        ray /= ray.max(1, keepdims=True).clip(min=1)
+        return chosen, *self._toward(ideal + self._unit * ray)
+
+
+def _neighbours(scaled: Array, random: np.random.Generator) -> tuple[Any, Any, Array]:
+    """Pairs of rows, and their distances. A spanning tree adds those across the widest gaps."""
+    ranks = range(2, min(2 * scaled.shape[1] + 1, len(scaled)) + 1)  # the first is the point
+    distances, nearest = KDTree(scaled).query(scaled, ranks)
+    some = random.permutation(len(scaled))[:200]
+    tree = minimum_spanning_tree(distance_matrix(scaled[some], scaled[some])).tocoo()
+    first = np.concatenate([np.arange(len(scaled)).repeat(len(ranks)), some[tree.row]])
+    second = np.concatenate([nearest.ravel(), some[tree.col]])
+    return first, second, np.concatenate([distances.ravel(), tree.data]) + 1e-12
+
+
+def _positive(sizes: Array, otherwise: Array | float) -> Array:
+    return np.where(sizes > 0, sizes, otherwise)

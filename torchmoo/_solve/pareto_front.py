@@ -1,0 +1,118 @@
+"""`pareto_front`: check the arguments, run the search, and judge what it found."""
+
+import warnings
+from collections.abc import Collection, Sequence
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torchmoo._options import SEARCH_RANGES, check_ranges
+from torchmoo._solve.doubts import doubt
+from torchmoo._solve.front import Front
+from torchmoo._solve.front_search import FrontSearch
+from torchmoo._solve.function import Function, like, on_host
+from torchmoo._solve.problem import SmoothProblem
+from torchmoo._solve.region import Bounds, Box, read_starts
+from torchmoo._solve.target_descent import Points, TargetDescent
+
+_BOLDNESS = (1.0,) * 6 + (0.5, 0.5, 0.25, 0.25, 0.1, 0.1, 0.1)  # of each round
+
+
+@torch.no_grad()
+def pareto_front(
+    f: Function,
+    x0: Tensor | ArrayLike | None = None,
+    points: int = 50,
+    *,
+    bounds: Bounds | None = None,
+    constraints: Function | None = None,
+    equalities: Function | None = None,
+    maximize: Sequence[str | int] = (),
+    effort: float = 1,
+    seed: int = 0,
+    vectorized: bool = False,
+    progress: bool = False,
+) -> Front:
+    """Find up to ``points`` well-spread points of the Pareto front of a smooth ``f``.
+
+    The search is local, but for random starts inside finite bounds. It is never worse than its
+    starts. It warns if the points are far from critical, have run off or have collapsed to a few,
+    or if an end is still moving.
+
+    Args:
+        f: maps a point ``(n,)`` to two or more values, with torch operations. A dict names them.
+        x0: one start ``(n,)`` or many ``(starts, n)``. It may be left out if the bounds give n.
+        points: the most points to return.
+        bounds: ``(lower, upper)``, each a number or one for each variable, and possibly infinite.
+        constraints: called as ``f`` is. A point is feasible where all its values are at most 0.
+        equalities: the same for values that must be 0.
+        maximize: the names or positions of the objectives to raise. The others are lowered.
+        effort: multiplies the search's work.
+        seed: of the search's own random numbers.
+        vectorized: ``f`` maps a batch ``(batch, n)`` to ``(batch, m)``.
+        progress: show a progress bar.
+
+    Example:
+        >>> front = pareto_front(lambda x: [x[0] ** 2, (x[0] - 1) ** 2], [3.0], points=20)
+        >>> len(front.x), front.values[[0, -1]].round(decimals=3).tolist()
+        (20, [[0.0, 1.0], [1.0, 0.0]])
+    """
+    check_ranges({"points": points, "effort": effort, "seed": seed}, SEARCH_RANGES)
+    if isinstance(maximize, str) or not isinstance(maximize, Collection):
+        raise TypeError(f"maximize must be a list of names or positions, such as [{maximize!r}].")
+    population = max(points, 20)  # gaps are found between neighbours, so a few are too few
+    x, box = read_starts("x0", x0, bounds)
+    x = box.clamp(x)
+    if x0 is None or box.is_closed:
+        x = torch.cat([x, _drawn(box, x[0], min(population, 200), seed)])
+    functions = {"constraints": constraints, "equalities": equalities}
+    problem = SmoothProblem(f, box, x, vectorized=vectorized, maximize=maximize, **functions)
+    if problem.m < 2:
+        raise ValueError("A front needs two objectives or more. For one, use minimize.")
+    values, jacobian = problem.slopes(x)
+    usable = values.isfinite().all(1) & jacobian.isfinite().flatten(1).all(1)
+    if not usable.any():
+        raise ValueError("f or its gradient is NaN or infinite at every start.")
+    problem.refuse_hidden_dependence(x[usable], values[usable], jacobian[usable])
+    problem.warn_if_looped("pareto_front", stacklevel=3)
+
+    descent = TargetDescent(problem)
+    starts = Points(on_host(x), on_host(values), np.ones((len(x), 1)))
+    search = FrontSearch(descent, population, effort, seed)
+    # Rounds without bounds or constraints cost far less.
+    rounds = max(1, round(len(_BOLDNESS) * effort * (3 if problem.is_free else 1)))
+    with tqdm(total=rounds + 2, disable=not progress, unit="round") as bar:
+        front = search.land(starts.take(usable.numpy(force=True)), on_host(jacobian[usable]))
+        bar.update()
+        for done in range(rounds):
+            if done in (0, rounds // 3):
+                search.learn_scales(front)
+            front = search.grow(front, _BOLDNESS[done * len(_BOLDNESS) // rounds])
+            bar.update()
+        grown, front = front, search.better_of(search.polish(front, points), starts, points)
+        bar.update()
+    if reason := doubt(descent, search, front, grown):
+        warnings.warn(f"pareto_front: {reason}", stacklevel=3)
+    return _as_front(problem, like(front.x, x), like(front.values[:, : problem.m], x))
+
+
+def _as_front(problem: SmoothProblem, x: Tensor, objectives: Tensor) -> Front:
+    objectives = problem.signed(objectives)
+    order = objectives[:, 0].argsort()
+    values, jacobian = problem.slopes(x[order])
+    criticality = problem.criticality(x[order], values, jacobian.nan_to_num(0, 0, 0))
+    criticality[~jacobian.isfinite().flatten(1).all(1)] = torch.nan
+    names, maximized = problem.objective.names, tuple(problem.maximized)
+    return Front(x[order], objectives[order], criticality, names, maximized)
+
+
+def _drawn(box: Box, centre: Tensor, count: int, seed: int) -> Tensor:
+    """Uniform points in the box, or as much of it as lies near the centre."""
+    reach = 1 + centre.abs()
+    lower = box.lower.where(box.lower.isfinite(), centre - reach)
+    upper = box.upper.where(box.upper.isfinite(), centre + reach)
+    shares = like(np.random.default_rng([1, seed]).random((count, len(centre))), centre)
+    return box.clamp(lower.lerp(upper, shares))

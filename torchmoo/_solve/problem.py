@@ -1,0 +1,177 @@
+"""A smooth problem: objectives, a box and constraints, with their values and gradients."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmoo._autodiff.graph import precision_behind
+from torchmoo._autodiff.vectors import Array
+from torchmoo._qp import solve_gram
+from torchmoo._solve.function import BatchFunction, Function, like, on_host, position_of
+from torchmoo._solve.region import Box, steepest_step
+
+
+class SmoothProblem:
+    """Values have columns for ``m`` objectives to lower, inequalities, and last ``equalities``.
+
+    Nothing is called outside the box. The ``starts`` show the functions' sizes and faults.
+    """
+
+    def __init__(
+        self,
+        f: Function,
+        box: Box,
+        starts: Tensor,
+        *,
+        constraints: Function | None,
+        equalities: Function | None,
+        vectorized: bool,
+        maximize: Sequence[str | int] = (),
+    ) -> None:
+        self.box, self.objective = box, BatchFunction(f, vectorized)
+        given = {"constraints": constraints, "equalities": equalities}
+        others = [BatchFunction(g, vectorized, name) for name, g in given.items() if g is not None]
+        self._functions = [self.objective, *others]
+        self.is_free = box.is_open and not others
+        self._in_one_pass = True
+
+        with torch.enable_grad():
+            x = box.clamp(starts).requires_grad_()
+            found = [function.first_call(x) for function in self._functions]
+        if not found[0].requires_grad:
+            raise _no_gradient("f's values do")
+        self.m = found[0].shape[1]
+        self.eps = max(precision_behind(found), torch.finfo(x.dtype).eps)  # of the values
+        self.maximized = sorted(
+            {position_of("maximize", key, self.objective.names, self.m) for key in maximize}
+        )
+
+        pairs = zip(self._functions, found, strict=True)
+        names = [g.name_of(column) for g, values in pairs for column in range(values.shape[1])]
+        self.equalities = 0 if equalities is None else found[-1].shape[1]
+        kept, dropped = ([], []) if constraints is None else self._opposed(others[0], x.detach())
+        self.equalities += len(kept)
+        self._order = [c for c in range(len(names)) if c not in kept + dropped] + kept
+        self._names, self._is_reordered = [names[c] for c in self._order], bool(kept)
+        self.start_values = self._arranged(found).detach()
+
+    def name_of(self, column: int) -> str:
+        return self._names[column]
+
+    def values(self, x: Tensor) -> Tensor:
+        return self._arranged([function(x) for function in self._functions])
+
+    def signed(self, values: Tensor) -> Tensor:
+        """From the user's signs to ours, or back."""
+        if not self.maximized:
+            return values
+        columns = range(values.shape[1])
+        return values * values.new_tensor([-1 if c in self.maximized else 1 for c in columns])
+
+    def excess(self, values: Array) -> Array:
+        """For each inequality and equality, a number that is at most 0 where it holds."""
+        end = values.shape[1] - self.equalities
+        return np.concatenate([values[:, self.m : end], abs(values[:, end:])], axis=1)
+
+    def violation(self, values: Tensor) -> Tensor:
+        """The largest excess, or zero."""
+        return like(self.excess(on_host(values)).max(1, initial=0), values)
+
+    def warn_if_looped(self, caller: str, stacklevel: int) -> None:
+        if looped := [function.label for function in self._functions if function.is_looped]:
+            warnings.warn(
+                f"{caller}: {' and '.join(looped)} cannot be vmapped, so every point takes a call "
+                "of its own, and the run will be slow. Avoid branches on values, item() and "
+                "writes in place, or take a batch (points, n) and pass vectorized=True.",
+                stacklevel=stacklevel + 1,
+            )
+
+    def slopes(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The values (batch, columns) and their Jacobian (batch, columns, n)."""
+        values, jacobian = self._differentiate(x)
+        if self.is_free or jacobian.sum().isfinite():
+            return values, jacobian
+        # A slope may be infinite on the boundary, as a square root's is. Take it from just inside.
+        lower, upper = self.box
+        steep = ~jacobian.isfinite().flatten(1).all(1) & ((x == lower) | (x == upper)).any(1)
+        if steep.any():
+            width = upper - lower
+            margin = self.eps**0.5 * x[steep].abs().maximum(width.clamp(max=1))
+            margin = margin.minimum(width / 2)
+            jacobian[steep] = self._differentiate(x[steep].clamp(lower + margin, upper - margin))[1]
+        return values, jacobian
+
+    def refuse_hidden_dependence(self, x: Tensor, values: Tensor, jacobian: Tensor) -> None:
+        """Name a column that changes with x, but has no gradient."""
+        is_flat = (jacobian == 0).all(2).all(0)
+        if not is_flat.any():
+            return
+        shifts = like(np.random.default_rng(0).normal(size=(4, *x[:1].shape[1:])), x)
+        moved, slopes = self.slopes(self.box.clamp(x[:1] + 1e-3 * (1 + x[:1].abs()) * shifts))
+        has_changed = ((moved - values[:1]).abs() > 0).sum(0) > 1
+        is_hidden = is_flat & (slopes == 0).all(2).all(0) & has_changed
+        for column in is_hidden.nonzero()[:1, 0].tolist():
+            raise _no_gradient(f"The {self.name_of(column)} changes with x, but it does")
+
+    def criticality(self, x: Tensor, values: Tensor, jacobian: Tensor) -> Tensor:
+        """The length of steepest descent's step of size 1. It is zero at a critical point."""
+        G, normals = np.split(on_host(jacobian), [self.m], axis=1)
+        if self.is_free:
+            weights = solve_gram(G @ G.swapaxes(1, 2), np.zeros(G.shape[:2]))
+            return like(np.linalg.norm((weights[:, None, :] @ G)[:, 0], axis=1), x)
+        low, high = (on_host(side - x) for side in self.box)
+        size, levels = np.ones((len(x), 1)), on_host(values[:, self.m :])
+        move = steepest_step(G, size, low, high, normals, levels, self.equalities)
+        return like(np.linalg.norm(move, axis=1), x)
+
+    def _arranged(self, found: list[Tensor]) -> Tensor:
+        values = self.signed(found[0] if len(found) == 1 else torch.cat(found, dim=1))
+        return values[:, self._order] if self._is_reordered else values
+
+    @torch.no_grad()
+    def _opposed(self, constraints: BatchFunction, x: Tensor) -> tuple[list[int], list[int]]:
+        """The columns of pairs h ≤ 0 and −h ≤ 0. They mean an equality, and would stall."""
+        shifts = like(np.random.default_rng(0).normal(size=(24, x.shape[1])), x)
+        values = on_host(constraints(self.box.clamp(x[:1] + (1 + x[:1].abs()) * shifts)))
+        values = values[np.isfinite(values).all(1)]
+        sizes = abs(values).max(0, initial=0)
+        shapes = values / np.where(sizes > 0, sizes, 1)
+        kept: list[int] = []
+        dropped: list[int] = []
+        for column in np.argsort(-sizes, kind="stable").tolist() if len(values) >= 8 else ():
+            gaps = abs(shapes + shapes[:, column, None]).max(0)
+            opposites = (self.m + np.flatnonzero(gaps < 100 * self.eps)).tolist()
+            if opposites and np.ptp(shapes[:, column]) > 0 and self.m + column not in dropped:
+                kept.append(self.m + column)
+                dropped += opposites
+        return kept, dropped
+
+    def _differentiate(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The points are independent, so one pass for each column serves them all."""
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            values = self.values(x)
+        seeds = torch.eye(values.shape[1], dtype=x.dtype, device=x.device)[:, None, :]
+        seeds = seeds.expand(-1, *values.shape)
+        if len(seeds) > 3 and self._in_one_pass:
+            try:
+                (rows,) = torch.autograd.grad(values, x, seeds, True, is_grads_batched=True)
+                return values.detach(), rows.transpose(0, 1)
+            except RuntimeError:  # some backward pass cannot be vmapped; a real fault will recur
+                self._in_one_pass = False
+        gradients = [torch.autograd.grad(values, x, s, True, allow_unused=True)[0] for s in seeds]
+        if gradients[0] is None:
+            raise _no_gradient("f's values do")
+        return values.detach(), torch.stack(gradients, dim=1)
+
+
+def _no_gradient(subject: str) -> ValueError:
+    return ValueError(
+        f"{subject} not depend on x through torch operations. Join values with torch.stack, not "
+        "torch.tensor, and avoid item(), detach() and NumPy. For a module's weights, use "
+        "torch.func.functional_call in place of vector_to_parameters, as in the recipe "
+        '"A module\'s weights" in docs/fronts.md.'
+    )
