@@ -43,7 +43,9 @@ def starts(name, seed):
 def ours(name, seed):
     case = CASES[name]
     region = {} if name in FREE else {"bounds": case.bounds, "constraints": case.constraints}
-    front = torchmoo.pareto_front(case.f, starts(name, seed), POINTS, vectorized=True, **region)
+    front = torchmoo.pareto_front(
+        case.f, starts(name, seed), POINTS, seed=seed, vectorized=True, **region
+    )
     return front.values.numpy()
 
 
@@ -148,6 +150,7 @@ def main(argv=None):
     options.add_argument("--seeds", type=int, default=5)
     options.add_argument("--problems", nargs="+", choices=CASES, default=list(CASES))
     args = options.parse_args(argv)
+    torch.set_num_threads(1)
     results, rows = Results(args.out / "fronts", echo=False), []
     for problem in args.problems:
         runs, reference = (

@@ -79,9 +79,9 @@ def _advance(
     is_constrained = end.values.shape[1] > descent.m
     if is_constrained and end.x.shape[1] > _MOST_FOR_SLSQP:
         return descent(end, mix, targets, steps), steps
-    led = WeightedSum(descent, end, weights)
+    led = WeightedSum(descent, end, weights, steps)
     with np.errstate(all="ignore"):
-        (led.by_slsqp if is_constrained else led.by_lbfgs)(trace, steps)
+        (led.by_slsqp if is_constrained else led.by_lbfgs)(trace)
     # Their line searches give up at a kink or the edge of f's domain, where ours does not.
     own = 12 if is_constrained else 4
     return descent(led.best, mix, targets, own), led.calls + own

@@ -46,12 +46,14 @@ def feasible_starts(
 
 
 def mutated(descent: TargetDescent, x: Array, others: Array, random: np.random.Generator) -> Array:
-    """Points with a few variables drawn afresh, or taken from another point."""
+    """Points with a few variables drawn afresh, far or near, or taken from another point."""
     widths = descent.upper - descent.lower
     # A little beyond the box, so that its faces are drawn too.
     within = descent.lower + descent.scales.plain * random.uniform(-0.1, 1.1, x.shape)
     fresh = np.where(widths < np.inf, within, x + (1 + abs(x)) * random.normal(size=x.shape))
-    fresh = np.where(random.random((len(x), 1)) < 0.25, others, fresh)
+    kind = random.random((len(x), 1))
+    near = x + (fresh - x) * 10 ** random.uniform(-1.5, -0.5, kind.shape)
+    fresh = np.where(kind < 0.25, others, np.where(kind < 0.55, near, fresh))
     lots, rate = random.random(x.shape), random.choice([0, 0, 1 / x.shape[1], 0.5], (len(x), 1))
     return np.where(lots <= np.maximum(rate, lots.min(1, keepdims=True)), fresh, x)
 

@@ -1,5 +1,6 @@
 """Our heuristic for covering a front: propose many points, descend from the promising ones."""
 
+from collections.abc import Callable
 from typing import Any
 
 import moocore
@@ -11,16 +12,19 @@ from scipy.spatial import KDTree, distance_matrix
 from torchmoo._autodiff.vectors import Array
 from torchmoo._solve.ends import TRACE, Verdict, settled_ends
 from torchmoo._solve.feasible import feasible_starts, mutated
-from torchmoo._solve.subset import best_subset, ends_of, is_better, unit_scaled
+from torchmoo._solve.subset import best_subset, corners_of, ends_of, is_better, unit_scaled
 from torchmoo._solve.target_descent import Points, TargetDescent, join
 
-END_STEPS = 3000  # the budget of each end
+_BOLDNESS = (1.0,) * 6 + (0.5, 0.5, 0.25, 0.25, 0.1, 0.1, 0.1)  # of each round
+_END_STEPS = 3000  # the budget of each end
 _LANDING_STEPS, _ROUND_STEPS, _POLISH_STEPS = 35, 8, 30
 _POLISHED = 1e-4  # of the front's extent; a mean gain below it ends the polish
 _MARGIN = 0.05  # how far past the worst known values the search may go
 _MUTANTS = 6  # for each point of the population; they cost no gradient
 _BOTTOMLESS = 1e6  # times an objective's size at the starts
 _LEAST_SIZE = 1e-3  # of a new point's steps; its parents' may have shrunk at a kink
+_LEAP = 0.02  # of the front's extent, by which a quarter of the points are beaten
+_FIRST = 200  # points, which show that
 _SAMPLE = 5  # points, at which the variables' scales are learnt
 _TILT = 0.01
 
@@ -32,6 +36,9 @@ class FrontSearch:
         self._descent, self._m, self._count, self._effort = descent, descent.m, count, effort
         self._random = np.random.default_rng([0, seed])
         self._is_closed = descent.problem.box.is_closed
+        # Rounds without bounds or constraints cost far less, and many objectives need more.
+        multiple = 3 if descent.problem.is_free else 2 if self._m > 3 else 1
+        self.rounds = max(1, round(len(_BOLDNESS) * effort * multiple))
         self.verdicts: list[Verdict] = []  # on each objective's end
         # A front without an end is cut where it is past both of these.
         self._worst, self._floor = np.full(self._m, np.inf), np.full(self._m, -np.inf)
@@ -45,7 +52,7 @@ class FrontSearch:
         descent.scales.unit = _positive(np.median(norms, axis=0), _positive(norms.max(0), 1))
         self._least_unit = 1e-30 * self._unit
         self._bottom = -_BOTTOMLESS * (abs(starts.values[:, :m]).max(0) + self._unit)
-        self.learn_scales(starts)
+        self._learn_scales(starts)
         starts = feasible_starts(descent, starts, self._random, self._effort)
 
         mixes = self._random.dirichlet(np.ones(m), self._count)
@@ -57,21 +64,59 @@ class FrontSearch:
         front = descent(descent(front, mix, targets, _LANDING_STEPS), mix, targets, _LANDING_STEPS)
 
         landed, front = front.values[len(weights) :, :m], self._eligible(join(front, starts))
-        self.learn_scales(best := self._best(front, self._count))
+        self._learn_scales(best := self._best(front, self._count))
         ends, self.verdicts = settled_ends(
             descent,
             best.take(ends_of(best.values[:, :m])),
             best.values[:, :m],
-            round(self._effort * END_STEPS),
+            round(self._effort * _END_STEPS),
         )
         if not self._is_closed:
             self._cut_open_ends(front, ends, np.concatenate([landed, starts.values[:, :m]]))
         return self._best(join(front, ends), self._count)
 
-    def learn_scales(self, points: Points) -> None:
+    def grow(self, front: Points, advance: Callable[[int], object]) -> Points:
+        """After a leap, the rounds start over. ``advance`` hears how many more are done."""
+        done, spare = 0, 2 * self.rounds
+        while done < self.rounds:
+            if done in (0, self.rounds // 3):
+                self._learn_scales(front)
+            boldness = _BOLDNESS[done * len(_BOLDNESS) // self.rounds]
+            before, front = front, self._round(front, boldness)
+            repeated = min(done + 1, spare) if self._has_leapt(before, front) else 0
+            done, spare = done + 1 - repeated, spare - repeated
+            advance(1 - repeated)
+        return front
+
+    def polish(self, front: Points, count: int) -> Points:
+        """Descend until little is gained, and keep ``count`` points."""
+        found, steps = front, _POLISH_STEPS
+        while steps <= max(1, 8 * self._effort) * _POLISH_STEPS:
+            before, found = found, self._descent(found, *self._own_targets(found), steps)
+            if ((before.values - found.values)[:, : self._m] / self._unit).mean() < _POLISHED:
+                break
+            steps *= 2
+        return self._best(join(found, front), count)
+
+    def better_of(self, front: Points, starts: Points, count: int) -> Points:
+        """The starts themselves, if they are a front that the search has not surely bettered."""
+        starts = starts.take(self._descent.is_feasible(starts))
+        if len(starts.x):
+            starts = starts.take(best_subset(starts.values[:, : self._m], count))
+        values = front.values[:, : self._m], starts.values[:, : self._m]
+        return front if len(starts.x) < 2 or is_better(*values) else starts
+
+    def has_sunk(self, front: Points) -> bool:
+        return not self._is_closed and bool((front.values[:, : self._m] < self._bottom).any())
+
+    @property
+    def _unit(self) -> Array:
+        return self._descent.scales.unit
+
+    def _learn_scales(self, points: Points) -> None:
         self._descent.scales.learn(self._random.permutation(points.x)[:_SAMPLE], self._random)
 
-    def grow(self, front: Points, boldness: float) -> Points:
+    def _round(self, front: Points, boldness: float) -> Points:
         """One round: into the gaps, past the ends, and in a box also to other basins.
 
         Late rounds are less bold: among fewer newcomers, the choice of the best is more exact.
@@ -89,31 +134,12 @@ class FrontSearch:
         found = self._descent(start, np.concatenate(mixes), np.concatenate(targets), _ROUND_STEPS)
         return self._best(join(found, start), self._count)
 
-    def polish(self, front: Points, count: int) -> Points:
-        """Descend until little is gained, and keep ``count`` points."""
-        found, steps = front, _POLISH_STEPS
-        while steps <= max(1, 8 * self._effort) * _POLISH_STEPS:
-            before, found = found, self._descent(found, *self._own_targets(found), steps)
-            if ((before.values - found.values)[:, : self._m] / self._unit).mean() < _POLISHED:
-                break
-            steps *= 2
-        return self._best(join(found, front), count)
-
-    def better_of(self, front: Points, starts: Points, count: int) -> Points:
-        """The starts themselves, if they are a front that the search has not surely bettered."""
-        starts = starts.take(self._descent.is_feasible(starts))
-        if len(starts.x) < 2 and count > 1:
-            return front
-        starts = starts.take(best_subset(starts.values[:, : self._m], count))
-        values = front.values[:, : self._m], starts.values[:, : self._m]
-        return front if not len(starts.x) or is_better(*values) else starts
-
-    def has_sunk(self, front: Points) -> bool:
-        return not self._is_closed and bool((front.values[:, : self._m] < self._bottom).any())
-
-    @property
-    def _unit(self) -> Array:
-        return self._descent.scales.unit
+    def _has_leapt(self, before: Points, after: Points) -> bool:
+        """Whether explorers have found a better basin, so that there may be more."""
+        if not self._is_closed:
+            return False
+        old, new = (points.values[:_FIRST, : self._m] / self._unit for points in (before, after))
+        return bool(np.quantile((old[:, None] - new).min(2).max(1), 0.75) > _LEAP)
 
     def _best(self, points: Points, count: int) -> Points:
         """Their extent becomes the objectives' unit."""
@@ -169,10 +195,13 @@ class FrontSearch:
         return points, *self._toward(a.values + share * (b.values - a.values))
 
     def _ends(self, front: Points) -> tuple[Points, Array, Array]:
-        """Each objective's best point, on a lopsided sum again."""
-        weights = (TRACE + np.eye(self._m)) / self._unit
-        ends = front.take(ends_of(front.values[:, : self._m]))
-        return ends, weights[:, None, :].repeat(self._m, 1), np.zeros_like(weights)
+        """Each objective's best point on a lopsided sum again, and its worst on the others'."""
+        values, alone = front.values[:, : self._m], np.eye(self._m)
+        rows, weights = ends_of(values), alone
+        if self._m > 3:
+            rows, weights = np.append(rows, corners_of(values)), np.concatenate([alone, 1 - alone])
+        weights = (TRACE + weights) / self._unit
+        return front.take(rows), weights[:, None, :].repeat(self._m, 1), np.zeros_like(weights)
 
     def _explorers(self, front: Points, count: int) -> tuple[Points, Array, Array]:
         """Mutants of the front's points."""

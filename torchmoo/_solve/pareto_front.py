@@ -18,8 +18,6 @@ from torchmoo._solve.problem import SmoothProblem
 from torchmoo._solve.region import Bounds, Box, read_starts
 from torchmoo._solve.target_descent import Points, TargetDescent
 
-_BOLDNESS = (1.0,) * 6 + (0.5, 0.5, 0.25, 0.25, 0.1, 0.1, 0.1)  # of each round
-
 
 @torch.no_grad()
 def pareto_front(
@@ -82,17 +80,11 @@ def pareto_front(
     descent = TargetDescent(problem)
     starts = Points(on_host(x), on_host(values), np.ones((len(x), 1)))
     search = FrontSearch(descent, population, effort, seed)
-    # Rounds without bounds or constraints cost far less.
-    rounds = max(1, round(len(_BOLDNESS) * effort * (3 if problem.is_free else 1)))
-    with tqdm(total=rounds + 2, disable=not progress, unit="round") as bar:
+    with tqdm(total=search.rounds + 2, disable=not progress, unit="round") as bar:
         front = search.land(starts.take(usable.numpy(force=True)), on_host(jacobian[usable]))
         bar.update()
-        for done in range(rounds):
-            if done in (0, rounds // 3):
-                search.learn_scales(front)
-            front = search.grow(front, _BOLDNESS[done * len(_BOLDNESS) // rounds])
-            bar.update()
-        grown, front = front, search.better_of(search.polish(front, points), starts, points)
+        grown = search.grow(front, bar.update)
+        front = search.better_of(search.polish(grown, points), starts, points)
         bar.update()
     if reason := doubt(descent, search, front, grown):
         warnings.warn(f"pareto_front: {reason}", stacklevel=3)

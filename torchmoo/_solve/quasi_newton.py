@@ -1,6 +1,7 @@
 """Lower one weighted sum with SciPy: by L-BFGS-B, or with constraints by SLSQP."""
 
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,15 @@ from torchmoo._autodiff.vectors import Array
 from torchmoo._solve.target_descent import HUGE, Points, TargetDescent
 
 
+class _SpentError(Exception):
+    pass
+
+
 class WeightedSum:
     """In learnt units around a start. It keeps the best feasible point."""
 
-    def __init__(self, descent: TargetDescent, start: Points, weights: Array) -> None:
+    def __init__(self, descent: TargetDescent, start: Points, weights: Array, most: int) -> None:
+        self._most = most  # calls of f
         self._descent, self._start, self._weights = descent, start, weights
         self._scale = descent.scales.of_sums(weights[None])[0]
         sides = ((side - start.x[0]) / self._scale for side in (descent.lower, descent.upper))
@@ -21,12 +27,10 @@ class WeightedSum:
         self._last: tuple[bytes, Array, Array] | None = None
         self.best, self.calls = start, 0
 
-    def by_lbfgs(self, trace: float, steps: int) -> None:
-        self._run(
-            "L-BFGS-B", trace, options={"maxfun": steps, "ftol": 1e-12, "gtol": 0, "maxcor": 50}
-        )
+    def by_lbfgs(self, trace: float) -> None:
+        self._run("L-BFGS-B", trace, options={"ftol": 1e-12, "gtol": 0, "maxcor": 50})
 
-    def by_slsqp(self, trace: float, steps: int) -> None:
+    def by_slsqp(self, trace: float) -> None:
         m, width = self._descent.m, self._start.values.shape[1]
         lengths = np.linalg.norm(self._at(0 * self._scale)[1], axis=1)
         factors = -1 / np.where(lengths > 0, lengths, 1)
@@ -41,7 +45,7 @@ class WeightedSum:
         end = width - self._descent.problem.equalities
         constraints = [of("ineq", slice(m, end))] * (m < end)
         constraints += [of("eq", slice(end, None))] * (end < width)
-        options = {"maxiter": steps, "ftol": max(1e-5 * trace, 1e-15)}
+        options = {"maxiter": self._most, "ftol": max(1e-5 * trace, 4 * self._descent.problem.eps)}
         self._run("SLSQP", 1.0, options=options, constraints=constraints)
 
     def _run(self, method: str, unit: float, **settings: Any) -> None:
@@ -51,7 +55,7 @@ class WeightedSum:
             values, jacobian = self._at(z)
             return (values - self._start.values[0])[:m] @ weights, weights @ jacobian[:m]
 
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), suppress(_SpentError):
             warnings.filterwarnings("ignore", "Values in x were outside bounds")
             start = 0 * self._scale
             optimize.minimize(
@@ -60,6 +64,8 @@ class WeightedSum:
 
     def _at(self, z: Array) -> tuple[Array, Array]:
         if self._last is None or self._last[0] != z.tobytes():
+            if self.calls > self._most:
+                raise _SpentError
             descent, m = self._descent, self._descent.m
             x = descent.representable(self._start.x + self._scale * np.nan_to_num(z))
             values, jacobian = descent.slopes(x)

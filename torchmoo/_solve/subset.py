@@ -1,6 +1,6 @@
 """Keep the best few of many points in objective space."""
 
-from functools import reduce
+from functools import cache, reduce
 
 import moocore
 import numpy as np
@@ -11,7 +11,7 @@ _REFERENCE = 1.1  # for values scaled to [0, 1]
 _MOST_OBJECTIVES_FOR_HYPERVOLUME = 3  # beyond that, it is estimated along rays
 _MOST_OBJECTIVES_TO_COMPARE = 4  # exactly
 _ONE_BY_ONE = 64  # the last points to go
-_RAYS, _MOST_POINTS_FOR_RAYS = 4096, 300
+_RAYS, _MOST_POINTS_FOR_RAYS = 8192, 300
 _LEAST_TRADE = 1e-4  # of a gain to its cost, in ranges; with two objectives, its square
 
 
@@ -24,6 +24,13 @@ def unit_scaled(values: NDArray[np.float64]) -> NDArray[np.float64]:
 def ends_of(values: NDArray[np.float64]) -> NDArray[np.intp]:
     """Each objective's best row. Of rows that tie, it is the best in the others."""
     found: NDArray[np.intp] = _tilted(unit_scaled(values)).argmin(0)
+    return found
+
+
+def corners_of(values: NDArray[np.float64]) -> NDArray[np.intp]:
+    """Each objective's worst row. They add little volume, but a front without them shrinks."""
+    scaled = unit_scaled(values)
+    found: NDArray[np.intp] = (scaled - 0.1 * scaled.mean(1, keepdims=True)).argmax(0)
     return found
 
 
@@ -42,6 +49,8 @@ def best_subset(values: NDArray[np.float64], count: int, proper: bool = False) -
     if count >= values.shape[1]:
         is_end[ends_of(scaled)] = True
     is_exact = values.shape[1] <= _MOST_OBJECTIVES_FOR_HYPERVOLUME
+    if not is_exact and count >= 4 * values.shape[1]:
+        is_end[corners_of(scaled)] = True
     if not is_end.any() or (not is_exact and count > _MOST_POINTS_FOR_RAYS):
         return rows[_farthest_first(scaled, is_end, count)]
     if not is_exact:
@@ -82,11 +91,20 @@ def _tilted(scaled: NDArray[np.float64]) -> NDArray[np.float64]:
 
 def _volumes(scaled: NDArray[np.float64], reference: float) -> NDArray[np.float32]:
     """What each point dominates along fixed rays from the reference point, as (points, rays)."""
-    rays = abs(np.random.default_rng(0).normal(size=(scaled.shape[1], _RAYS)))
-    steps = (np.linalg.norm(rays, axis=0) / rays).astype(np.float32)
+    steps = _steps_along_rays(scaled.shape[1])
     room = (1 - scaled / reference).astype(np.float32)
     lengths = reduce(np.minimum, (np.outer(*pair) for pair in zip(room.T, steps, strict=True)))
     found: NDArray[np.float32] = lengths ** scaled.shape[1]
+    return found
+
+
+@cache
+def _steps_along_rays(count: int) -> NDArray[np.float32]:
+    """The length of each ray for a unit of each objective. They share the unit box evenly."""
+    from scipy.stats import qmc  # slow to import
+
+    rays = qmc.Sobol(count, rng=0).random(_RAYS).T.clip(min=1e-9)
+    found: NDArray[np.float32] = (rays.max(0) / rays).astype(np.float32)
     return found
 
 
