@@ -11,7 +11,7 @@ demo: $(VENV)/.examples
 	$(BIN)/python -m examples.vae
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist loadgroup
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
@@ -23,6 +23,6 @@ $(BIN)/python:
 
 # One stamp for each extra. qpth pins NumPy below 2 but runs on 2, so it comes without its pins.
 $(VENV)/.examples $(VENV)/.test $(VENV)/.benchmarks: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	$(BIN)/python -m pip install --quiet --no-deps qpth || echo "qpth is not installed: only the differentiable QP and its tests need it"
 	touch $@

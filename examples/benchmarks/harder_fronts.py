@@ -12,7 +12,7 @@ import torch
 import torchmoo
 from examples.benchmarks import published
 from examples.benchmarks.fitting import MODELS
-from examples.benchmarks.reporting import Results, parser, print_table, spread
+from examples.benchmarks.reporting import Results, parser, print_table
 from torchmoo import metrics
 
 POINTS = 50
@@ -25,7 +25,7 @@ BOTORCH = {
 }
 
 
-def searched(f, start, seed, reference, **region):
+def searched(f, start, seed, **region):
     began = time.perf_counter()
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
@@ -33,23 +33,32 @@ def searched(f, start, seed, reference, **region):
     return {
         "seconds": time.perf_counter() - began,
         "warned": any("pareto_front:" in str(warning.message) for warning in said),
-        "volume": metrics.hypervolume(front.values, reference),
+        "values": front.values.numpy(),
     }
 
 
-def evolved(problem, algorithm, seed, reference):
+def evolved(problem, algorithm, seed):
     from pymoo.optimize import minimize
 
     began = time.perf_counter()
     values = minimize(problem, algorithm, ("n_gen", 500), seed=seed).F
-    seconds = time.perf_counter() - began
-    return {"seconds": seconds, "volume": metrics.hypervolume(values, reference)}
+    return {"seconds": time.perf_counter() - began, "values": values}
+
+
+def measured(runs, reference, unit=1.0):
+    volumes = [metrics.hypervolume(run.pop("values"), reference) / unit for run in runs]
+    return [run | {"volume": volume} for run, volume in zip(runs, volumes, strict=True)]
+
+
+def just_beyond(values):
+    values = moocore.filter_dominated(values)
+    return values.max(0) + 0.1 * np.ptp(values, axis=0)
 
 
 def best_exact(model):
     """The hypervolume of 50 exact points, by dropping the least useful, and its reference."""
     values = moocore.filter_dominated(model.f(torch.tensor(model.exact)).numpy())
-    reference = values.max(0) + 0.1 * np.ptp(values, axis=0)
+    reference = just_beyond(values)
     while len(values) > POINTS:
         values = np.delete(values, moocore.hv_contributions(values, ref=reference).argmin(), 0)
     return metrics.hypervolume(values, reference), reference
@@ -57,7 +66,8 @@ def best_exact(model):
 
 def on_model(name, seed):
     volume, reference = best_exact(model := MODELS[name](seed))
-    return searched(model.f, model.start, seed, reference, **model.region), {"volume": volume}
+    ours = searched(model.f, model.start, seed, **model.region)
+    return measured([ours], reference, volume)
 
 
 def on_dtlz2(name, seed):
@@ -68,10 +78,9 @@ def on_dtlz2(name, seed):
     m = int(name.split()[1])
     bounds, reference = ([0.0] * (m + 9), [1.0] * (m + 9)), [1.1] * m
     nsga3 = NSGA3(get_reference_directions("energy", m, POINTS, seed=1))
-    return (
-        searched(partial(published.dtlz2, objectives=m), None, seed, reference, bounds=bounds),
-        evolved(get_problem("dtlz2", n_var=m + 9, n_obj=m), nsga3, seed, reference),
-    )
+    ours = searched(partial(published.dtlz2, objectives=m), None, seed, bounds=bounds)
+    theirs = evolved(get_problem("dtlz2", n_var=m + 9, n_obj=m), nsga3, seed)
+    return measured([ours, theirs], reference)
 
 
 def on_botorch(name, seed):
@@ -80,7 +89,7 @@ def on_botorch(name, seed):
     from pymoo.core.problem import Problem
 
     theirs = getattr(multi_objective, name)(**BOTORCH[name]).double()
-    count, reference = getattr(theirs, "num_constraints", 0), theirs.ref_point.numpy()
+    count = getattr(theirs, "num_constraints", 0)
     region = {"bounds": tuple(theirs.bounds)}
     if count:
         region["constraints"] = lambda x: -theirs.evaluate_slack_true(x)
@@ -93,17 +102,25 @@ def on_botorch(name, seed):
 
     lower, upper = theirs.bounds.numpy()
     problem = Wrapped(theirs.dim, theirs.num_objectives, count, xl=lower, xu=upper)
-    return (
-        searched(theirs.evaluate_true, None, seed, reference, **region),
-        evolved(problem, NSGA2(pop_size=POINTS), seed, reference),
+    runs = (
+        searched(theirs.evaluate_true, None, seed, **region),
+        evolved(problem, NSGA2(pop_size=POINTS), seed),
     )
+    # Some of BoTorch's own references are so far away that all fronts would look alike.
+    reference = just_beyond(both := np.concatenate([run["values"] for run in runs]))
+    return measured(runs, reference, metrics.hypervolume(both, reference))
 
 
 PARTS = {
-    "models": (on_model, list(MODELS), "50 exact points"),
-    "many": (on_dtlz2, [f"DTLZ2, {m} objectives" for m in (4, 6, 8)], "NSGA-III"),
-    "botorch": (on_botorch, list(BOTORCH), "NSGA-II"),
+    "models": (on_model, list(MODELS), []),
+    "many": (on_dtlz2, [f"DTLZ2, {m} objectives" for m in (4, 6, 8)], ["NSGA-III"]),
+    "botorch": (on_botorch, list(BOTORCH), ["NSGA-II"]),
 }
+
+
+def cell(runs):
+    volumes = [found["volume"] for found in runs]
+    return f"{statistics.mean(volumes):.3f} ({min(volumes):.3f}–{max(volumes):.3f})"
 
 
 def main(argv=None):
@@ -113,21 +130,16 @@ def main(argv=None):
     args = options.parse_args(argv)
     torch.set_num_threads(1)
     get = Results(args.out / "harder_fronts").get
-    for run, names, rival in map(PARTS.get, args.parts):
+    for run, names, rivals in map(PARTS.get, args.parts):
         rows = []
         for name in names:
-            pairs = [get(run, name=name, seed=seed) for seed in range(args.seeds)]
-            ours, theirs = zip(*pairs, strict=True)
-            # The data of a model change with the seed, so each run has its own measure.
-            mean = statistics.mean(found["volume"] for found in theirs)
-            units = [found["volume"] if run is on_model else mean for found in theirs]
-            ratios = [found["volume"] / unit for found, unit in zip(ours, units, strict=True)]
-            timed = [runs for runs in (ours, theirs) if "seconds" in runs[0]]
-            seconds = (statistics.median(found["seconds"] for found in runs) for runs in timed)
-            warned = sum(found["warned"] for found in ours)
-            rows.append([name + f" ({warned} warned)" * bool(warned), spread(ratios, 4)])
-            rows[-1] += [f"{min(ratios):.4f}", " / ".join(f"{value:.1f}" for value in seconds)]
-        print_table(["Problem", f"Hypervolume over that of {rival}", "Least", "Seconds"], rows)
+            by_seed = [get(run, name=name, seed=seed) for seed in range(args.seeds)]
+            methods = list(zip(*by_seed, strict=True))
+            seconds = (statistics.median(found["seconds"] for found in runs) for runs in methods)
+            warned = sum(found["warned"] for found in methods[0])
+            rows.append([name + f" ({warned} warned)" * bool(warned), *map(cell, methods)])
+            rows[-1].append(" / ".join(f"{value:.1f}" for value in seconds))
+        print_table(["Problem", "pareto_front", *rivals, "Seconds"], rows)
 
 
 if __name__ == "__main__":

@@ -37,7 +37,7 @@ class FrontSearch:
         self._random = np.random.default_rng([0, seed])
         self._is_closed = descent.problem.box.is_closed
         # Rounds without bounds or constraints cost far less, and many objectives need more.
-        multiple = 3 if descent.problem.is_free else 2 if self._m > 3 else 1
+        multiple = 2.5 if descent.problem.is_free else 2 if self._m > 3 else 1
         self.rounds = max(1, round(len(_BOLDNESS) * effort * multiple))
         self.verdicts: list[Verdict] = []  # on each objective's end
         # A front without an end is cut where it is past both of these.
