@@ -140,7 +140,10 @@ def main(argv: list[str] | None = None) -> None:
         raise SystemExit(f"error: {error}") from None
     print(f"Data: {source}, {len(seen.labels):,} digits to train, {len(unseen.labels):,} to test")
 
-    seen, unseen = overlay(seen, args.pairs, seed=0), overlay(unseen, 10_000, seed=1)
+    seen, unseen = (
+        overlay(seen, args.pairs, seed=0),
+        overlay(unseen, min(args.pairs, 10_000), seed=1),
+    )
 
     def run(optimizer: str, scale: float, epochs: int):
         torch.manual_seed(args.seed)

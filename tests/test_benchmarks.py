@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from examples.benchmarks import limits, reporting, solver_speed, suite, training
+from examples.benchmarks import harder_fronts, limits, reporting, solver_speed, suite, training
 from examples.benchmarks.workloads import qm9
 
 
@@ -66,6 +66,13 @@ def test_the_benchmark_of_limits_prints_its_tables(tmp_path, capsys, monkeypatch
     limits.main(f"--out {tmp_path} --seeds 1 --problems Logistic".split())
     rows = [line for line in capsys.readouterr().out.splitlines() if line.startswith("| Logistic")]
     assert [row.count(" to ") for row in rows] == [5, 5, 4, 4]
+
+
+def test_the_benchmark_of_harder_fronts_prints_its_table(tmp_path, capsys, monkeypatch):
+    monkeypatch.setitem(harder_fronts.PARTS, "models", (harder_fronts.on_model, ["Portfolio"], []))
+    harder_fronts.main(f"--out {tmp_path} --seeds 1 --parts models".split())
+    name, volume, _ = capsys.readouterr().out.splitlines()[-1].strip("| ").split(" | ")
+    assert (name, float(volume.split()[0])) == ("Portfolio", pytest.approx(1, abs=0.01))
 
 
 @pytest.mark.parametrize("name", ["Logistic", "Three sites"])

@@ -55,7 +55,10 @@ def test_digits_are_overlaid_at_offsets_0_and_6_by_maximum():
 
 def test_accg_learns_both_digits(tmp_path, capsys):
     multimnist.main(
-        ["--optimizer", "accg", "--epochs", "1", "--figure", str(tmp_path / "figure.png")]
+        [
+            *["--optimizer", "accg", "--epochs", "1", "--pairs", "30000", "--figure"],
+            str(tmp_path / "figure.png"),
+        ]
     )
     printed = capsys.readouterr().out
     assert "mlxtend" in printed
@@ -99,7 +102,8 @@ def test_the_lora_example_forgets_less_with_a_limit(tmp_path):
 
     def encode(text):
         """The two kinds of text get no token in common, so they conflict."""
-        return [byte % 8 + 8 * ("def " in text) for byte in text[:40_000].encode()]
+        offset = 8 * ("def " in text)
+        return [byte % 8 + offset for byte in text[:40_000].encode()]
 
     (before, free), (_, held) = fine_tuned(math.inf), fine_tuned(-1.0)
     assert held["forgot"] < min(-0.7, free["forgot"] - 0.3)

@@ -124,6 +124,45 @@ def test_it_is_the_mean_over_the_batches_that_is_held(kind, batches):
     assert values.nanmean() == pytest.approx(1, abs=0.03)
 
 
+@all_three
+@pytest.mark.parametrize("every", [5, 20])
+def test_a_limit_holds_on_a_task_that_is_rare(kind, every):
+    def losses(model, seed):
+        return ball(model, seed) | ({"size": None} if seed % every else {})
+
+    run = any_loop(kind, limits={"size": 1})
+    if kind == "SGD":  # or it would return to the target between one push and the next
+        run.optimizer.param_groups[0]["lr"] = 0.1 / every
+    run.train(1000 + 50 * every, losses, decay=True)
+    assert size(run) == pytest.approx(1, rel=0.05)
+
+
+@all_three
+@pytest.mark.parametrize("outlier", [1e2, 1e4])
+def test_one_outlier_is_got_over_without_a_warning(kind, outlier):
+    def losses(model, seed):
+        return ball(model, seed, offset=outlier * (seed == 200))
+
+    run = any_loop(kind, limits={"size": 1}).train(700, losses, decay=True)
+    assert size(run) == pytest.approx(1, rel=0.03)
+
+
+@both
+def test_a_hinge_that_is_all_but_zero_is_not_out_of_reach(kind):
+    def losses(model, seed):
+        return {"fit": ball(model, seed)["fit"], "over": (model[0][0] - 0.5).relu()}
+
+    run = any_loop(kind, limits={"over": 0}).train(900, losses, decay=True)
+    assert flat(run.model)[0] < 0.51
+
+
+@both
+def test_a_limited_loss_without_a_gradient_is_named_at_once(kind):
+    run = any_loop(kind, limits={"size": 1})
+    with pytest.raises(ValueError, match="'size' has a limit but no gradient"):
+        run.combine(ball(run.model, 0) | {"size": 2.0})
+
+
 @both
 @pytest.mark.parametrize("limit", [1e3, math.inf])
 @pytest.mark.parametrize("preference", [None, {"a": 0.5, "b": 0.25}])
@@ -159,7 +198,7 @@ def test_a_limit_may_change_in_every_step(kind):
         ratios.append(size(run) / (0.5 + step / 600))
     assert sum(ratios[200:]) / 400 == pytest.approx(1, abs=0.03)
     assert run.balancer.limits == {"size": pytest.approx(1.5, abs=0.01)}
-    with pytest.raises(TypeError):
+    with pytest.raises(TypeError, match="at once"):
         run.balancer.limits["size"] = 3
 
 

@@ -84,6 +84,18 @@ def test_equalities_and_inequalities_hold_together():
     assert x.amax(0)[:2].tolist() == pytest.approx([0.8, 0.8], abs=2e-3)
 
 
+@pytest.mark.parametrize("unit", [1e-12, 1e-7])
+def test_an_equality_in_tiny_units_holds_all_the_same(unit):
+    settings = {"bounds": (-3, 3), "equalities": lambda x: unit * on_sphere(x)}
+    x = pareto_front(corners, [2, 2, 2], 10, effort=0.3, **settings).x
+    assert torch.vmap(on_sphere)(x).abs().max() < 0.01
+    result = minimize(corners, [2, 2, 2], **settings)
+    assert result.violation.item() == pytest.approx(
+        unit * on_sphere(result.x[0]).abs().item(), rel=1e-3, abs=0
+    )
+    assert result.violation < 0.01 * unit
+
+
 def test_a_thin_slab_is_not_taken_for_an_equality():
     x = pareto_front(corners, [0, 0], 10, constraints=lambda x: [x.sum() - 1, 0.9 - x.sum()]).x
     assert x.sum(1).tolist() == pytest.approx([1] * 10, abs=1e-3)
@@ -122,6 +134,8 @@ def test_criticality_is_that_of_the_gradients_along_the_surface():
         ({"equalities": lambda x: [x[0] - 1, x[0] + 1]}, "No feasible point"),
         ({"equalities": lambda x: x.sum() - 5, "bounds": (0, 2)}, "No feasible point.* 1"),
         ({"equalities": lambda x: [x[0], x[1].detach()]}, "equality 1 changes"),
+        ({"equalities": lambda x: x.sum() == 1}, "not comparisons"),
+        ({"constraints": lambda x: [x[0] - 9, x.sum() <= 1]}, "not comparisons"),
         ({"equalities": 1.0}, "equalities must be one function"),
     ],
 )

@@ -73,6 +73,25 @@ def test_a_front_without_an_end_goes_on_until_little_is_left_to_gain(dtype):
     assert front.values[-1, 1] < 1e-6
 
 
+def test_an_objective_without_a_bound_is_cut_and_the_other_end_stays():
+    variances, gains = torch.tensor([[0.01, 0.04, 0.09], [0.03, 0.07, 0.12]], dtype=torch.float64)
+    with pytest.warns(UserWarning, match="objective 1 seems to improve without bound"):
+        front = pareto_front(
+            lambda w: [variances @ w.square(), gains @ w],
+            [0, 0, 1],
+            20,
+            equalities=lambda w: w.sum() - 1,
+            maximize=[1],
+        )
+    least = 1 / (1 / variances).sum().item()
+    assert front.values[[0, -1], 0].tolist() == pytest.approx([least, 0.094], rel=0.05)
+
+
+def test_a_narrow_front_far_from_the_origin_has_not_collapsed():
+    front = pareto_front(lambda x: [(x[0] - 1e6) ** 2, (x[0] - 1e6 - 1) ** 2], [0.0], 20)
+    assert (front.x[[0, -1], 0] - 1e6).tolist() == pytest.approx([0, 1], abs=1e-3)
+
+
 @pytest.mark.parametrize("objectives", [4, 8])
 def test_with_many_objectives_no_point_is_only_weakly_optimal(objectives):
     bounds = [0.0] * (objectives + 5), [1.0] * (objectives + 5)

@@ -89,7 +89,7 @@ class Balancer:
         found = read_losses(losses, metrics=True)
         listed = join_tasks(self._rule.listed, found.listed)
         relative_preference(self._preference, listed)
-        self._rule.limits.check(listed, self._rule.steps, self._preference)
+        self._rule.limits.check(found, listed, self._rule.steps, self._preference)
         self._notices.of_metrics(found)
         choose = partial(self._coefficients, kind, found, params)
         return combination(found, choose, params, self._ranks.size)

@@ -2,11 +2,10 @@
 
 import difflib
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from types import MappingProxyType
 
-from torchmoo._autodiff.losses import ByTask, Task, Tasks
+from torchmoo._autodiff.losses import ByTask, Losses, Task, Tasks
 from torchmoo._balance.push import Push
 from torchmoo._options import LimitsLike, Preference, check_ranges, plain, preference_by_task
 
@@ -25,8 +24,14 @@ class Limits:
 
     @property
     def shown(self) -> LimitsLike:
-        """Read-only, since a change in place would go unnoticed."""
-        return MappingProxyType(self.given) if isinstance(self.given, Mapping) else self.given
+        """A change in place would go unnoticed."""
+        return _ReadOnly(self.given) if isinstance(self.given, Mapping) else self.given
+
+    @property
+    def rarity(self) -> float:
+        """The steps from one push to the next, for the rarest task that is being pushed."""
+        shares = (push.share for push in self.pushes.values() if push.is_on and not push.has_left)
+        return 1 / min(shares, default=1.0)
 
     def assign(self, given: LimitsLike, listed: Tasks, step: int) -> None:
         """``listed`` are the tasks so far."""
@@ -50,11 +55,16 @@ class Limits:
         for task, push in self.pushes.items():
             push.take_limit(levels[task])
 
-    def check(self, listed: Tasks, steps: int, preference: Preference) -> None:
+    def check(self, losses: Losses, listed: Tasks, steps: int, preference: Preference) -> None:
         """Against the tasks so far. In a dict names come and go, so some faults take time."""
         if not listed or self.given is None:
             return
         _check_form(self.given, listed)
+        if detached := [task for task in self.levels if task in losses.metrics]:
+            raise ValueError(
+                f"The loss of task {detached[0]!r} has a limit but no gradient. Compute it "
+                "without detach(), item() or no_grad()."
+            )
         steps -= self.since
         free = [str(task) for task in listed if task not in self.levels]
         for task in self.missing(listed):
@@ -102,13 +112,33 @@ class Limits:
         by_norms = self.largest_rest / push.largest_norm
         by_curvatures = by_norms * by_norms / by_losses
         safe = max(by_norms, min(max(by_losses, by_curvatures), 1.0))
-        par = rest / math.sqrt(trace.square * trace.presence)
+        par = rest / math.sqrt(trace.square) / push.share
         return min(max(par, 1e-3 * safe), 1e4 * safe), safe
 
     def stats(self) -> dict[str, float]:
         means = {task: push.trace.loss for task, push in self.pushes.items() if push.trace.seen}
         excess = {f"excess/{task}": mean - self.levels[task] for task, mean in means.items()}
         return {f"loss/{task}": mean for task, mean in means.items()} | excess
+
+
+class _ReadOnly(Mapping[str, float | None]):
+    def __init__(self, limits: Mapping[str, float | None]) -> None:
+        self._limits = limits
+
+    def __getitem__(self, name: str) -> float | None:
+        return self._limits[name]
+
+    def __setitem__(self, name: str, limit: object) -> None:
+        raise TypeError(f"Assign all the limits at once: limits = {dict(self) | {name: limit}}.")
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._limits)
+
+    def __len__(self) -> int:
+        return len(self._limits)
+
+    def __repr__(self) -> str:
+        return repr(self._limits)
 
 
 def _check_form(given: LimitsLike, listed: Tasks) -> None:

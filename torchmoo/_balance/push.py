@@ -22,7 +22,7 @@ class Push:
     trace: Trace = field(default_factory=Trace)  # in which a loss of zero counts
     lowest: float = math.inf  # of the loss's running mean
     last: float = 0.0
-    has_zeros: bool = False  # as a hinge has, whose gradient is then not worth a probe
+    not_zero: float = 1.0  # the share of its values; a hinge's zeros have no gradient
     noise: float = 0.0  # the mean change from one batch to the next
 
     # Running means of the loss less the limit, as `_error` gives it.
@@ -41,11 +41,17 @@ class Push:
 
     unmet: int = 0  # steps in a row
     excess_then: float = math.inf  # when that count last doubled
+    pressed: int = 0  # steps in a row with a coefficient far above par
     is_out_of_reach: bool = False
 
     @property
     def coefficient(self) -> float:
         return self.is_on * self._grown((1 + abs(self.error)) ** math.copysign(2, self.error))
+
+    @property
+    def share(self) -> float:
+        """Of the steps in which it has a gradient."""
+        return max(self.trace.presence * self.not_zero, 1e-3)
 
     @property
     def has_left(self) -> bool:
@@ -65,13 +71,16 @@ class Push:
         self.lowest = min(self.lowest, trace.loss)
         if trace.seen > 1:  # over the last quarter of the run, so that no batch moves the unit
             change, memory = abs(value - self.last), 1 - 1 / (5 + trace.seen / 4)
+            most = 50 * max(self.noise, limit - self.lowest) if trace.seen > 10 else 0.0
+            change = min(change, most or math.inf)  # an outlier must not dull the push for long
             self.noise = running_mean(self.noise, change, trace.seen - 2, memory)
-        self.last, self.has_zeros = value, self.has_zeros or (not value and trace.seen > 1)
+            self.not_zero = running_mean(self.not_zero, float(value != 0), trace.seen - 1, 0.99)
+        self.last = value
         self._take_errors(limit)
         # One batch over the limit starts no push.
         self.is_on = trace.loss > limit or (self.is_on and self.multiplier > 0)
         self.multiplier *= self.is_on
-        self._review(trace.loss - limit)
+        self._review(limit)
 
     def allowed(self, safe: float) -> float:
         """The largest coefficient for now. It grows past ``safe`` while the limit holds."""
@@ -107,20 +116,24 @@ class Push:
         counted = _clipped(error, _FAR if self.was_far else 100)
         self.was_far = abs(error) > _FAR
         most = max(_MOST * self.par, self.multiplier if error > 0 else 0.0)
-        self.multiplier = min(self._grown(math.exp(_RATE * counted)), most)
+        rate = _RATE / math.sqrt(max(self.trace.presence, 0.04))  # a rare task has fewer turns
+        self.multiplier = min(self._grown(math.exp(rate * counted)), most)
 
     def _grown(self, factor: float) -> float:
         return max(0.0, (self.multiplier + _OFFSET * self.par) * factor - _OFFSET * self.par)
 
-    def _review(self, excess: float) -> None:
+    def _review(self, limit: float) -> None:
         """A limit is out of reach if a hard push has all but stopped gaining on it."""
-        self.unmet = self.unmet + 1 if excess > 0 else 0
+        excess = self.trace.loss - limit
+        is_rounding = not limit and excess < 1e-3 * self.trace.peak  # a hinge never quite gets to 0
+        self.unmet = self.unmet + 1 if excess > 0 and not is_rounding else 0
+        self.pressed = self.pressed + 1 if self.coefficient > 10 * self.par else 0
         rounds, rest = divmod(self.unmet, _PATIENCE)
         if not self.unmet:
             self.excess_then, self.is_out_of_reach = math.inf, False
         elif not rest and rounds.bit_count() == 1:
             is_stalled, self.excess_then = excess > 0.8 * self.excess_then, excess
-            self.is_out_of_reach = is_stalled and self.coefficient > 10 * self.par
+            self.is_out_of_reach = is_stalled and self.pressed >= _PATIENCE / 5
 
 
 def _clipped(value: float, most: float) -> float:

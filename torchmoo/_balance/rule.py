@@ -56,7 +56,7 @@ class Rule:
 
     def is_in_every_step(self, task: Task) -> bool:
         push = self.limits.pushes.get(task)
-        return self.trace(task).is_regular and not (push and push.has_zeros)
+        return push.share > 0.9 if push else self.traces[task].is_regular
 
     def set_limits(self, given: LimitsLike, *, in_run: bool = True) -> None:
         """Limits that are given at a start, or beside a checkpoint, may be for new tasks."""

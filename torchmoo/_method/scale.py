@@ -13,7 +13,7 @@ import numpy as np
 
 from torchmoo._autodiff.losses import ByTask, Task, Tasks
 from torchmoo._autodiff.vectors import Array
-from torchmoo._balance.trace import LOSS_TRUST, followed, memory_across, running_mean
+from torchmoo._balance.trace import LOSS_TRUST, MEMORY, followed, memory_across, running_mean
 from torchmoo._method.setup import Setup
 from torchmoo._options import preference_by_task, relative_preference
 
@@ -181,9 +181,11 @@ class Scale:
         """
         if not (self._normalize and self.wants_length and square):
             return 1.0
-        state = self.state
-        allowed = min(square, _BURST**2 * state.usual_square) if state.squares else square
-        state.usual_square = running_mean(state.usual_square, allowed, state.squares)
+        # The push of a limit on a rare task is long by design.
+        state, rarity = self.state, self._setup.rule.limits.rarity
+        allowed = min(square, _BURST**2 * rarity * state.usual_square) if state.squares else square
+        memory = 1 - (1 - MEMORY) / rarity
+        state.usual_square = running_mean(state.usual_square, allowed, state.squares, memory)
         state.squares += 1
         return math.sqrt(allowed / square) * self.gain
 

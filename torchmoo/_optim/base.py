@@ -92,7 +92,7 @@ class MultiTaskOptimizer(Optimizer):
         if not torch.is_grad_enabled():
             return plain_sum(losses, params[0].device)
         found = read_losses(losses, metrics=True)
-        run.check_limits(join_tasks(run.progress.tasks, found.listed), self.param_groups[0])
+        run.check_limits(found, join_tasks(run.progress.tasks, found.listed), self.param_groups[0])
         run.notices.of_metrics(found)
         run.combines = True
         run.leave_forward_mode(found)

@@ -76,9 +76,9 @@ class Run:
             self.clear()
         return self.pending
 
-    def check_limits(self, listed: Tasks, options: Group) -> None:
+    def check_limits(self, losses: Losses, listed: Tasks, options: Group) -> None:
         check_limits_apply(self.rule.limits.given, options["normalize"])
-        self.rule.limits.check(listed, self.rule.steps, options["preference"])
+        self.rule.limits.check(losses, listed, self.rule.steps, options["preference"])
 
     def clear(self) -> None:
         if self.trial is not None:

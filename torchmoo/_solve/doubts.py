@@ -23,13 +23,19 @@ def doubt(
     scale = descent.scales.of_sums(np.zeros((1, descent.m)))
     with np.errstate(all="ignore"):
         far = int(_is_uncritical(descent, front.x, scale).sum())
-    digits = (population.x / (abs(population.x).max(0) + 1e-300)).round(6)
-    distinct = len(np.unique(digits, axis=0))
+    eps = descent.problem.eps
+    distinct = min(_distinct(a, eps) for a in (population.x, population.values[:, : descent.m]))
     is_sound = far <= len(front.x) / 2 and distinct > _FEW and set(verdicts) == {"settled"}
     if search.has_sunk(front) and not is_sound:
         return (
             f"the points have run off to |x| = {abs(front.x).max():.1e}. The objectives probably "
             "have no lower bound: give bounds or constraints."
+        )
+    if "bottomless" in verdicts:
+        return (
+            f"{descent.problem.name_of(verdicts.index('bottomless'))} seems to improve without "
+            "bound, so the front was cut at the worst values of the starts and the other ends. "
+            "Give bounds or constraints, or a start that lies as far out as you care for."
         )
     if "moving" in verdicts:
         return (
@@ -49,6 +55,12 @@ def doubt(
             "it, or raise effort. See front.criticality."
         )
     return None
+
+
+def _distinct(rows: Array, eps: float) -> int:
+    """How many differ by more than rounding."""
+    grain = min(1e5 * eps, 1e-6) * abs(rows).max(0) + 1e-300
+    return len(np.unique((rows / grain).round(), axis=0))
 
 
 def _is_uncritical(descent: TargetDescent, x: Array, scale: Array) -> NDArray[np.bool_]:

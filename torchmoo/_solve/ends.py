@@ -20,7 +20,7 @@ _STILL, _MOVED, _LEAP = 1e-3, 0.02, 0.8  # of the front's extent
 _FIRST_STEPS = 100
 _MOST_FOR_SLSQP = 200  # variables; its steps cost their cube
 
-Verdict: TypeAlias = Literal["settled", "far", "open", "moving"]
+Verdict: TypeAlias = Literal["settled", "far", "open", "bottomless", "moving"]
 
 
 class Ends(NamedTuple):

@@ -153,6 +153,9 @@ class FrontSearch:
 
     def _cut_open_ends(self, front: Points, ends: Points, known: Array) -> None:
         """At the worst ``known`` values if they span most of the fall, or else near its end."""
+        for column in np.flatnonzero(ends.values[:, : self._m].diagonal() < self._bottom):
+            if self.verdicts[column] != "settled":
+                self.verdicts[column] = "bottomless"
         is_settled = np.array(self.verdicts) == "settled"
         if is_settled.all():
             return
@@ -162,9 +165,8 @@ class FrontSearch:
         reached = values[(values <= self._worst).all(1)].min(0)
         fall = known.max(0) - least
         floor = np.where(np.array(self.verdicts) == "open", least + 1e-3 * fall, -np.inf)
-        self._floor = np.where(
-            is_settled, -np.inf, np.where(reached - least < 0.1 * fall, np.inf, floor)
-        )
+        is_spanned = (reached - least < 0.1 * fall) | (np.array(self.verdicts) == "bottomless")
+        self._floor = np.where(is_settled, -np.inf, np.where(is_spanned, np.inf, floor))
 
     def _is_eligible(self, points: Points) -> NDArray[np.bool_]:
         values = points.values[:, : self._m]

@@ -93,6 +93,13 @@ class BatchFunction:
 
     def _at(self, x: Tensor) -> Tensor:
         values = self._f(x)
+        entries = values.values() if isinstance(values, Mapping) else values
+        for entry in entries if isinstance(values, Mapping | Sequence) else [values]:
+            if isinstance(entry, Tensor) and entry.dtype == torch.bool:
+                raise ValueError(
+                    f"{self.label} must return numbers, not comparisons: for a <= b or a == b, "
+                    "return a - b."
+                )
         if isinstance(values, Tensor):
             return values
         if isinstance(values, Mapping):

@@ -114,7 +114,7 @@ def descend(
     return replace(
         result,
         values=result.values[:, : problem.m],
-        violation=problem.violation(result.values),
+        violation=problem.violation(result.values, as_given=True),
         history=_history(trail, result, problem.m) if history else None,
         names=problem.objective.names,
     )

@@ -13,6 +13,8 @@ from torchmoo._qp import solve_gram
 from torchmoo._solve.function import BatchFunction, Function, like, on_host, position_of
 from torchmoo._solve.region import Box, steepest_step
 
+_SMALL = 1e-2  # the size to which a smaller equality is raised
+
 
 class SmoothProblem:
     """Values have columns for ``m`` objectives to lower, inequalities, and last ``equalities``.
@@ -56,6 +58,11 @@ class SmoothProblem:
         self.equalities += len(kept)
         self._order = [c for c in range(len(names)) if c not in kept + dropped] + kept
         self._names, self._is_reordered = [names[c] for c in self._order], bool(kept)
+        self._gains: Tensor | None = None
+        if self.equalities:  # one in tiny units would hold everywhere, to within the tolerance
+            sizes = self.values(self._around(x.detach())).detach().abs().nanmedian(0).values
+            self._gains = torch.where((sizes > 0) & (sizes < _SMALL), _SMALL / sizes, 1)
+            self._gains[: -self.equalities] = 1
         self.start_values = self._arranged(found).detach()
 
     def name_of(self, column: int) -> str:
@@ -76,8 +83,9 @@ class SmoothProblem:
         end = values.shape[1] - self.equalities
         return np.concatenate([values[:, self.m : end], abs(values[:, end:])], axis=1)
 
-    def violation(self, values: Tensor) -> Tensor:
-        """The largest excess, or zero."""
+    def violation(self, values: Tensor, as_given: bool = False) -> Tensor:
+        """The largest excess, or zero; ``as_given``, in the user's units."""
+        values = values / self._gains if as_given and self._gains is not None else values
         return like(self.excess(on_host(values)).max(1, initial=0), values)
 
     def warn_if_looped(self, caller: str, stacklevel: int) -> None:
@@ -129,13 +137,18 @@ class SmoothProblem:
 
     def _arranged(self, found: list[Tensor]) -> Tensor:
         values = self.signed(found[0] if len(found) == 1 else torch.cat(found, dim=1))
-        return values[:, self._order] if self._is_reordered else values
+        values = values[:, self._order] if self._is_reordered else values
+        return values if self._gains is None else values * self._gains
+
+    def _around(self, x: Tensor) -> Tensor:
+        """Some random points near the first."""
+        shifts = like(np.random.default_rng(0).normal(size=(24, x.shape[1])), x)
+        return self.box.clamp(x[:1] + (1 + x[:1].abs()) * shifts)
 
     @torch.no_grad()
     def _opposed(self, constraints: BatchFunction, x: Tensor) -> tuple[list[int], list[int]]:
         """The columns of pairs h ≤ 0 and −h ≤ 0. They mean an equality, and would stall."""
-        shifts = like(np.random.default_rng(0).normal(size=(24, x.shape[1])), x)
-        values = on_host(constraints(self.box.clamp(x[:1] + (1 + x[:1].abs()) * shifts)))
+        values = on_host(constraints(self._around(x)))
         values = values[np.isfinite(values).all(1)]
         sizes = abs(values).max(0, initial=0)
         shapes = values / np.where(sizes > 0, sizes, 1)
