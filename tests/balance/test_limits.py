@@ -130,11 +130,25 @@ def test_a_limit_holds_on_a_task_that_is_rare(kind, every):
     def losses(model, seed):
         return ball(model, seed) | ({"size": None} if seed % every else {})
 
-    run = any_loop(kind, limits={"size": 1})
-    if kind == "SGD":  # or it would return to the target between one push and the next
-        run.optimizer.param_groups[0]["lr"] = 0.1 / every
-    run.train(1000 + 50 * every, losses, decay=True)
+    run = any_loop(kind, limits={"size": 1}).train(1000 + 50 * every, losses, decay=True)
     assert size(run) == pytest.approx(1, rel=0.05)
+
+
+@pytest.mark.parametrize(("lr", "limit", "every"), [(0.2, 0.1, 1), (0.05, 1e-3, 1), (0.2, 1, 5)])
+def test_sgd_stays_stable_where_the_multiplier_is_too_large_for_its_rate(lr, limit, every):
+    assert lr * 2 * every * (2 / math.sqrt(limit)) > 2  # the rate times the Lagrangian's curvature
+    sizes = []
+
+    def losses(model, seed):
+        if seed % every:
+            return ball(model, seed) | {"size": None}
+        sizes.append((model[0] @ model[0]).item())
+        return ball(model, seed)
+
+    with_sgd(point(), lr, limits={"size": limit}).train(1000, losses)
+    late = torch.tensor(sizes[len(sizes) // 2 :]) / limit
+    assert late.mean().item() == pytest.approx(1, rel=0.03)
+    assert late.max() < 1.5
 
 
 @all_three

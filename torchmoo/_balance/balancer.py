@@ -153,6 +153,7 @@ class Balancer:
         if step is None or internals.step_overflowed(optimizer):
             return
         listed, losses, readings, *_ = step.finish()
+        self._rule.limits.steps_are_bounded = _is_adaptive(optimizer)
         self._rule.update(listed, losses, readings, relative_preference(self._preference, listed))
         self._notices.after_step(self._rule, self._preference, readings)
 
@@ -181,6 +182,11 @@ class Balancer:
 
 def _params(optimizer: Optimizer) -> list[Tensor]:
     return [param for group in optimizer.param_groups for param in group["params"]]
+
+
+def _is_adaptive(optimizer: Optimizer) -> bool:
+    """Optimizers that divide by the gradient's size, or take its sign, have these options."""
+    return all("eps" in group or "betas" in group for group in optimizer.param_groups)
 
 
 def _parsed(group: dict[str, Any]) -> dict[str, Any] | None:

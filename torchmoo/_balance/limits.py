@@ -21,6 +21,7 @@ class Limits:
     pushes: dict[Task, Push] = field(default_factory=dict)
     largest_rest: float = 0.0  # of the norms of the other tasks' gradient
     damping: float = 1.0  # what all coefficients are multiplied by
+    steps_are_bounded: bool = True  # as Adam's are, however long the gradient; not saved
 
     @property
     def shown(self) -> LimitsLike:
@@ -95,7 +96,8 @@ class Limits:
             elif not push.is_on:
                 trace.drop_stale_readings(step)
             push.par, safe = self._scales(push, level, rest, size)
-            safe = push.allowed(safe)
+            if self.steps_are_bounded:  # SGD would diverge before the loss could tell of it
+                safe = push.allowed(safe)
             if not push.has_left:
                 self.damping = min(self.damping, safe / max(push.coefficient, safe))
 
