@@ -40,7 +40,8 @@ def torchrun(ranks, *program):
     with socket.create_server(("127.0.0.1", 0)) as unused:
         port = unused.getsockname()[1]
     launch = f"--nproc-per-node {ranks} --master-addr 127.0.0.1 --master-port {port}"
-    command = [sys.executable, "-m", "torch.distributed.run", *launch.split(), *program]
+    command = [sys.executable, "-m", "torch.distributed.run", *launch.split()]
+    command += ["-m", "tests.as_rank", *program]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (ROOT, EXAMPLES)))}
     return subprocess.check_output(command, text=True, timeout=300, env=environment)
 

@@ -7,7 +7,7 @@ import warnings
 
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from torch import nn
 
@@ -337,6 +337,7 @@ numbers = st.floats(-1e30, 1e30) | st.sampled_from([0.0, 1e-300, math.nan, math.
 
 
 @given(st.lists(st.tuples(*[numbers] * 4, st.floats(-1e30, 1e30) | st.none()), max_size=40))
+@example([(0.0, 1e-300, 0.0, 0.0, None), (0.0, 0.0, 0.0, 0.0, 1e30)])
 def test_no_history_makes_a_coefficient_negative_or_not_finite_or_is_lost_in_saving(history):
     rule, preference = Rule(), dict.fromkeys("abc", 1.0)
     for *losses, norm, limit in history:

@@ -15,7 +15,7 @@ from torchmoo._autodiff.ranks import Ranks
 @pytest.fixture(scope="module")
 def outcomes(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    command = [sys.executable, "-m", "tests.optim.ranks"]
+    command = [sys.executable, "-m", "tests.as_rank", ROOT / "tests" / "optim" / "ranks.py"]
     ranks = [subprocess.Popen([*command, str(rank), folder], cwd=ROOT) for rank in range(2)]
     try:
         assert [process.wait(600) for process in ranks] == [0, 0]

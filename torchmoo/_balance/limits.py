@@ -108,10 +108,10 @@ class Limits:
         """
         trace = push.trace
         span = max(trace.peak, level) - min(push.lowest, level)
-        by_losses = size / span if size and 0 < span < math.inf else 1.0
+        by_losses = _ratio(size, span) if size and 0 < span < math.inf else 1.0
         if not (rest and trace.square):  # until there are readings, the losses hint at their units
             return (min(by_losses, 1.0),) * 2
-        by_norms = self.largest_rest / push.largest_norm
+        by_norms = _ratio(self.largest_rest, push.largest_norm)
         by_curvatures = by_norms * by_norms / by_losses
         safe = max(by_norms, min(max(by_losses, by_curvatures), 1.0))
         par = rest / math.sqrt(trace.square) / push.share
@@ -141,6 +141,11 @@ class _ReadOnly(Mapping[str, float | None]):
 
     def __repr__(self) -> str:
         return repr(self._limits)
+
+
+def _ratio(above: float, below: float) -> float:
+    """Kept from 0 and infinity, even when it is squared or divided by."""
+    return min(max(above / below, 1e-100), 1e100)
 
 
 def _check_form(given: LimitsLike, listed: Tasks) -> None:
