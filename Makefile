@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-# Only what is imported gets compiled. It must be kept, or each process of a test compiles torch anew.
+# Only what is imported gets compiled. Keep it, or each process of a test compiles torch anew.
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint

@@ -1,7 +1,7 @@
 """Run a program as a rank, and leave without shutting the interpreter down.
 
 A device mesh keeps gloo's threads alive past `destroy_process_group`. One that frees a tensor
-during the shutdown aborts the process, with torch alone too (pytorch/pytorch#190489).
+during the shutdown aborts the process, with torch alone too.
 """
 
 import os
