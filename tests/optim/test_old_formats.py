@@ -1,5 +1,10 @@
-"""Saved by the last release of each format after 12 steps, with where it was 28 steps later."""
+"""Saved in mid-run by the last release of each format, with where that run was some steps later.
 
+Formats 1 and 2 were saved after 12 steps and went on to 40. Format 3, by commit 8e464c9, was saved
+after 200 and went on to 230.
+"""
+
+import copy
 import pickle
 import pickletools
 
@@ -7,6 +12,7 @@ import pytest
 import torch
 
 import torchmoo
+from tests.balance.loops import Loop
 from tests.optim.toys import OPTIMIZERS, Net, flat, train
 from tests.paths import ROOT
 
@@ -15,6 +21,7 @@ CASES = [
     for version in (1, 2)
     for case in torch.load(ROOT / "tests" / "optim" / f"pickles_{version}.pt", weights_only=True)
 ]
+FORMAT_3 = torch.load(ROOT / "tests" / "optim" / "pickles_3.pt", weights_only=True)
 
 
 def losses(net, seed):
@@ -38,6 +45,33 @@ def test_a_released_pickle_and_state_dict_go_on_under_the_rule_they_were_saved_w
         assert torch.cosine_similarity(flat(model) - start, case["later"] - start, 0) > 0.9
     else:
         torch.testing.assert_close(flat(model), case["later"], atol=1e-9, rtol=0)
+
+
+def named(net, seed):
+    a, _, b = losses(net, seed)
+    return {"a": a, "b": b, "size": sum(p.square().sum() for p in net.parameters())}
+
+
+def restored(case, source):
+    """The model, the optimizer, and whichever has `combine`."""
+    model, optimizer, ours = pickle.loads(case["pickle"].numpy())
+    if source == "state_dict":
+        if case["name"] == "Balancer":
+            ours = torchmoo.Balancer(optimizer := torch.optim.Adam(model.parameters()))
+        else:
+            ours = optimizer = type(ours)(model.parameters(), lr=1.0)
+        optimizer.load_state_dict(copy.deepcopy(case["state_dict"]))
+    return Loop(model, optimizer, ours)
+
+
+@pytest.mark.parametrize("source", ["pickle", "state_dict"])
+@pytest.mark.parametrize("case", FORMAT_3, ids=lambda c: f"{c['name']} {c['options']}")
+def test_format_3_loads_whole_and_goes_on(case, source):
+    run = restored(case, source)
+    assert getattr(run.balancer, "limits", None) == case["options"].get("limits")
+    assert list(run.balancer.preference or ()) == case["options"].get("preference", [])
+    run.train(range(200, 230), named if case["problem"] == "named" else losses)
+    torch.testing.assert_close(flat(run.model), case["later"], atol=1e-7, rtol=0)
 
 
 @pytest.mark.parametrize("name", [*OPTIMIZERS, "Balancer"])
