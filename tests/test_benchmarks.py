@@ -7,6 +7,7 @@ import torch
 
 from examples.benchmarks import harder_fronts, limits, reporting, solver_speed, suite, training
 from examples.benchmarks.workloads import qm9
+from torchmoo import simplex_qp
 
 
 def test_finished_runs_are_kept_and_interrupted_ones_are_not(tmp_path):
@@ -39,6 +40,11 @@ def test_zfista_is_given_the_same_problem(problem):
     (values, gradients), x = solver_speed.in_numpy(problem), problem.starts(1)[0]
     torch.testing.assert_close(torch.tensor(values(x.numpy())), problem(x))
     torch.testing.assert_close(torch.tensor(gradients(x.numpy())), torch.func.jacrev(problem)(x))
+
+
+def test_plain_qpth_is_given_the_same_problem():
+    ((Q, p, _), *_) = solver_speed.qp_cases(100, 10)
+    torch.testing.assert_close(solver_speed.plain_qpth(Q, p), simplex_qp(Q, p), atol=1e-5, rtol=0)
 
 
 def test_the_suite_judges_a_rate_by_all_seeds_before_it_settles():

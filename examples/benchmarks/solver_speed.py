@@ -3,6 +3,7 @@
 import statistics
 import warnings
 from functools import partial
+from itertools import product
 
 import numpy as np
 import torch
@@ -33,19 +34,43 @@ VARIANTS = (
 )
 
 
-def qp_table(rounds):
+def plain_qpth(Q, p):
+    """qpth as its users call it, with its defaults."""
+    from qpth.qp import QPFunction
+
+    ones = torch.ones(1, p.shape[-1], dtype=p.dtype)
+    return QPFunction(verbose=-1)(Q, p, -ones[0].diag(), 0 * ones[0], ones, ones[:, 0])
+
+
+def forward_and_backward(solve, cases):
+    for Q, p, incoming in cases:
+        torch.autograd.grad(solve(Q, p), (Q, p), incoming)
+
+
+def qp_cases(batch, tasks):
+    """Random gradients and momenta. Small batches are drawn several times, to outlast the clock."""
+    for _ in range(10 if batch <= 100 else 1):
+        G, u = torch.randn(batch, tasks, 60).double(), torch.randn(batch, 60, 1).double()
+        Q, p = (G @ G.mT).requires_grad_(), (-G @ u)[..., 0].requires_grad_()
+        yield Q, p, torch.randn_like(p)
+
+
+def qp_table(rounds, batches=(1, 100, 10_000)):
+    solvers = {
+        "auto": torchmoo.simplex_qp,
+        "qpth": partial(torchmoo.simplex_qp, solver="qpth"),
+        "plain": plain_qpth,
+    }
     rows = []
-    for tasks in (2, 3, 5, 10):
-        G, u = torch.randn(20, tasks, 30).double(), torch.randn(20, 30, 1).double()
-        cases = list(zip(G @ G.mT, -(G @ u)[..., 0], strict=True))
-        jobs = {
-            solver: lambda s=solver, c=cases: [torchmoo.simplex_qp(Q, p, s) for Q, p in c]
-            for solver in ("auto", "qpth")
-        }
-        seconds = time_in_turn(jobs, rounds)
-        times = [f"{1e6 * statistics.median(seconds[s]) / len(cases):.0f}" for s in jobs]
-        rows.append([tasks, *times, f"{median_ratio(seconds['qpth'], seconds['auto']):.0f}"])
-    print_table(["Tasks", "Exact, µs", "qpth, µs", "Ratio"], rows)
+    for batch, tasks in product(batches, (3, 10, 50)):
+        cases = list(qp_cases(batch, tasks))
+        jobs = {name: partial(forward_and_backward, f, cases) for name, f in solvers.items()}
+        seconds = time_in_turn(jobs, rounds if batch * tasks < 1e5 else min(rounds, 3))
+        times = [f"{1e3 * statistics.median(seconds[name]) / len(cases):,.2f}" for name in jobs]
+        ratio = median_ratio(seconds["plain"], seconds["auto"])
+        rows.append([f"{batch:,}", tasks, *times, f"{ratio:.0f}"])
+    header = ['`"auto"`, ms', '`"qpth"`, ms', "Plain qpth, ms", 'Plain qpth over `"auto"`']
+    print_table(["Batch", "Tasks", *header], rows)
 
 
 def in_numpy(problem):

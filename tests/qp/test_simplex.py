@@ -92,10 +92,13 @@ def test_leading_dimensions_broadcast():
 
 
 @pytest.mark.parametrize(("q_batch", "p_batch"), [((), ()), ((), (3,)), ((2,), ()), ((2, 1), (2,))])
-def test_gradcheck(q_batch, p_batch):
+@pytest.mark.parametrize("solver", TOLERANCE)
+def test_gradcheck(q_batch, p_batch, solver):
     G = torch.randn(*q_batch, 3, 5, dtype=torch.float64) * torch.tensor([[1.0], [3.0], [0.5]])
     p = torch.randn(*p_batch, 3, dtype=torch.float64)
-    assert torch.autograd.gradcheck(simplex_qp, ((G @ G.mT).requires_grad_(), p.requires_grad_()))
+    assert torch.autograd.gradcheck(
+        simplex_qp, ((G @ G.mT).requires_grad_(), p.requires_grad_(), solver)
+    )
 
 
 @pytest.mark.filterwarnings("ignore:`torch.jit.script")
@@ -152,7 +155,7 @@ def test_a_missing_qpth_says_how_to_get_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "qpth.qp", None)
     assert simplex_qp(torch.eye(2)).tolist() == pytest.approx([0.5, 0.5])
     with pytest.raises(ImportError, match="pip install --no-deps qpth"):
-        simplex_qp(torch.eye(2, requires_grad=True))
+        simplex_qp(torch.eye(2), solver="qpth")
 
 
 def test_optional_packages_are_not_imported_with_torchmoo():

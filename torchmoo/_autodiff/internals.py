@@ -21,6 +21,9 @@ T = TypeVar("T")
 never_compiled = _disable_dynamo  # unlike torch.compiler.disable, it imports no compiler
 keeping_versions = _unsafe_preserve_version_counter
 current_backward_pass: Callable[[], int] = torch._C._current_graph_task_id  # −1 outside one
+under_torch_func: Callable[[], bool] = torch._C._are_functorch_transforms_active
+# Inside a custom `jvp`, forward mode is off, and an outer `jvp` would silently see zeros.
+nested_forward_mode = partial(torch.autograd.forward_ad._set_fwd_grad_enabled, True)
 
 add_each, add_each_ = torch._foreach_add, torch._foreach_add_
 addcmul_each_, mul_each_ = torch._foreach_addcmul_, torch._foreach_mul_
@@ -32,6 +35,11 @@ end_to_end: Callable[[Sequence[Tensor]], Tensor] = torch._utils._flatten_dense_t
 def version(tensor: Tensor) -> int:
     """A count of the tensor's changes in place."""
     return tensor._version
+
+
+def dual_level() -> int:
+    """Of forward mode; −1 outside it."""
+    return torch.autograd.forward_ad._current_level
 
 
 def live(kind: type[T]) -> list[T]:

@@ -1,15 +1,19 @@
-"""Short cuts for two tasks, and for one well-behaved problem, where calls cost the most."""
+"""Short cuts for two tasks, and for problems whose Q is positive definite."""
 
 import math
 
 import numpy as np
+import torch
+from numpy.typing import NDArray
 from scipy.linalg.lapack import dpotrf
 
 from torchmoo._qp.exact import least_norm_point
+from torchmoo._qp.faces import face_of, minimiser_on
 from torchmoo._qp.scaling import Array
 
 _WIDEST_RANGE = 1e8  # of the diagonal
 _TOLERANCE = 1e-13
+_MOST_PIVOTS = 10  # about four are usual; block pivoting can cycle, and ties make it
 
 
 def solve_quickly(Q: Array, p: Array) -> Array | None:
@@ -18,6 +22,8 @@ def solve_quickly(Q: Array, p: Array) -> Array | None:
     entries = diagonal.tolist()
     unit, least = min(entries), min(costs)
     if not (max(entries) < _WIDEST_RANGE * unit and math.isfinite(sum(entries) + sum(costs))):
+        return None
+    if math.isinf((1 + max(costs) - least) / unit):  # Q has all but underflowed
         return None
     a = np.sqrt(unit / diagonal)
     scaled = a / unit
@@ -31,12 +37,55 @@ def solve_quickly(Q: Array, p: Array) -> Array | None:
     return a * z if min(slope) > -_TOLERANCE * (1 + z.dot(q)) else None
 
 
+def solve_by_pivoting(Q: Array, p: Array) -> Array:
+    """The minimisers of a symmetric batch, with rows of NaN for the problems that are doubtful.
+
+    It is block principal pivoting (Júdice and Pires, 1994): solve on a face, drop all tasks with
+    negative weight, take in all that want weight, and repeat until the face stays.
+    """
+    solution = np.full_like(p, np.nan)
+    with np.errstate(all="ignore"):
+        if not math.isfinite(Q.sum() + p.sum()):
+            return solution
+        is_open = torch.linalg.cholesky_ex(torch.from_numpy(Q).mT).info.numpy() == 0
+        rows, p = np.arange(len(p)), p - p.min(1, keepdims=True)
+        free = _first_face(Q.diagonal(0, 1, 2), p)
+        for _ in range(_MOST_PIVOTS):
+            if not is_open.all():
+                if not is_open.any():
+                    break
+                rows, Q, p, free = rows[is_open], Q[is_open], p[is_open], free[is_open]
+            try:
+                theta = minimiser_on(face := face_of(Q, free), Q, p)
+            except np.linalg.LinAlgError:
+                break
+            slope = (Q @ theta[:, :, None])[:, :, 0] + p
+            wants_weight = slope < np.einsum("bi,bi->b", slope, face.vertex)[:, None]
+            free, before = np.where(free, theta > 0, wants_weight), free
+            is_open = (free != before).any(1)
+            solution[rows] = np.where(is_open[:, None], np.nan, theta)
+            is_open &= free.any(1)
+    return solution
+
+
+def _first_face(diagonal: Array, p: Array) -> NDArray[np.bool_]:
+    """A guess that ignores all of Q but its diagonal: two rounds of Michelot's projection."""
+    weights = 1 / diagonal
+    for _ in range(2):
+        free: NDArray[np.bool_] = p <= (1 + (weights * p).sum(1, keepdims=True)) / weights.sum(
+            1, keepdims=True
+        )
+        weights = weights * free
+    return free
+
+
 def solve_pairs(Q: Array, p: Array, rounding: float) -> Array | None:
     """The closed form for two tasks, or None if the input is doubtful."""
     diagonal, cross = Q.diagonal(0, -2, -1), (Q[..., 0, 1:] + Q[..., 1, :1]) / 2
     with np.errstate(all="ignore"):
         # These sum to the curvature. Where there is none, and p is even, any θ is as good.
-        shares = np.maximum(diagonal[..., ::-1] - cross + (p[..., ::-1] - p), 1e-300)
+        shares = np.maximum(diagonal[..., ::-1] - cross + (p[..., ::-1] - p), 0.0)
+        shares += ~shares.any(-1, keepdims=True)
         total, roots = shares[..., :1] + shares[..., 1:], np.sqrt(diagonal)
         is_sound = abs(cross) <= roots[..., :1] * roots[..., 1:] * (1 + min(rounding, 1))
     theta: Array | None = shares / total if (is_sound & np.isfinite(total)).all() else None

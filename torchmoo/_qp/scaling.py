@@ -23,6 +23,12 @@ class ScaledQP(NamedTuple):
     unit: Array  # what the objective was divided by
 
 
+def symmetric(Q: Array) -> Array:
+    """The symmetric part, with one dimension for the batch."""
+    halves = 0.5 * Q.reshape(-1, *Q.shape[-2:])
+    return halves + halves.swapaxes(1, 2)
+
+
 def rescale(Q: Array, p: Array) -> ScaledQP:
     """Scale symmetric ``Q`` of shape (batch, m, m) and ``p`` of shape (batch, m)."""
     diagonal = Q.diagonal(axis1=1, axis2=2)

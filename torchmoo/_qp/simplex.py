@@ -1,16 +1,19 @@
 """``simplex_qp``: check the input, choose a solver, restore the shape."""
 
 import math
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torchmoo._qp.differentiable import solve_with_qpth
-from torchmoo._qp.exact import newton_step, semidefinite, solve_exact
-from torchmoo._qp.quick import solve_pairs, solve_quickly
-from torchmoo._qp.scaling import Array, ScaledQP, rescale
+from torchmoo._autodiff import internals
+from torchmoo._qp.derivative import Solution
+from torchmoo._qp.exact import semidefinite, solve_exact
+from torchmoo._qp.quick import solve_by_pivoting, solve_pairs, solve_quickly
+from torchmoo._qp.scaling import Array, ScaledQP, rescale, symmetric
+from torchmoo._qp.with_qpth import solve_with_qpth
 
 SOLVERS = ("auto", "qpth")
 
@@ -22,12 +25,14 @@ def simplex_qp(Q: Tensor, p: Tensor | None = None, solver: str = "auto") -> Tens
         Q: positive semidefinite matrices of shape ``(..., m, m)``. They may be singular.
             Only the symmetric part counts.
         p: vectors of shape ``(..., m)``; zero by default. Leading dimensions broadcast.
-        solver: ``"auto"`` uses qpth when ``Q`` or ``p`` needs a gradient, and otherwise an
-            exact active-set method. ``"qpth"`` always uses qpth.
+        solver: ``"auto"`` is an exact active-set method, with derivatives of every order, in
+            reverse and forward mode and under `torch.func`. ``"qpth"`` is qpth's interior-point
+            method, with first derivatives in reverse mode.
 
     Returns:
         θ of shape ``(..., m)``, on the device of ``Q``. It is computed in float64 and
         returned in the type of the input. Where several θ are optimal, it is one of them.
+        Its derivative keeps the zeros of θ at zero, and does not move θ among equal optima.
 
     Example:
         >>> gradients = torch.tensor([[1.0, 0.0], [0.0, 2.0]])
@@ -41,32 +46,36 @@ def simplex_qp(Q: Tensor, p: Tensor | None = None, solver: str = "auto") -> Tens
     if not dtype.is_floating_point:
         dtype = torch.get_default_dtype()
     if p.numel() == 0:
-        return Q.new_empty(p.shape, dtype=dtype)
+        return (Q.sum(-1) + p).to(dtype)  # empty, and still in the graph
 
-    needs_gradient = (Q.requires_grad or p.requires_grad) and torch.is_grad_enabled()
-    if solver == "qpth" or needs_gradient:
-        return _with_qpth(Q, p, _rounding(Q)).to(dtype).to(Q.device)
-    dQ, dp = forward_ad.unpack_dual(Q).tangent, forward_ad.unpack_dual(p).tangent
-    if dQ is None and dp is None:
-        return _like(_exactly(_array(Q), _array(p), _rounding(Q)), Q, dtype)
-
-    problem = _scaled(_array(Q), _array(p), _rounding(Q))
-    z, a = solve_exact(problem), problem.a
-    push = np.zeros_like(z) if dp is None else _array(dp).reshape(z.shape)
-    if dQ is not None:
-        push = push + (_symmetric(_array(dQ)) @ (a * z)[:, :, None])[:, :, 0]
-    dz = newton_step(problem.H, a, z > 0, push * a / problem.unit)
-    dual: Tensor = forward_ad.make_dual(
-        *(_like((a * v).reshape(p.shape), Q, dtype) for v in (z, dz))
-    )
-    return dual
+    device, rounding = Q.device, _rounding(Q)
+    Q, p = _on_host(Q), _on_host(p)
+    if solver == "qpth":
+        theta = solve_with_qpth(Q, p, partial(_scaled, rounding=rounding))
+    elif _may_be_differentiated(Q) or _may_be_differentiated(p):
+        theta, _ = Solution.apply(Q, p, partial(_solve_batch, rounding=rounding))
+    else:
+        matrices = symmetric(Q.numpy(force=True))
+        vectors = p.numpy(force=True).reshape(matrices.shape[:2])
+        theta = torch.from_numpy(_solve_batch(matrices, vectors, rounding).reshape(p.shape))
+    return theta.to(dtype).to(device)
 
 
 def solve_gram(Q: Array, p: Array, solver: str = "auto", start: Array | None = None) -> Array:
     """The same for a Gram matrix of our own, whose negative eigenvalues can only be rounding."""
     if solver == "qpth":
-        return _with_qpth(torch.from_numpy(Q), torch.from_numpy(p), math.inf).numpy()
+        scaled = partial(_scaled, rounding=math.inf)
+        return solve_with_qpth(torch.from_numpy(Q), torch.from_numpy(p), scaled).numpy()
     return _exactly(Q, p, math.inf, start)
+
+
+def _solve_batch(Q: Array, p: Array, rounding: float) -> Array:
+    if len(p) == 1 or p.shape[1] <= 2:
+        return _exactly(Q, p, rounding)
+    theta = solve_by_pivoting(Q, p)
+    if (is_left := np.isnan(theta).any(1)).any():
+        theta[is_left] = _exactly(Q[is_left], p[is_left], rounding)
+    return theta
 
 
 def _exactly(Q: Array, p: Array, rounding: float, start: Array | None = None) -> Array:
@@ -81,31 +90,12 @@ def _exactly(Q: Array, p: Array, rounding: float, start: Array | None = None) ->
     return theta.reshape(p.shape)
 
 
-def _with_qpth(Q: Tensor, p: Tensor, rounding: float) -> Tensor:
-    """In float64 on the host, since not every device has that type."""
-    problem = _scaled(_array(Q), _array(p), rounding)
-    matrices, vectors = Q.cpu().double().reshape(problem.H.shape), p.cpu().double()
-    with torch.device("cpu"):
-        theta = solve_with_qpth(
-            0.5 * matrices + 0.5 * matrices.mT,
-            vectors.reshape(problem.q.shape),
-            problem,
-            solve_exact(problem),
-        )
-    return theta.reshape(p.shape)
-
-
 def _scaled(Q: Array, p: Array, rounding: float) -> ScaledQP:
     for name, array in (("Q", Q), ("p", p)):
         if not np.isfinite(array).all():
             raise ValueError(f"{name} must be finite, but it holds NaN or infinity.")
-    problem = rescale(_symmetric(Q), p.reshape(-1, p.shape[-1]))
+    problem = rescale(symmetric(Q), p.reshape(-1, p.shape[-1]))
     return problem._replace(H=semidefinite(problem.H, rounding))
-
-
-def _symmetric(Q: Array) -> Array:
-    matrices = Q.reshape(-1, *Q.shape[-2:])
-    return 0.5 * matrices + 0.5 * matrices.swapaxes(1, 2)
 
 
 def _rounding(Q: Tensor) -> float:
@@ -134,12 +124,14 @@ def _broadcast(Q: Tensor, p: Tensor | None) -> tuple[Tensor, Tensor]:
     return Q.expand(*batch, -1, -1), p.expand(*batch, -1)
 
 
-def _array(tensor: Tensor) -> Array:
-    if tensor.dtype != torch.float64:
-        tensor = tensor.detach().cpu().double()
-    return tensor.numpy(force=True)
+def _on_host(tensor: Tensor) -> Tensor:
+    """In float64, which not every device has."""
+    return tensor.cpu().double()
 
 
-def _like(theta: Array, Q: Tensor, dtype: torch.dtype) -> Tensor:
-    found = torch.from_numpy(theta)
-    return found if dtype == torch.float64 and Q.is_cpu else found.to(dtype).to(Q.device)
+def _may_be_differentiated(tensor: Tensor) -> bool:
+    return (
+        (tensor.requires_grad and torch.is_grad_enabled())
+        or internals.under_torch_func()
+        or forward_ad.unpack_dual(tensor).tangent is not None
+    )
