@@ -147,11 +147,11 @@ class TaskGraph:
 
     def release(self) -> None:
         """Free the saved tensors, as one backward pass through the whole graph would."""
+        nodes, self._nodes = self._nodes, {}  # first: after a Ctrl-C, none may be freed twice
         if not self._keep:
-            for node, bits in self._nodes.items():
+            for node, bits in nodes.items():
                 if not bits & self._freed:
                     internals.free_saved_tensors(node)
-        self._nodes = {}
 
     def fingerprint(self) -> int:
         """A number that changes when the graph holds another kind of operation."""

@@ -1,8 +1,7 @@
 """Two fast routes to G u, whose cost ignores the number of tasks, and the trust in them."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -45,20 +44,17 @@ def is_out_of_memory(error: RuntimeError) -> bool:
     return isinstance(error, torch.OutOfMemoryError) or any(word in said for word in words)
 
 
-@contextmanager
-def carrying(params: Sequence[Tensor], tangents: Vectors) -> Iterator[None]:
-    """Give parameters tangents, so that every loss computed inside has its entry of G u."""
-    with forward_ad.dual_level():
-        _load_forward_mode()
-        # The values stay as they are, so a graph that was built earlier stays valid.
-        with torch.no_grad(), keeping_versions(tuple(params)):
-            for index, tangent in tangents.items():
-                param = params[index]
-                if param.requires_grad:
-                    cast = tangent if tangent.dtype == param.dtype else tangent.to(param.dtype)
-                    param.copy_(forward_ad.make_dual(param.detach(), cast))
-        torch.clear_autocast_cache()  # its casts have no tangents
-        yield
+def carry(params: Sequence[Tensor], tangents: Vectors) -> None:
+    """Give parameters tangents, so that every loss in this dual level has its entry of G u."""
+    _load_forward_mode()
+    # The values stay as they are, so a graph that was built earlier stays valid.
+    with torch.no_grad(), keeping_versions(tuple(params)):
+        for index, tangent in tangents.items():
+            param = params[index]
+            if param.requires_grad:
+                cast = tangent if tangent.dtype == param.dtype else tangent.to(param.dtype)
+                param.copy_(forward_ad.make_dual(param.detach(), cast))
+    torch.clear_autocast_cache()  # its casts have no tangents
 
 
 def carried(losses: Losses) -> Array:

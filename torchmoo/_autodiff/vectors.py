@@ -4,7 +4,6 @@ import math
 import sys
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from contextlib import ExitStack
 from typing import TypeAlias
 
 import numpy as np
@@ -85,14 +84,3 @@ def products(left: Vectors, right: Vectors) -> list[Tensor]:
         dtype = working_dtype(left[index])
         terms.append(left[index].reshape(-1).to(dtype) @ right[index].reshape(-1).to(dtype))
     return terms
-
-
-def full_precision(params: Sequence[Tensor]) -> ExitStack:
-    """The optimizer's own arithmetic: unrecorded, and outside any autocast of the caller's."""
-    stack = ExitStack()
-    stack.enter_context(torch.no_grad())
-    for device in {param.device for param in params}:
-        kind = device.type
-        if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
-            stack.enter_context(torch.autocast(kind, enabled=False))
-    return stack

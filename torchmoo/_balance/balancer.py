@@ -12,6 +12,7 @@ from torch.optim import LBFGS, Optimizer
 
 from torchmoo._autodiff import internals
 from torchmoo._autodiff.losses import ByTask, Losses, LossesLike, join_tasks, read_losses
+from torchmoo._autodiff.modes import keeping_modes
 from torchmoo._autodiff.ranks import Ranks
 from torchmoo._balance import saving
 from torchmoo._balance.combination import combination, plain_sum
@@ -71,6 +72,7 @@ class Balancer:
         self._attach(optimizer)
 
     @internals.never_compiled
+    @keeping_modes
     def combine(self, losses: LossesLike) -> Tensor:
         """Return an ordinary loss to use in place of ``sum(losses)``.
 

@@ -19,6 +19,7 @@ from torchmoo._options import preference_by_task, relative_preference
 
 _ROUNDING = 5e-14  # a few times the square of float32's precision
 _BURST = 2.0  # times the usual length of the combined gradient
+_LARGEST_GAIN = 1e15  # its square, and its ratio to eps, must fit in float32
 _TURN = 4  # steps from one task's measurement to the next task's
 
 
@@ -140,7 +141,9 @@ class Scale:
         if self._normalize is None:
             return
         for task, value in values.items():
-            if self._normalize == "loss" and value <= 0:
+            # A loss that was positive may underflow to zero.
+            has_a_size = self.state.sizes.get(task, _UNKNOWN).losses > 0
+            if self._normalize == "loss" and (value < 0 or (value == 0 and not has_a_size)):
                 raise not_positive(task, value)
             if task not in self._seen:
                 self.state.sizes[task] = self.state.sizes.get(task, _UNKNOWN).with_loss(value)
@@ -263,4 +266,6 @@ class ByRule(Scale):
     @property
     def gain(self) -> float:
         """`.grad` shrinks as a sum's does, faster than Adam's second moment could follow."""
-        return 1 / math.sqrt(self.state.usual_square or 1) if self.wants_length else 1.0
+        if not self.wants_length:
+            return 1.0
+        return min(1 / math.sqrt(self.state.usual_square or 1), _LARGEST_GAIN)

@@ -21,6 +21,7 @@ _ANCHORED_MEMORY = 0.9
 _STALL_PATIENCE = 10
 _TRACKING_RATE = 0.02
 _TRACKING_GAIN = 2.0
+_TRACKING_NOISE = 1e-3  # of the largest rate; rates that agree so closely say nothing
 
 
 def equal_weights(scales: Array) -> Array:
@@ -183,9 +184,9 @@ class Tracked(Equal):
         if self.wants_rates_alone():
             rates = (rows.rates * rows.scales * shortened(rows.scales, rows.preference))[active]
             if rates.any():
-                floor = 1e-3 * abs(rates).max()  # rates that agree to within rounding say nothing
+                rates /= abs(rates).max()  # or their squares may underflow
                 # The clip keeps a task that cannot be learnt from taking all the weight.
-                behind = ((rates - rates.mean()) / (rates.std() + floor)).clip(-1, 1)
+                behind = ((rates - rates.mean()) / (rates.std() + _TRACKING_NOISE)).clip(-1, 1)
                 lags[active] += _TRACKING_RATE * (behind - lags[active])
             self.state.lags = self.state.lags | dict(zip(rows.tasks, lags.tolist(), strict=True))
         self.state.turns += 1

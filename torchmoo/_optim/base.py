@@ -14,9 +14,10 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from torchmoo._autodiff import internals
 from torchmoo._autodiff.losses import ByTask, Losses, LossesLike, join_tasks, read_losses
+from torchmoo._autodiff.modes import full_precision, keeping_modes
 from torchmoo._autodiff.ranks import Ranks
 from torchmoo._autodiff.space import space_of
-from torchmoo._autodiff.vectors import full_precision, norm
+from torchmoo._autodiff.vectors import norm
 from torchmoo._balance import saving
 from torchmoo._balance.combination import combination, plain_sum
 from torchmoo._balance.masters import Originals
@@ -73,6 +74,7 @@ class MultiTaskOptimizer(Optimizer):
         self._run.originals = Originals(self._params())
 
     @internals.never_compiled
+    @keeping_modes
     def combine(self, losses: LossesLike) -> Tensor:
         """Return an ordinary loss to use in place of ``sum(losses)``.
 
@@ -101,6 +103,7 @@ class MultiTaskOptimizer(Optimizer):
         )
 
     @internals.never_compiled
+    @keeping_modes
     def backward(
         self, losses: LossesLike, *, scaler: GradScaler | None = None, retain_graph: bool = False
     ) -> None:
@@ -134,6 +137,7 @@ class MultiTaskOptimizer(Optimizer):
     def step(self, closure: Callable[[], T]) -> T: ...
 
     @internals.never_compiled
+    @keeping_modes
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Apply `.grad`.
 

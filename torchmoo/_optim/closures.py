@@ -6,11 +6,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from torchmoo._autodiff import internals
 from torchmoo._autodiff.losses import ByTask, Losses, Tasks, add_by_task, join_tasks, read_losses
 from torchmoo._autodiff.replay import Snapshot, owners
-from torchmoo._autodiff.routes import FORWARD_MODE, carrying, is_out_of_memory
+from torchmoo._autodiff.routes import FORWARD_MODE, carry, is_out_of_memory
 from torchmoo._method.method import Method
 from torchmoo._optim.grads import has_unspent, misplaced_backward
 from torchmoo._optim.run import Run
@@ -40,7 +41,8 @@ class Closure:
             start = self.snapshot()
             try:
                 with start.buffers.watching(), ExitStack() as run.forward_mode:
-                    run.forward_mode.enter_context(carrying(self._params, momentum))
+                    run.forward_mode.enter_context(forward_ad.dual_level())
+                    carry(self._params, momentum)
                     return self.plainly()
             except RuntimeError as error:  # torch has no one error for this; a user's will recur
                 is_ruled_out = not is_out_of_memory(error)

@@ -18,8 +18,9 @@ from torchmoo._autodiff.losses import (
     join_tasks,
     not_finite,
 )
+from torchmoo._autodiff.modes import full_precision
 from torchmoo._autodiff.replay import buffers_restored
-from torchmoo._autodiff.vectors import full_precision, lengths, norm, to_host
+from torchmoo._autodiff.vectors import lengths, norm, to_host
 from torchmoo._method.method import Choice, Method
 from torchmoo._optim.grads import read_grads
 from torchmoo._optim.run import Finished, NewMethod, Run, mixed_ways

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torchmoo._autodiff.modes import full_precision
 from torchmoo._autodiff.replay import Snapshot
 from torchmoo._autodiff.space import Space
-from torchmoo._autodiff.vectors import Vectors, full_precision, products
+from torchmoo._autodiff.vectors import Vectors, products
 from torchmoo._method import backtracking
 from torchmoo._method.method import Method
 from torchmoo._method.metric import MetricState
@@ -56,6 +57,7 @@ def backtrack(run: Run, new_method: NewMethod, closure: Closure) -> Any:
             )
         _search(run, new_method, pending, closure, start)
     except BaseException:
+        run.trial = None  # a Ctrl-C may have come just as a trial ended
         run.discard(pending.method.setup.space.params)
         raise
     finally:
