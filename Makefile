@@ -27,5 +27,5 @@ $(BIN)/python:
 # One stamp for each extra. qpth pins NumPy below 2 but runs on 2, so it comes without its pins.
 $(VENV)/.examples $(VENV)/.test $(VENV)/.benchmarks: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
-	$(BIN)/python -m pip install --quiet --no-deps qpth || echo "qpth is not installed: only the differentiable QP and its tests need it"
+	$(BIN)/python -m pip install --quiet --no-deps qpth || echo "qpth is not installed: only solver=qpth and its tests need it"
 	touch $@

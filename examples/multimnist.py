@@ -1,6 +1,6 @@
 """Train one network to read both digits of MultiMNIST, with losses of unequal units.
 
-Without --optimizer it compares three optimizers, on unequal and on balanced losses.
+Without --optimizer it compares five optimizers, on unequal and on balanced losses.
 """
 
 import argparse
@@ -31,6 +31,8 @@ OPTIMIZERS = {
     "sum-adam": partial(torch.optim.Adam, lr=3e-3),
 }
 COMPARED = {
+    "accg": "AccG",
+    "accg-noq": "AccGNoQ",
     "adam-accg": "AdamAccG",
     "balancer-adam": "Adam with a Balancer",
     "sum-adam": "Adam on the sum",
@@ -44,7 +46,7 @@ def train(
     shuffle = torch.Generator().manual_seed(seed)
     schedule = [rows for _ in range(epochs) for rows in batches(data, BATCH, shuffle)]
     log = []
-    for rows in tqdm(schedule, unit="step", mininterval=1, leave=False):
+    for rows in tqdm(schedule, unit="step", mininterval=1, leave=False, disable=None):
         images, labels = data.take(rows)
         outputs = zip(TASKS, model(images), labels.T, strict=True)
         losses = {task: cross_entropy(logits, target) for task, logits, target in outputs}

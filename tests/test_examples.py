@@ -69,7 +69,8 @@ def test_accg_learns_both_digits(tmp_path, capsys):
 
 def test_the_demo_shows_what_unequal_units_do_to_a_sum(tmp_path, capsys):
     multimnist.main(["--epochs", "2", "--pairs", "24000", "--figure", str(tmp_path / "demo.png")])
-    printed = capsys.readouterr().out
+    printed, bars = capsys.readouterr()
+    assert not bars  # this is no terminal
     rows = re.findall(r"^(\S.*?)((?: +[\d.]+%){4})$", printed, re.MULTILINE)
     table = {name: [float(score) for score in row.replace("%", "").split()] for name, row in rows}
     assert list(table) == list(multimnist.COMPARED.values())

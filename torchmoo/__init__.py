@@ -6,6 +6,8 @@ from torchmoo._optim import AccG, AccGNoQ, AdamAccG, InertialG, SteepestDescent
 from torchmoo._qp import simplex_qp
 from torchmoo._solve import minimize, pareto_front, plot_front
 
+__version__ = "0.2.0"
+
 __all__ = [
     "AccG",
     "AccGNoQ",
