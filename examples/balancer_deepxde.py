@@ -18,7 +18,7 @@ import torchmoo
 
 def balance(model):
     """Call it after `model.compile`. It replaces the sum in DeepXDE's training step."""
-    balancer = torchmoo.Balancer(model.opt)
+    balancer = torchmoo.Balancer(model.opt, goals="all")
 
     def train_step(*batch):
         model.opt.zero_grad()

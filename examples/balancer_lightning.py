@@ -10,7 +10,7 @@ import torchmoo
 class BalancedTasks(TwoTasks):
     def configure_optimizers(self):
         optimizer = torch.optim.AdamW(self.parameters(), lr=0.01)
-        self.combine = torchmoo.Balancer(optimizer).combine
+        self.combine = torchmoo.Balancer(optimizer, goals="all").combine
         return optimizer
 
 

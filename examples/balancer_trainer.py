@@ -10,8 +10,9 @@ class BalancedTrainer(Trainer):
     balancer = None
 
     def create_optimizer(self, *args, **kwargs):
-        optimizer = super().create_optimizer(*args, **kwargs)
-        self.balancer = self.balancer or torchmoo.Balancer(optimizer)
+        before, optimizer = self.optimizer, super().create_optimizer(*args, **kwargs)
+        if self.balancer is None or optimizer is not before:  # each train() may build a new one
+            self.balancer = torchmoo.Balancer(optimizer, goals="all")
         return optimizer
 
     def compute_loss(self, model, inputs, return_outputs=False, num_items_in_batch=None):

@@ -10,7 +10,7 @@ import torchmoo
 def main(epochs=2, batch_size=32, resume_from=None, save_to=None, **settings):
     accelerator = Accelerator(gradient_accumulation_steps=2, **settings)
     model = make_model()
-    optimizer = torchmoo.AdamAccG(model.parameters(), lr=0.01)
+    optimizer = torchmoo.AdamAccG(model.parameters(), lr=0.01, goals="all")
     combine = optimizer.combine  # Accelerate's wrapper lacks it
     model, optimizer, loader = accelerator.prepare(model, optimizer, make_loader(batch_size))
     if resume_from:

@@ -24,14 +24,15 @@ def main(checkpoint: Path | None, balancer: bool = False) -> None:
     for module in (model[0], model):
         fully_shard(module, mesh=mesh)
     optimizer = (torch.optim.AdamW if balancer else torchmoo.AdamAccG)(model.parameters(), lr=0.01)
-    combine = (torchmoo.Balancer(optimizer) if balancer else optimizer).combine
+    weighting = torchmoo.Balancer(optimizer) if balancer else optimizer
+    weighting.goals = "all"
 
     if checkpoint and checkpoint.exists():
         weights, moments = get_state_dict(model, optimizer)
         dcp.load({"model": weights, "optimizer": moments}, checkpoint_id=checkpoint)
         set_state_dict(model, optimizer, model_state_dict=weights, optim_state_dict=moments)
     for x, y in make_loader():
-        loss = combine(task_losses(model, x[rank::ranks], y[rank::ranks]))
+        loss = weighting.combine(task_losses(model, x[rank::ranks], y[rank::ranks]))
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()

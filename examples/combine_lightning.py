@@ -12,7 +12,7 @@ class TwoTasks(lightning.LightningModule):
         self.model = make_model()
 
     def configure_optimizers(self):
-        optimizer = torchmoo.AdamAccG(self.parameters(), lr=0.01)
+        optimizer = torchmoo.AdamAccG(self.parameters(), lr=0.01, goals="all")
         self.combine = optimizer.combine
         return optimizer
 

@@ -31,7 +31,7 @@ def make_trainer(folder, **settings):
         remove_unused_columns=False,
         **defaults | settings,
     )
-    optimizer = torchmoo.AdamAccG(model.parameters(), lr=0.01)
+    optimizer = torchmoo.AdamAccG(model.parameters(), lr=0.01, goals="all")
     return MultiTaskTrainer(model, arguments, default_collate, rows, rows, optimizer=optimizer)
 
 

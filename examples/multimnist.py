@@ -23,7 +23,7 @@ OPTIMIZERS = {
     "accg": partial(torchmoo.AccG, lr=0.05, max_momentum=0.9),
     "accg-normalized": partial(torchmoo.AccG, lr=0.1, max_momentum=0.9, normalize="gradient"),
     "accg-noq": partial(torchmoo.AccGNoQ, lr=0.02, max_momentum=0.9),
-    "adam-accg": partial(torchmoo.AdamAccG, lr=3e-3),
+    "adam-accg": partial(torchmoo.AdamAccG, lr=3e-3, goals="all"),
     "balancer-adam": partial(torch.optim.Adam, lr=3e-3),
     "inertial": partial(torchmoo.InertialG, lr=0.05),
     "steepest-descent": partial(torchmoo.SteepestDescent, lr=0.3),
@@ -153,7 +153,7 @@ def main(argv: list[str] | None = None) -> None:
         chosen = OPTIMIZERS[optimizer](model.parameters(), **settings)
         balancer = chosen if hasattr(chosen, "combine") else None
         if optimizer.startswith("balancer"):
-            balancer = torchmoo.Balancer(chosen)
+            balancer = torchmoo.Balancer(chosen, goals="all")
         log = train(model, chosen, balancer, seen, epochs, args.seed, scale)
         return log, accuracies(model, unseen)
 

@@ -76,7 +76,8 @@ def schedule(optimizer: torch.optim.Optimizer, steps: int) -> torch.optim.lr_sch
 def solve(kind: type[torch.optim.Optimizer], lr: float, steps: int, seed: int) -> Helmholtz:
     torch.manual_seed(seed)
     problem = Helmholtz()
-    optimizer = kind(problem.model.parameters(), lr=lr)
+    options = {"goals": "all"} if kind is torchmoo.AdamAccG else {}
+    optimizer = kind(problem.model.parameters(), lr=lr, **options)
     scheduler = schedule(optimizer, steps)
     for _ in range(steps):
         losses = problem.losses(*problem.draw())

@@ -8,10 +8,10 @@ from examples.benchmarks import rivals
 from examples.benchmarks.workloads.conflicts import VAE
 
 METHODS = {
-    "Adam on the sum": rivals.BASELINES["Sum"],
-    "AdamAccG": rivals.OURS["combine"],
-    "Adam with a Balancer": rivals.OURS["Balancer, Adam"],
-    'normalize="gradient"': rivals.OURS["combine, gradient"],
+    "Adam on the sum": rivals.METHODS["Sum"],
+    "AdamAccG": rivals.METHODS["AdamAccG"],
+    "Adam with a Balancer": rivals.METHODS["Balancer"],
+    'The same, goals="all"': rivals.METHODS["Balancer, goals"],
 }
 
 
@@ -31,7 +31,9 @@ def main(argv=None):
     print(
         f"\n{'test digits, in nats':<22}{'reconstruction':>15}{'KL':>8}{'sum':>8}", *rows, sep="\n"
     )
-    print("\nThe last row balances every loss whatever its weight, and so loses the trade-off.")
+    print(
+        "\nThe last row calls the KL a goal, which gives up the weight that it was meant to have."
+    )
 
 
 if __name__ == "__main__":

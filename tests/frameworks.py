@@ -24,9 +24,10 @@ RANK, RANKS = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1
 def plain_loop(balancer=False):
     model = make_model()
     optimizer = (torch.optim.AdamW if balancer else torchmoo.AdamAccG)(model.parameters(), lr=0.01)
-    combine = (torchmoo.Balancer(optimizer) if balancer else optimizer).combine
+    weighting = torchmoo.Balancer(optimizer) if balancer else optimizer
+    weighting.goals = "all"
     for position, (x, y) in enumerate([*make_loader()] * 2):
-        (combine(task_losses(model, x, y)) / 2).backward()
+        (weighting.combine(task_losses(model, x, y)) / 2).backward()
         if position % 2:
             torch.nn.utils.clip_grad_norm_(model.parameters(), 0.5)
             optimizer.step()

@@ -25,7 +25,9 @@ if __name__ == "__main__":
     resumed.restore(model.save(f"{sys.argv[1]}/model"))
     resumed.train(iterations=10, verbose=0)
 
-    balancer = torchmoo.Balancer(optimizer := torch.optim.Adam(twin.net.parameters(), 1e-3))
+    balancer = torchmoo.Balancer(
+        optimizer := torch.optim.Adam(twin.net.parameters(), 1e-3), goals="all"
+    )
     for _ in range(20):
         optimizer.zero_grad()
         balancer.combine(twin.outputs_losses_train(*twin.data.train_next_batch())[1]).backward()

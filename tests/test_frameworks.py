@@ -68,7 +68,7 @@ def test_a_balancer_takes_accelerates_wrapper():
     model = make_model()
     accelerator = Accelerator(cpu=True, gradient_accumulation_steps=2)
     model, optimizer = accelerator.prepare(model, torch.optim.AdamW(model.parameters(), lr=0.01))
-    balancer = torchmoo.Balancer(optimizer)
+    balancer = torchmoo.Balancer(optimizer, goals="all")
     for x, y in [*make_loader()] * 2:
         with accelerator.accumulate(model):
             accelerator.backward(balancer.combine(task_losses(model, x, y)))
@@ -86,7 +86,9 @@ def test_the_fsdp_example_resumes_on_another_number_of_ranks(tmp_path):
     program = EXAMPLES / "combine_fsdp.py", "--checkpoint", tmp_path / "saved", "--balancer"
     printed = [float(torchrun(ranks, *program).split()[-1]) for ranks in (2, 1)]
     model, expected = make_model(), []
-    balancer = torchmoo.Balancer(optimizer := torch.optim.AdamW(model.parameters(), lr=0.01))
+    balancer = torchmoo.Balancer(
+        optimizer := torch.optim.AdamW(model.parameters(), lr=0.01), goals="all"
+    )
     for x, y in [*make_loader()] * 2:
         optimizer.zero_grad()
         (loss := balancer.combine(task_losses(model, x, y))).backward()
@@ -105,7 +107,7 @@ def test_the_trainers_own_optimizer_is_balanced_logged_and_resumed(tmp_path):
 
     model, rows = balancer_trainer.make_model(), balancer_trainer.make_rows()
     optimizer = torch.optim.AdamW(model.parameters(), 3e-3, weight_decay=0)
-    balancer, decay = torchmoo.Balancer(optimizer), LinearLR(optimizer, 1, 0, 12)
+    balancer, decay = torchmoo.Balancer(optimizer, goals="all"), LinearLR(optimizer, 1, 0, 12)
     for inputs in list(DataLoader(rows, 16))[:12]:
         optimizer.zero_grad()
         balancer.combine(balancer_trainer.task_losses(model(**inputs), inputs)).backward()

@@ -1,6 +1,7 @@
 """The range of every option, for the optimizers and for `minimize`."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any, Literal, TypeAlias
@@ -9,10 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmoo._autodiff.losses import Task
+from torchmoo._autodiff.losses import Task, Tasks, plain_name
 
 Normalize: TypeAlias = Literal["auto", "gradient", "loss"] | None
 Preference: TypeAlias = Sequence[float] | Mapping[str, float] | Tensor | None
+GoalsLike: TypeAlias = Literal["all"] | Sequence[str] | Sequence[int] | None
 LimitsLike: TypeAlias = Sequence[float | None] | Mapping[str, float | None] | None
 
 
@@ -130,9 +132,10 @@ def check_greedy(options: Mapping[str, Any]) -> None:
         )
 
 
-def check_limits_apply(limits: LimitsLike, normalize: object) -> None:
-    if limits is not None and normalize != "auto":
-        raise ValueError(f'limits need normalize="auto", not {normalize!r}.')
+def check_auto(normalize: object, **settings: object) -> None:
+    for name, value in settings.items():
+        if value is not None and normalize != "auto":
+            raise ValueError(f'{name} need normalize="auto", not {normalize!r}.')
 
 
 def check_inertial(options: Mapping[str, Any]) -> None:
@@ -146,12 +149,34 @@ def check_inertial(options: Mapping[str, Any]) -> None:
 def plain(value: Any) -> Any:
     """A copy made of Python's own types, which `torch.load(weights_only=True)` accepts."""
     if isinstance(value, Mapping):
-        return {name: plain(entry) for name, entry in value.items()}
+        return {plain(name): _plain_entry(entry) for name, entry in value.items()}
+    if isinstance(value, str):
+        return plain_name(value)
     if isinstance(value, Tensor | np.ndarray | np.generic):
         return value.tolist()
-    if isinstance(value, Sequence) and not isinstance(value, str):
-        return tuple(plain(entry) for entry in value)
+    if isinstance(value, Sequence):
+        return tuple(map(_plain_entry, value))
     return value
+
+
+def _plain_entry(entry: Any) -> Any:
+    """A tensor of any shape that holds one number counts as that number."""
+    is_one_number = isinstance(entry, Tensor | np.ndarray) and math.prod(entry.shape) == 1
+    return entry.item() if is_one_number else plain(entry)
+
+
+def checked_goals(given: object) -> str | Tasks | None:
+    """A plain copy, without repeats."""
+    goals = plain(plain(given))  # a tensor becomes a list, and that a tuple
+    if goals is None or goals == "all":
+        return None if goals is None else "all"
+    kinds = set(map(type, goals)) if isinstance(goals, tuple) else {None}
+    if not (kinds <= {str} or (kinds == {int} and min(goals) >= 0)):
+        raise ValueError(
+            'goals must be None, "all", or a list of the losses\' names or of their positions '
+            f"from 0, not {given!r}."
+        )
+    return tuple(dict.fromkeys(goals))
 
 
 def preference_by_task(
@@ -179,13 +204,14 @@ def preference_by_task(
 
 
 def relative_preference(preference: Preference, listed: Sequence[Task]) -> dict[Task, float]:
-    """Each task's preference over the largest."""
+    """Each task's preference over the largest. It also answers for names that come later."""
     if preference is None or not listed:
-        return dict.fromkeys(listed, 1.0)
+        return defaultdict(lambda: 1.0)
     found: Any = preference_by_task(preference, listed, listed)
-    if not (largest := max(found.max(), *_entries(preference))):
+    if not (largest := float(max(found.max(), *_entries(preference)))):
         raise ValueError(f"preference must be above 0 for some task, not {preference!r}.")
-    return dict(zip(listed, (found / largest).tolist(), strict=True))
+    entries = preference.items() if isinstance(preference, Mapping) else enumerate(preference)
+    return defaultdict(lambda: 1 / largest, {task: float(p) / largest for task, p in entries})
 
 
 def checked_preference(
@@ -201,6 +227,7 @@ def checked_preference(
 
 
 def unknown_preferences(preference: Preference, tasks: Sequence[Task]) -> str | None:
-    if isinstance(preference, Mapping) and (unknown := [n for n in preference if n not in tasks]):
+    known = set(tasks) if isinstance(preference, Mapping) else ()
+    if isinstance(preference, Mapping) and (unknown := [n for n in preference if n not in known]):
         return f"preference names {unknown}, but the tasks are {list(tasks)}."
     return None

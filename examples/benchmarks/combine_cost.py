@@ -76,7 +76,7 @@ def small_step(problem, steps):
         next(taken := steps_of(workload, suite.METHODS[method], 1e-3))
         return partial(next, taken)
 
-    return over_adam([job(method) for method in ("Sum", "Balancer, Adam", "combine")], steps)
+    return over_adam([job(method) for method in ("Sum", *OURS)], steps)
 
 
 def peak(tasks, method):

@@ -5,36 +5,25 @@ that computes the batch's losses as a dict.
 """
 
 from functools import partial
-from itertools import starmap
+from itertools import count, starmap
 
 import torch
 
 import torchmoo
 from examples.pinn import schedule
 
+MOST_TASKS = 11  # QM9's
 
-def steps_of(workload, method, lr):
+
+def steps_of(workload, method, lr, constant=False):
     """Train, and yield after each step."""
     optimizer, step = method(list(workload.model.parameters()), lr)
-    scheduler = schedule(optimizer, workload.steps)
+    scheduler = None if constant else schedule(optimizer, workload.steps)
     for _ in range(workload.steps):
         step(partial(workload.losses, *workload.draw()))
-        scheduler.step()
+        if scheduler:
+            scheduler.step()
         yield
-
-
-def by_backward(make):
-    def method(params, lr):
-        optimizer = make(params, lr)
-
-        def step(losses):
-            optimizer.zero_grad()
-            optimizer.backward(losses())
-            optimizer.step()
-
-        return optimizer, step
-
-    return method
 
 
 def through_a_loss(make, joiner):
@@ -58,17 +47,17 @@ def summed(make=torch.optim.Adam, term=lambda task, loss: loss):
     return through_a_loss(make, lambda _: lambda losses: sum(starmap(term, losses.items())))
 
 
-def weighted(powers):
-    """Adam on the sum, with a power of ten on some tasks."""
-    return summed(term=lambda task, loss: 10.0 ** powers.get(task, 0) * loss)
+def weighted(weights):
+    """Adam on the sum, with a weight on some tasks."""
+    return summed(term=lambda task, loss: weights.get(task, 1) * loss)
 
 
 def combined(**options):
     return through_a_loss(partial(torchmoo.AdamAccG, **options), lambda ours: ours.combine)
 
 
-def balanced(make):
-    return through_a_loss(make, lambda theirs: torchmoo.Balancer(theirs).combine)
+def balanced(make=torch.optim.Adam, **options):
+    return through_a_loss(make, lambda theirs: torchmoo.Balancer(theirs, **options).combine)
 
 
 def soap(params, lr):
@@ -77,41 +66,38 @@ def soap(params, lr):
     return SOAP(params, lr, betas=(0.95, 0.99), weight_decay=0.0)
 
 
-def aggregated(make_aggregator):
-    """Adam on what an aggregator makes of the whole Jacobian."""
+def by_uncertainty(optimizer):
+    """Kendall, Gal and Cipolla (2018): Σ exp(−s) loss + s, with each s trained beside the model."""
+    logs = torch.zeros(MOST_TASKS, requires_grad=True)
+    optimizer.param_groups[0]["params"].append(logs)
 
-    def method(params, lr):
-        optimizer, aggregate = torch.optim.Adam(params, lr), make_aggregator()
-        sizes = [param.numel() for param in params]
+    def join(losses):
+        used = logs[: len(losses)]
+        return ((-used).exp() * torch.stack(list(losses.values())) + used).sum()
 
-        def step(losses):
-            rows = (
-                torch.autograd.grad(loss, params, retain_graph=True, materialize_grads=True)
-                for loss in losses().values()
-            )
-            jacobian = torch.cat([part.reshape(-1) for row in rows for part in row])
-            if not jacobian.sum().isfinite():
-                raise ValueError("The Jacobian is not finite.")
-            direction = aggregate(jacobian.view(-1, sum(sizes)))
-            for param, part in zip(params, direction.split(sizes), strict=True):
-                param.grad = torch.empty_like(param).copy_(part.view(param.shape))
-            optimizer.step()
-
-        return optimizer, step
-
-    return method
+    return join
 
 
-def _upgrad():
-    from torchjd.aggregation import UPGrad
+def by_gradient_norms(optimizer, every=50, memory=0.9):
+    """Wang, Sankaran, Wang and Perdikaris (2023): weights that make the gradients equally long.
 
-    return UPGrad()
+    They are measured by a backward pass for each task. Here they start at the first measurement.
+    """
+    params, steps, weights = optimizer.param_groups[0]["params"], count(), None
 
+    def norm(loss):
+        parts = torch.autograd.grad(loss, params, retain_graph=True, materialize_grads=True)
+        return torch.nn.utils.get_total_norm(parts)
 
-def _config():
-    from torchjd.aggregation import ConFIG
+    def join(losses):
+        nonlocal weights
+        if next(steps) % every == 0:
+            norms = torch.stack(list(map(norm, losses.values())))
+            fresh = (norms.mean() / norms).nan_to_num(posinf=1)
+            weights = fresh if weights is None else fresh.lerp(weights, memory)
+        return weights @ torch.stack(list(losses.values()))
 
-    return ConFIG()
+    return join
 
 
 def famo(params, lr):
@@ -131,19 +117,14 @@ def famo(params, lr):
     return optimizer, step
 
 
-BASELINES = {
+METHODS = {
     "Sum": summed(),
-    "SOAP on the sum": summed(soap),
-    "Sum, β₁ 0.95": summed(partial(torch.optim.Adam, betas=(0.95, 0.999))),
-    "Σ log": summed(term=lambda task, loss: loss.log()),
-    "UPGrad": aggregated(_upgrad),
-    "ConFIG": aggregated(_config),
-    "FAMO": famo,
-}
-OURS = {
-    "combine": combined(),
-    "Balancer, Adam": balanced(torch.optim.Adam),
-    "Balancer, SOAP": balanced(soap),
-    "backward": by_backward(torchmoo.AdamAccG),
-    "combine, gradient": combined(normalize="gradient"),
+    "Uncertainty": through_a_loss(torch.optim.Adam, by_uncertainty),
+    "Gradient norms": through_a_loss(torch.optim.Adam, by_gradient_norms),
+    "SOAP, sum": summed(soap),
+    "Balancer, goals": balanced(goals="all"),
+    "AdamAccG, goals": combined(goals="all"),
+    "SOAP, goals": balanced(soap, goals="all"),
+    "Balancer": balanced(),
+    "AdamAccG": combined(),
 }

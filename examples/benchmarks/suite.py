@@ -1,4 +1,4 @@
-"""Twelve training problems, on which each method gets the same tuning."""
+"""Training problems, on which each method gets the same tuning."""
 
 import math
 import statistics
@@ -8,13 +8,30 @@ import torch
 
 from examples.benchmarks import training
 from examples.benchmarks.reporting import Results, print_table
-from examples.benchmarks.rivals import BASELINES, OURS, steps_of, weighted
-from examples.benchmarks.workloads import awkward, conflicts, physics
+from examples.benchmarks.rivals import METHODS, steps_of, weighted
+from examples.benchmarks.workloads import (
+    awkward,
+    conflicts,
+    equations,
+    held_out,
+    physics,
+    regularized,
+)
 from examples.benchmarks.workloads.multimnist import MultiMNIST
 from examples.benchmarks.workloads.qm9 import QM9
 from examples.pinn import Helmholtz
 
-AGREEING = {
+FIXED_POINTS = {
+    "Membrane": equations.Membrane,
+    "Second-order ODE": equations.SecondOrder,
+    "Beam": equations.Beam,
+    "Beam in SI units": equations.BeamInSI,
+    "Inverse source": equations.InverseSource,
+    "Noisy Poisson": equations.NoisyPoisson,
+    "Lorenz": equations.Lorenz,
+    "Potential": equations.Potential,
+}
+SCHEDULED = {
     "QM9": QM9,
     "Helmholtz": Helmholtz,
     "Burgers": physics.Burgers,
@@ -23,6 +40,23 @@ AGREEING = {
     "Converged task": awkward.ConvergedTask,
     "Noise task": awkward.NoiseTask,
     "MultiMNIST": MultiMNIST,
+    "Recommender": awkward.Recommender,
+}
+HELD_OUT = {
+    "String": held_out.String,
+    "Predator and prey": held_out.PredatorAndPrey,
+    "Demand": held_out.Demand,
+    "Full batch": held_out.FullBatch,
+}
+REGULARIZED = {
+    "Weight penalty": regularized.WeightPenalty,
+    "Slimming": regularized.Slimming,
+    "Orthogonality": regularized.Orthogonal,
+    "Faint decoder": regularized.FaintDecoder,
+    "VQ-VAE": regularized.Quantised,
+    "Mixture of experts": regularized.Experts,
+    "Pseudo-labels": regularized.PseudoLabels,
+    "Smooth grid": regularized.SmoothGrid,
 }
 CONFLICTING = {
     "VAE": conflicts.VAE,
@@ -30,30 +64,39 @@ CONFLICTING = {
     "Policy gradient": conflicts.PolicyGradient,
     "Labelled VAE": conflicts.LabelledVAE,
 }
-WORKLOADS = AGREEING | CONFLICTING
-METHODS = OURS | BASELINES
-TUNED_WEIGHTS = "Sum, tuned weights"
+MEANT = REGULARIZED | CONFLICTING  # their weights are, so there are none to tune
+WORKLOADS = FIXED_POINTS | SCHEDULED | HELD_OUT | MEANT
+EXPERT = "Expert"
+COLUMNS = ["Sum", EXPERT, *list(METHODS)[1:]]
+COLUMNS_WHERE_MEANT = ("Sum", "Balancer", "AdamAccG", "Balancer, goals")
 
 
 def run(makers, problem, method, lr, seed, powers=()):
-    """The final error, which is infinite if the run diverged."""
+    """The final error, which is infinite if the run diverged.
+
+    A workload that has its own ``lr`` keeps it constant. Its error then jumps from step to step,
+    so it is the median of five, over the last tenth of the run.
+    """
     torch.manual_seed(seed)
     workload = makers[problem]()
+    chosen = weighted(workload.expert) if method == EXPERT else METHODS[method]
     if powers:
-        with torch.random.fork_rng():
-            tasks = makers[problem]()
-            powers = dict(zip(tasks.losses(*tasks.draw()), powers, strict=False))
+        with torch.random.fork_rng(devices=[]):
+            tasks = workload.losses(*makers[problem]().draw())
+        chosen = weighted({task: 10.0**power for task, power in zip(tasks, powers, strict=True)})
+    constant, errors = hasattr(workload, "lr"), []
+    judged = [workload.steps - k * workload.steps // 50 for k in range(5 if constant else 1)]
     try:
-        for _ in steps_of(workload, weighted(powers) if powers else METHODS[method], lr):
+        for step, _ in enumerate(steps_of(workload, chosen, lr, constant), start=1):
             if not next(workload.model.parameters()).sum().isfinite():
                 return {"error": math.inf}
+            if step in judged:
+                errors.append(workload.error())
     except ValueError as error:
-        # A rival's QP may fail on huge gradients, before they become infinite.
-        causes = ("finite", "quadratic programming", "invalid values")
-        if not any(cause in str(error) for cause in causes):
+        if "finite" not in str(error):
             raise
         return {"error": math.inf}
-    error = workload.error()
+    error = statistics.median(errors)
     third = {"third": workload.third_error()} if hasattr(workload, "third_error") else {}
     return {"error": error if math.isfinite(error) else math.inf} | third
 
@@ -100,91 +143,68 @@ def score(found):
     return statistics.geometric_mean(found[1])
 
 
-def cell(found):
-    """The geometric mean, the range over the seeds, the learning rate, and any count of runs."""
-    lr, errors, *runs = found
+def over_the_sum(table, problem, method):
+    return score(table[problem, method]) / score(table[problem, "Sum"])
+
+
+def cell(table, problem, method):
+    """The sum's error or the ratio to it, its range over the seeds, any tuned rate and runs."""
+    lr, errors, *runs = found = table[problem, method]
     if not math.isfinite(max(errors)):
         return "diverges"
-    text = f"{score(found):.3g} ({min(errors):.2g}–{max(errors):.2g}) at {lr:g}"
+    if method == "Sum":
+        text = f"{score(found):.3g} ({min(errors):.2g}–{max(errors):.2g})"
+    else:
+        ratios = [ours / sums for ours, sums in zip(errors, table[problem, "Sum"][1], strict=True)]
+        digits = ".2f" if problem in MEANT else ".2g"
+        text = f"{over_the_sum(table, problem, method):{digits}} "
+        text += f"({min(ratios):{digits}}–{max(ratios):{digits}})"
+    text += "" if hasattr(WORKLOADS[problem], "lr") else f" at {lr:g}"
     return text + "".join(f"; {count} runs" for count in runs)
 
 
 def report(table, problems, methods):
-    rows = [[problem, *(cell(table[problem, m]) for m in methods)] for problem in problems]
-    if "Sum" in methods:
-        rows.append(["Over the sum's"])
-        for method in methods:
-            ratios = [score(table[p, method]) / score(table[p, "Sum"]) for p in problems]
-            rows[-1].append(f"{statistics.geometric_mean(ratios):.2f}; at worst {max(ratios):.2f}")
+    rows = [
+        [problem, *(cell(table, problem, method) for method in methods)] for problem in problems
+    ]
+    ratios = [[over_the_sum(table, problem, method) for problem in problems] for method in methods]
+    rows.append(["Geometric mean", *(f"{statistics.geometric_mean(r):#.3g}" for r in ratios)])
+    rows.append(["At worst", *(f"{max(column):.2f}" for column in ratios)])
     print_table(["Problem", *methods], rows)
-
-
-def report_conflicts(get, table, problems, methods):
-    """Each seed against the same seed of Adam on the sum."""
-    rows = []
-    for problem in problems:
-        rows.append([problem])
-        for method in methods:
-            (lr, errors), (_, plain) = table[problem, method], table[problem, "Sum"]
-            changes = [
-                100 * (ours / theirs - 1) for ours, theirs in zip(errors, plain, strict=True)
-            ]
-            spread = f", {min(changes):+.1f} to {max(changes):+.1f}%" * (method != "Sum")
-            text = f"{score((lr, errors)):.4g} at {lr:g}{spread}"
-            runs = [get(problem=problem, method=method, lr=lr, seed=s) for s in range(len(errors))]
-            if thirds := [found["third"] for found in runs if "third" in found]:
-                text += f"; third task {min(thirds):.1%} to {max(thirds):.1%}"
-            rows[-1].append(text)
-    print_table(["Problem", *methods], rows)
-
-
-def report_other_rates(get, table, problems, methods, seeds):
-    """The error over the sum's, at the rates below and above the sum's best."""
-
-    def error(problem, method, lr):
-        found = (get(problem=problem, method=method, lr=lr, seed=seed) for seed in range(seeds))
-        return statistics.geometric_mean(each["error"] for each in found)
-
-    rows = []
-    for problem in problems:
-        best = training.GRID.index(table[problem, "Sum"][0])
-        rates = training.GRID[best - 1 : best + 2 : 2]
-        rows.append([problem, " / ".join(f"{lr:g}" for lr in rates)])
-        for method in methods:
-            ratios = (error(problem, method, lr) / error(problem, "Sum", lr) for lr in rates)
-            rows[-1].append(" / ".join(f"{ratio:.2f}" for ratio in ratios))
-    print_table(["Problem", "Rates", *methods], rows)
 
 
 def main(argv=None):
-    parser, columns = training.parser(__doc__), [*METHODS, TUNED_WEIGHTS]
+    parser = training.parser(__doc__)
     parser.add_argument("--problems", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
-    parser.add_argument("--methods", nargs="+", choices=columns, default=columns)
+    parser.add_argument("--methods", nargs="+", choices=COLUMNS, default=COLUMNS)
     args = parser.parse_args(argv)
     torch.set_num_threads(1)
-    digits = cache(partial(training.splits, args))
-    makers = {**WORKLOADS, "MultiMNIST": lambda: MultiMNIST(digits())}
-    get = partial(Results(args.out / "suite").get, partial(run, makers))
+    pairs = cache(partial(training.splits, args))
+    small = cache(lambda: regularized.shrunk(training.mnist(args)[0]))
+    makers = WORKLOADS | {"MultiMNIST": lambda: MultiMNIST(pairs())}
+    makers |= {name: lambda kind=kind: kind(small()) for name, kind in REGULARIZED.items()}
+    results = Results(args.out / "suite")
 
     def column(problem, method):
-        if method != TUNED_WEIGHTS:
-            return tuned(partial(get, problem=problem, method=method), args.seeds)
+        get = partial(results.get, partial(run, makers), problem=problem, method=method)
+        if lr := getattr(WORKLOADS[problem], "lr", None):
+            return lr, [get(lr=lr, seed=seed)["error"] for seed in range(args.seeds)]
+        if method != EXPERT:
+            return tuned(get, args.seeds)
         workload = makers[problem]()
         tasks = len(workload.losses(*workload.draw()))
-        return tuned_weights(partial(get, problem=problem, method="Sum"), args.seeds, tasks)
+        return tuned_weights(partial(get, method="Sum"), args.seeds, tasks)
 
-    agreeing = [problem for problem in args.problems if problem in AGREEING]
-    conflicting = [problem for problem in args.problems if problem in CONFLICTING]
-    # Where losses conflict the weights are meant, so there are none to tune.
-    compared = [m for m in args.methods if m in OURS or m in ("Sum", "SOAP on the sum")]
-    table = {(p, m): column(p, m) for m in args.methods for p in agreeing}
-    table |= {(p, m): column(p, m) for m in compared for p in conflicting}
-    if agreeing:
-        report(table, agreeing, args.methods)
-    if "Sum" in args.methods:
-        report_conflicts(get, table, conflicting, compared)
-        mistuned = [method for method in args.methods if method in ("combine", "Balancer, Adam")]
-        report_other_rates(get, table, args.problems, mistuned, args.seeds)
+    tables = []
+    for group in (FIXED_POINTS, SCHEDULED, HELD_OUT, MEANT):
+        problems = [problem for problem in args.problems if problem in group]
+        offered = COLUMNS_WHERE_MEANT if group is MEANT else COLUMNS
+        methods = [method for method in offered if method in ("Sum", *args.methods)]
+        if problems:
+            table = {(p, method): column(p, method) for method in methods for p in problems}
+            tables.append((table, problems, methods))
+    for table in tables:
+        report(*table)
 
 
 if __name__ == "__main__":

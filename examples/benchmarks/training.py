@@ -78,12 +78,16 @@ def parser(description: str) -> argparse.ArgumentParser:
     return options
 
 
-def splits(args: argparse.Namespace) -> dict[str, Digits]:
-    """A sixth of the training digits is held out for validation, before they are paired."""
+def mnist(args: argparse.Namespace) -> tuple[Digits, Digits]:
     try:
-        seen, unseen = full_digits(args.data, args.download)
+        return full_digits(args.data, args.download)
     except DataError as error:
         raise SystemExit(f"error: {error}") from None
+
+
+def splits(args: argparse.Namespace) -> dict[str, Digits]:
+    """A sixth of the training digits is held out for validation, before they are paired."""
+    seen, unseen = mnist(args)
     cut = len(seen.labels) * 5 // 6
     parts = {"train": seen.take(slice(cut)), "validation": seen.take(slice(cut, None))}
     parts["test"] = unseen

@@ -1,4 +1,4 @@
-"""The two ways onto the main road, behind one face."""
+"""The two ways to weight losses in one backward pass, behind one face."""
 
 import copy
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ import torchmoo
 from tests.optim import toys
 
 both = pytest.mark.parametrize("kind", ["AdamAccG", "Balancer"])
-quiet = pytest.mark.filterwarnings("ignore:torchmoo.*pull against")
+quiet = pytest.mark.filterwarnings("ignore:torchmoo.*That is a guess")
 
 
 class Loop(NamedTuple):
@@ -43,6 +43,7 @@ class Loop(NamedTuple):
 
 
 def loop(kind, model, lr=0.01, **options):
+    options = {"goals": None if "normalize" in options else "all"} | options
     if kind == "AdamAccG":
         optimizer = torchmoo.AdamAccG(model.parameters(), lr, **options)
         return Loop(model, optimizer, optimizer)

@@ -39,7 +39,7 @@ def wide():
 
 def balanced(name, model):
     optimizer = OPTIMIZERS[name](list(model.parameters()))
-    return Loop(model, optimizer, torchmoo.Balancer(optimizer))
+    return Loop(model, optimizer, torchmoo.Balancer(optimizer, goals="all"))
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
@@ -51,7 +51,7 @@ def test_an_optimizer_takes_its_own_steps_on_the_balanced_gradient_and_resumes(n
 
     def copy_gradients(*_):
         for theirs, ours in zip(twin.parameters(), run.model.parameters(), strict=True):
-            theirs.grad = ours.grad.clone()
+            theirs.grad = None if ours.grad is None else ours.grad.clone()
 
     run.optimizer.register_step_pre_hook(copy_gradients)
     for seed in range(155):
@@ -136,7 +136,7 @@ def test_an_optimizer_of_other_tensors_is_reported():
     model = Net()
     optimizer = torch.optim.SGD(copy.deepcopy(model).parameters())
     with pytest.warns(UserWarning, match="nothing is balanced"):
-        run = Loop(model, optimizer, torchmoo.Balancer(optimizer)).train(20)
+        run = Loop(model, optimizer, torchmoo.Balancer(optimizer, goals="all")).train(70)
     assert run.coefficients() == [1, 1]
 
 
@@ -150,7 +150,7 @@ def test_a_fused_step_that_a_scaler_skips_leaves_no_trace():
 
 
 def test_a_step_into_nan_does_not_spoil_the_balancer():
-    run = loop("Balancer", Net()).train(3)  # the next step is a probe
+    run = loop("Balancer", Net()).train(33)  # the next step is a probe
     weights, before = copy.deepcopy(run.model.state_dict()), run.balancer.stats()
     run.train(3, lambda net, seed: [loss * torch.nan for loss in uneven(net, seed)])
     assert run.balancer.stats()["loss/0"] == before["loss/0"]
@@ -168,6 +168,10 @@ def test_a_sparse_table_is_read_as_a_dense_one_is():
             rows = net(torch.randint(3000, (256,)))
             return [(rows - 1).square().mean(), 100 * (rows[:, :2] - 2).square().mean()]
 
-        return Loop(table, optimizer, torchmoo.Balancer(optimizer)).train(30, losses).coefficients()
+        return (
+            Loop(table, optimizer, torchmoo.Balancer(optimizer, goals="all"))
+            .train(30, losses)
+            .coefficients()
+        )
 
     assert coefficients(sparse=True) == pytest.approx(coefficients(sparse=False), rel=1e-4)

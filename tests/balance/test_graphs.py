@@ -114,7 +114,7 @@ def test_clipping_under_compiled_autograd_is_reported():
 
     def clipped_steps():
         backward = torch.compile(lambda x: run.combine(9 - x).backward(), backend="eager")
-        for _ in range(20):
+        for _ in range(70):
             run.optimizer.zero_grad()
             backward(run.model[0])
             nn.utils.clip_grad_norm_(run.model.parameters(), 0.1)
@@ -126,11 +126,11 @@ def test_clipping_under_compiled_autograd_is_reported():
     torch.compiler.reset()
 
 
-@pytest.mark.parametrize("options", [{}, {"normalize": "gradient"}, None], ids=str)
+@pytest.mark.parametrize("options", [{"goals": "all"}, {"normalize": "gradient"}, None], ids=str)
 def test_a_small_loss_in_float16_gets_a_finite_coefficient(options):
     x = torch.zeros(2, dtype=torch.float16, requires_grad=True)
     if options is None:
-        join = torchmoo.Balancer(optimizer := torch.optim.SGD([x], 1e-3)).combine
+        join = torchmoo.Balancer(optimizer := torch.optim.SGD([x], 1e-3), goals="all").combine
     else:
         join = (optimizer := torchmoo.AdamAccG([x], **options)).combine
     for _ in range(170):

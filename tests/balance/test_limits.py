@@ -16,7 +16,7 @@ from tests.balance.loops import Loop, both, loop, quiet, twins, uneven
 from tests.optim.test_checkpoint import saved_and_loaded
 from tests.optim.toys import Net, assert_same, flat
 from torchmoo._balance import saving
-from torchmoo._balance.rule import Reading, Rule
+from torchmoo._balance.rule import Rule
 
 pytestmark = [pytest.mark.filterwarnings("error:torchmoo"), quiet]
 TARGET = torch.tensor([1.2, 1.6, 0.0], dtype=torch.float64)  # at a distance of 2
@@ -41,6 +41,7 @@ def with_sgd(model, lr=0.05, **options):
 
 
 def any_loop(kind, **options):
+    options["goals"] = None
     return with_sgd(point(), **options) if kind == "SGD" else loop(kind, point(), 0.03, **options)
 
 
@@ -339,11 +340,12 @@ numbers = st.floats(-1e30, 1e30) | st.sampled_from([0.0, 1e-300, math.nan, math.
 @given(st.lists(st.tuples(*[numbers] * 4, st.floats(-1e30, 1e30) | st.none()), max_size=40))
 @example([(0.0, 1e-300, 0.0, 0.0, None), (0.0, 0.0, 0.0, 0.0, 1e30)])
 def test_no_history_makes_a_coefficient_negative_or_not_finite_or_is_lost_in_saving(history):
-    rule, preference = Rule(), dict.fromkeys("abc", 1.0)
+    rule, preference = Rule(listed=tuple("abc"), named="all"), dict.fromkeys("abc", 1.0)
     for *losses, norm, limit in history:
-        rule.set_limits({"c": limit})
-        readings = {t: Reading(abs(norm), TARGET.numpy()) for t in rule.to_read(preference)[:1]}
-        rule.update(tuple("abc"), dict(zip("abc", losses, strict=True)), readings, preference)
+        rule.limits.assign({"c": limit}, (), rule.steps)
+        wanted = rule.goals_to_probe(preference) or rule.limits.to_probe(rule.steps)
+        norms = dict.fromkeys(wanted[:1], abs(norm))
+        rule.update(dict(zip("abc", losses, strict=True)), norms, preference)
         found = rule.coefficients("abc", preference)
         assert all(0 <= coefficient < math.inf for coefficient in found.values())
         assert saving.loaded(saving.saved(rule)).coefficients("abc", preference) == found

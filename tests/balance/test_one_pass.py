@@ -1,4 +1,4 @@
-"""What the main road does to `.grad`, against plain autograd."""
+"""What a step with one backward pass does to `.grad`, against plain autograd."""
 
 import copy
 import pickle
@@ -33,12 +33,14 @@ def test_every_step_is_one_pass_with_the_coefficients_in_stats_or_a_probe(kind):
     for seed in range(200):
         G, before = jacobian(run.model, uneven(run.model, seed)), len(passes)
         expected = torch.tensor(run.coefficients() or [1.0] * 3, dtype=torch.float64)
+        start = flat(run.model)
         run.train([seed])
         assert len(passes) == before + 1
         found = torch.linalg.lstsq(G.T, flat_grad(run.model)).solution
         if (counted := found.abs() > 1e-6).sum() == 1:
             probes, expected = probes + 1, expected * counted
         torch.testing.assert_close(found, expected, atol=1e-6, rtol=1e-6)
+        assert torch.equal(flat(run.model), start) == (counted.sum() == 1)
     assert 6 <= probes <= 20
 
 
@@ -64,14 +66,13 @@ def test_one_task_gives_exactly_its_own_gradient(kind):
 
 
 @both
-def test_tasks_that_conflict_give_exactly_the_sums_with_one_notice_that_names_them(kind):
+@pytest.mark.filterwarnings("error")
+def test_without_goals_tasks_that_conflict_give_exactly_the_sums(kind):
     def named(model, seed):
         fit, anchor = distances(model, seed)
         return {"fit": fit, "anchor": 0.1 * anchor}
 
-    with pytest.warns(UserWarning, match="'anchor' and 'fit' pull against") as said:
-        run = loop(kind, point(), lr=0.03).train(400, named)
-    assert len(said) == 1
+    run = loop(kind, point(), lr=0.03, goals=None).train(400, named)
     for seed in range(40):
         plain = jacobian(run.model, [sum(named(run.model, seed).values())])[0]
         assert torch.equal(flat_grad(run.train([seed], named).model), plain)
@@ -81,7 +82,8 @@ def test_tasks_that_conflict_give_exactly_the_sums_with_one_notice_that_names_th
 @both
 @pytest.mark.parametrize("preference", [0, 0.5, 1, 1.2, 4])
 def test_a_preference_ends_at_the_minimum_of_the_preferred_sum(kind, preference):
-    run = loop(kind, point(), lr=0.03, preference=[preference, 1]).train(400, distances, decay=True)
+    run = loop(kind, point(), lr=0.03, goals=None, preference=[preference, 1])
+    run.train(400, distances, decay=True)
     expected = (preference - 1) / (preference + 1)
     assert flat(run.model).tolist() == pytest.approx([expected, 0], abs=0.02)
 
@@ -106,6 +108,7 @@ def test_every_optimizer_keeps_a_trade_off_by_either_way_in(name, way, every):
 def test_backward_balances_by_the_same_rule(name):
     x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
     optimizer = OPTIMIZERS[name]([x], normalize="auto", lr=1e-6)
+    optimizer.goals = "all"
     train(None, optimizer, 160, losses=lambda *_: (9 - x) * torch.tensor([1, 1e-3]))
     stats = optimizer.stats()
     assert stats["coefficient/1"] / stats["coefficient/0"] == pytest.approx(1000, rel=1e-3)
@@ -123,8 +126,8 @@ def test_a_preference_may_change_in_every_step_and_only_ratios_count(kind):
     with HostReads() as reads:
         run.balancer.preference = [0, 1]
         run.train([30])
-    step_counts = 6 * (kind == "Balancer")  # which Adam itself reads
-    assert (reads.count - step_counts, run.model.heads[0].bias.grad.item()) == (1, 0)
+    own = 6 if kind == "Balancer" else 1  # Adam reads its counts of steps, and AdamAccG a norm
+    assert (reads.count, run.model.heads[0].bias.grad.item()) == (own, 0)
     for bad in ([0, 0], [-1, 1], [1, 2, 3], {"a": 1}):
         with pytest.raises(ValueError, match="preference"):
             run.balancer.preference = bad

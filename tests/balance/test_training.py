@@ -18,12 +18,12 @@ def mlp(inputs, outputs, width=32):
     return nn.Sequential(nn.Linear(inputs, width), nn.ReLU(), nn.Linear(width, outputs))
 
 
-def beside_the_sum(kind, model, losses, steps, lr=0.01):
+def beside_the_sum(kind, model, losses, steps, lr=0.01, goals=None):
     """The losses of a large batch, after our run and after Adam's on the sum."""
     found = []
     for name in (kind, "sum"):
         torch.manual_seed(1)
-        run = loop(name, copy.deepcopy(model), lr)
+        run = loop(name, copy.deepcopy(model), lr, goals=goals)
         run.train(steps, lambda net, seed: losses(net, seed, 64), decay=True)
         found.append(torch.stack(list(losses(run.model, steps, 20_000))).detach())
     return found
@@ -92,7 +92,8 @@ def test_an_entropy_bonus_does_not_pin_the_policy(kind):
     for name in (kind, "sum"):
         torch.manual_seed(1)
         task = PolicyGradient()
-        loop(name, task.model).train(250, lambda *_, t=task: t.losses(*t.draw()), decay=True)
+        run = loop(name, task.model, goals=None)
+        run.train(250, lambda *_, t=task: t.losses(*t.draw()), decay=True)
         found.append(task.error())
     assert found[0] < 1.03 * found[1]
 
@@ -119,7 +120,7 @@ def test_a_short_run_at_adams_rate_gets_as_far(kind):
         labels = torch.tensordot(x, teacher, 1).argmax(2)
         return list(map(cross_entropy, net(x).chunk(2, 1), labels.T))
 
-    ours, plain = beside_the_sum(kind, mlp(8, 8, 64), losses, steps=40)
+    ours, plain = beside_the_sum(kind, mlp(8, 8, 64), losses, steps=40, goals="all")
     assert ours.sum() < 1.25 * plain.sum()
 
 

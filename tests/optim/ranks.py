@@ -21,7 +21,7 @@ from torch.distributed.nn.functional import all_reduce
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.parallel import DistributedDataParallel
 
-from tests.optim import sharded
+from tests.optim import parallel, sharded
 from tests.optim.test_models import TRUNKS
 from tests.optim.toys import (
     ON_RANKS,
@@ -354,7 +354,7 @@ def scenarios():
         "bucket views": partial(combining, ddp={"gradient_as_bucket_view": True}),
         "absent": partial(combining, ddp={"find_unused_parameters": True}, missing=((0,), (1,))),
     }
-    for name in ("adam", "free of scale", "balancer", "accg_noq"):
+    for name in ("goals", "free of scale", "balancer", "accg_noq"):
         for variant, run in variants.items():
             if name != "accg_noq" or variant in (
                 "no_sync",
@@ -363,10 +363,11 @@ def scenarios():
                 "absent",
             ):
                 yield f"{name}, combine: {variant}", (run, name, 5 if name == "accg_noq" else 2)
-    for name in ("adam", "balancer"):
+    for name in ("goals", "balancer"):
         yield f"{name}, a limit", (partial(combining, pieces=2, limits=[None, 0.5]), name, 2)
         yield f"{name}, a limit on one rank", (a_limit, name, 2)
     yield from sharded.scenarios()
+    yield from parallel.scenarios()
 
 
 def main(rank, folder, only=""):

@@ -59,8 +59,9 @@ class Trio:
         torch.testing.assert_close(whole, flat(self.twin), atol=tolerance, rtol=0)
 
 
-def plain(pair, pieces=1, **options):
-    trio = Trio(pair, **options).train(range(10), pieces)
+def plain(pair, pieces=1, steps=16, **options):
+    """The ranks' means are as of their last exchange: the 16th step, or with goals the 35th."""
+    trio = Trio(pair, **options).train(range(steps), pieces)
     trio.check()
     weights = {
         key: value
@@ -209,18 +210,19 @@ def scenarios():
         variants[run.__name__] = run
     for title, run in variants.items():
         yield f"FSDP, free of scale, {title}", (run, "free of scale", 2)
-    variants = {title: variants[title] for title in ("accumulation", "replicas")}
-    for run in (plain, mixed_precision, resuming, heads_in_a_second_optimizer):
+    variants = {"plain": plain} | {title: variants[title] for title in ("accumulation", "replicas")}
+    variants = {title: partial(run, steps=35) for title, run in variants.items()}
+    for run in (mixed_precision, resuming, heads_in_a_second_optimizer):
         variants[run.__name__] = run
     for run in (a_deferred_all_reduce, a_head_outside_the_forward_pass, prepared_by_accelerate):
         variants[run.__name__] = run
     variants["a limit"] = partial(plain, pieces=2, limits=[None, 0.5])
     variants["resuming with a limit"] = partial(resuming, limits=[None, 0.5])
-    for name in ("adam", "balancer"):
+    for name in ("goals", "balancer"):
         for title, run in variants.items():
             yield f"FSDP, {name}, {title}", (run, name, 2)
     yield "FSDP, no task", (no_task_on_any_rank_is_refused, "balancer", 2)
     yield "FSDP, free of scale, deferred", (a_deferred_all_reduce, "free of scale", 2)
-    yield "FSDP, a QP under the rule", (partial(plain, measure_every=1), "adam", 2)
+    yield "FSDP, a QP under the rule", (partial(plain, measure_every=1), "goals", 2)
     yield "FSDP, restart", (partial(plain, restart=True, lr=0.5, weight_decay=0.1), "accg", 2)
     yield "FSDP, resuming without state", (resuming, "steepest_descent", 2)

@@ -24,17 +24,27 @@ from tests.optim.toys import (
     twins,
 )
 
+
+def by_backward(make):
+    """A method for `rivals.steps_of`."""
+
+    def method(params, lr):
+        optimizer = make(params, lr)
+        return optimizer, lambda losses: (optimizer.backward(losses()), optimizer.step())
+
+    return method
+
+
 ADAM = {
-    "backward": rivals.OURS["backward"],
-    "combine": rivals.OURS["combine"],
-    "gradient": rivals.OURS["combine, gradient"],
-    "tracked": rivals.by_backward(partial(torchmoo.AdamAccG, solver="tracked")),
-    "loss": rivals.by_backward(partial(torchmoo.AdamAccG, normalize="loss")),
+    "backward": by_backward(torchmoo.AdamAccG),
+    "combine": rivals.combined(),
+    "goals": rivals.combined(goals="all"),
+    "gradient": rivals.combined(normalize="gradient"),
+    "tracked": by_backward(partial(torchmoo.AdamAccG, solver="tracked")),
+    "loss": by_backward(partial(torchmoo.AdamAccG, normalize="loss")),
 }
 SGD = {
-    f"AccG, {normalize}": rivals.by_backward(
-        partial(torchmoo.AccG, max_momentum=0.9, normalize=normalize)
-    )
+    f"AccG, {normalize}": by_backward(partial(torchmoo.AccG, max_momentum=0.9, normalize=normalize))
     for normalize in ("gradient", "loss")
 }
 
@@ -55,10 +65,12 @@ def test_a_rare_label_keeps_its_rate(name):
 
 
 @pytest.mark.parametrize("kind", [ConvergedTask, NoiseTask])
-@pytest.mark.parametrize("name", ["backward", "combine", "gradient", "tracked", "AccG, gradient"])
+@pytest.mark.parametrize(
+    "name", ["backward", "combine", "goals", "gradient", "tracked", "AccG, gradient"]
+)
 def test_a_solved_or_hopeless_task_does_not_hold_the_other_back(kind, name):
     ours = trained(kind, (ADAM | SGD)[name], 0.01 if name in ADAM else 0.03, 400)
-    assert ours.error() < 1.25 * trained(kind, rivals.BASELINES["Sum"], 0.01, 400).error()
+    assert ours.error() < 1.25 * trained(kind, rivals.METHODS["Sum"], 0.01, 400).error()
 
 
 @each("adam", "adam_tracked", "accg", "accg_noq")

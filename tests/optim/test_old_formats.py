@@ -12,7 +12,7 @@ import pytest
 import torch
 
 import torchmoo
-from tests.balance.loops import Loop
+from tests.balance.loops import Loop, loop, quiet
 from tests.optim.toys import OPTIMIZERS, Net, flat, train
 from tests.paths import ROOT
 
@@ -22,6 +22,8 @@ CASES = [
     for case in torch.load(ROOT / "tests" / "optim" / f"pickles_{version}.pt", weights_only=True)
 ]
 FORMAT_3 = torch.load(ROOT / "tests" / "optim" / "pickles_3.pt", weights_only=True)
+
+pytestmark = quiet
 
 
 def losses(net, seed):
@@ -70,8 +72,33 @@ def test_format_3_loads_whole_and_goes_on(case, source):
     run = restored(case, source)
     assert getattr(run.balancer, "limits", None) == case["options"].get("limits")
     assert list(run.balancer.preference or ()) == case["options"].get("preference", [])
-    run.train(range(200, 230), named if case["problem"] == "named" else losses)
-    torch.testing.assert_close(flat(run.model), case["later"], atol=1e-7, rtol=0)
+    start, history = flat(run.model), []
+    for step in range(200, 230):
+        run.train([step], named if case["problem"] == "named" else losses)
+        history.append(run.coefficients())
+    if case["name"] == "AccG" and "normalize" not in case["options"]:
+        torch.testing.assert_close(flat(run.model), case["later"], atol=1e-7, rtol=0)
+        return
+    assert torch.cosine_similarity(flat(run.model) - start, case["later"] - start, 0) > 0.8
+    saved = [value for key, value in case["stats"].items() if key.startswith("coefficient/")]
+    free = slice(2 if "limits" in case["options"] else 3)
+    assert history[0][free] == pytest.approx(saved[free], rel=0.01)
+    assert history[-1][free] == pytest.approx(saved[free], rel=0.3)
+
+
+@pytest.mark.parametrize("case", FORMAT_3[:6], ids=lambda c: f"{c['name']} {c['options']}")
+def test_format_3_keeps_its_means_and_moves_gradually_to_goals_that_are_given(case):
+    model = restored(case, "pickle").model
+    run = loop(case["name"], model, goals="all")
+    run.optimizer.load_state_dict(copy.deepcopy(case["state_dict"]))
+    stats = run.balancer.stats() or run.optimizer._run.weights.stats(run.balancer.preference, None)
+    assert stats == pytest.approx({key: case["stats"][key] for key in stats})
+    history = [[value for key, value in stats.items() if key.startswith("coefficient/")][:2]]
+    for step in range(200, 220):
+        run.train([step], named if case["problem"] == "named" else losses)
+        history.append(run.coefficients()[:2])
+    assert run.balancer.goals == "all"
+    assert torch.tensor(history).log().diff(dim=0).abs().max() < 0.1
 
 
 @pytest.mark.parametrize("name", [*OPTIMIZERS, "Balancer"])

@@ -30,12 +30,16 @@ MEASURING = OPTIMIZERS | {"adam": partial(FREE_OF_SCALE, lr=0.01)}
 def balanced_adam(params, **options):
     """A torch optimizer that, for the tests' convenience, shows its balancer's methods."""
     optimizer = torch.optim.AdamW(params, lr=0.01)
-    balancer = torchmoo.Balancer(optimizer, **options)
+    balancer = torchmoo.Balancer(optimizer, **{"goals": "all"} | options)
     optimizer.combine, optimizer.stats = balancer.combine, balancer.stats
     return optimizer
 
 
-ON_RANKS = OPTIMIZERS | {"free of scale": MEASURING["adam"], "balancer": balanced_adam}
+ON_RANKS = OPTIMIZERS | {
+    "free of scale": MEASURING["adam"],
+    "goals": partial(OPTIMIZERS["adam"], goals="all"),
+    "balancer": balanced_adam,
+}
 
 
 def each(*names, among=OPTIMIZERS):

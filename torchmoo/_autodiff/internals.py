@@ -26,7 +26,8 @@ under_torch_func: Callable[[], bool] = torch._C._are_functorch_transforms_active
 nested_forward_mode = partial(torch.autograd.forward_ad._set_fwd_grad_enabled, True)
 
 add_each, add_each_ = torch._foreach_add, torch._foreach_add_
-addcmul_each_, mul_each_ = torch._foreach_addcmul_, torch._foreach_mul_
+addcmul_each_ = torch._foreach_addcmul_
+mul_each, mul_each_ = torch._foreach_mul, torch._foreach_mul_
 copy_each_, norm_each, sqrt_each = torch._foreach_copy_, torch._foreach_norm, torch._foreach_sqrt
 # One flat tensor of several; of a single one it may be a view.
 end_to_end: Callable[[Sequence[Tensor]], Tensor] = torch._utils._flatten_dense_tensors
@@ -155,6 +156,11 @@ def allow_repeated_compiled_backward() -> None:
     config._config["donated_buffer"].default = False  # for the other threads
 
 
+def break_graph(reason: str) -> None:
+    """While torch.compile is tracing."""
+    torch._dynamo.graph_break(msg=reason)
+
+
 def anything_is_compiled() -> bool:
     frames = sys.modules.get("torch._dynamo.convert_frame")
     return frames is not None and bool(frames.output_codes.seen)
@@ -164,7 +170,8 @@ def anything_is_compiled() -> bool:
 
 
 def takes_hooks(optimizer: object) -> bool:
-    return hasattr(optimizer, "_optimizer_step_post_hooks")
+    tables = "_optimizer_step_post_hooks", "_optimizer_state_dict_post_hooks"
+    return all(hasattr(optimizer, table) for table in tables)
 
 
 def step_overflowed(optimizer: object) -> bool:

@@ -1,7 +1,7 @@
 """Read the losses that a user passes, and refuse those that cannot be differentiated."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple, TypeAlias
 
@@ -67,7 +67,7 @@ def read_scalars(given: object, *, metrics: bool) -> dict[Task, Tensor | None]:
     elif isinstance(given, Mapping):
         if not all(isinstance(name, str) for name in given):
             raise TypeError(f"Task names must be strings, not {list(given)}.")
-        named = {name: given[name] for name in sorted(given)}
+        named = {plain_name(name): given[name] for name in sorted(given)}
         if metrics:
             named |= {name: torch.tensor(v) for name, v in named.items() if type(v) in (int, float)}
     elif isinstance(given, Sequence):
@@ -82,24 +82,26 @@ def read_scalars(given: object, *, metrics: bool) -> dict[Task, Tensor | None]:
     return {task: _scalar(task, loss) for task, loss in named.items()}
 
 
-def read_losses(given: object, *, metrics: bool = False) -> Losses:
+def read_losses(given: object, *, metrics: Container[Task] | None = None) -> Losses:
     """The losses that are to be differentiated. A constant zero is an absent task.
 
-    Models return dicts that also hold ``metrics``: then any other constant is taken for one.
+    Models return dicts that also hold metrics. Unless ``metrics`` is None, any other constant is
+    taken for one. Those that it names already are not read from the device again.
     """
     with torch.enable_grad():
-        named = read_scalars(given, metrics=metrics)
+        named = read_scalars(given, metrics=metrics is not None)
     vector = given if isinstance(given, Tensor) else None
     edges = () if vector is None else _stacked(vector)
     scalars, constants = {}, {}
+    has_tasks = bool(metrics) and any(v is not None and v.requires_grad for v in named.values())
     for position, (task, loss) in enumerate(named.items()):
         if loss is None:
             continue
         if edges[position][0] is not None if edges else loss.requires_grad:
             scalars[task] = loss
-        elif loss != 0:
+        elif (metrics and task in metrics and has_tasks) or loss != 0:
             constants[task] = loss
-    if constants and not (metrics and scalars and isinstance(given, Mapping)):
+    if constants and not (metrics is not None and scalars and isinstance(given, Mapping)):
         raise ValueError(
             f"The loss of task {next(iter(constants))!r} is detached: it does not require a "
             "gradient. Compute it without detach(), item() or no_grad(), or pass None to leave "
@@ -107,6 +109,17 @@ def read_losses(given: object, *, metrics: bool = False) -> Losses:
         )
     listed = tuple(task for task in named if task not in constants)
     return Losses(listed, scalars, vector, constants)
+
+
+def plain_name(name: str) -> str:
+    """A member of an Enum of strings counts as its value, which is what a checkpoint keeps."""
+    return str.__str__(name)
+
+
+def check_same_form(known: Tasks, new: Tasks) -> None:
+    """As `join_tasks` does, but at no cost for names."""
+    if known and new and (isinstance(known[0], int) or isinstance(new[0], int)) and known != new:
+        join_tasks(known, new)
 
 
 def join_tasks(*several: Tasks) -> Tasks:

@@ -49,6 +49,7 @@ def grads_of(params: Sequence[Tensor]) -> Vectors:
 
 def packed(tensors: Sequence[Tensor]) -> Tensor:
     """The entries of small tensors, end to end, on the first one's device."""
+    tensors = [t if type(t) is Tensor or not is_sharded(t) else t.full_tensor() for t in tensors]  # type: ignore[attr-defined]
     if len({tensor.device for tensor in tensors}) > 1:
         tensors = [tensor.to(tensors[0].device) for tensor in tensors]
     return end_to_end(tensors)

@@ -1,6 +1,7 @@
 """The rule beside any torch optimizer, which it follows through that optimizer's hooks."""
 
 import json
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 from weakref import WeakSet
@@ -8,31 +9,35 @@ from weakref import WeakSet
 import torch
 from torch import Tensor
 from torch.distributed import ProcessGroup
-from torch.optim import LBFGS, Optimizer
+from torch.optim import Optimizer
 
 from torchmoo._autodiff import internals
-from torchmoo._autodiff.losses import ByTask, Losses, LossesLike, join_tasks, read_losses
+from torchmoo._autodiff.losses import ByTask, Losses, LossesLike, read_losses
 from torchmoo._autodiff.modes import keeping_modes
 from torchmoo._autodiff.ranks import Ranks
 from torchmoo._balance import saving
-from torchmoo._balance.combination import combination, plain_sum
+from torchmoo._balance.combination import combination, outside_compiled_graphs, plain_sum
 from torchmoo._balance.masters import Originals, TappedStep
-from torchmoo._balance.notices import Notices, Watch
+from torchmoo._balance.notices import Watch
 from torchmoo._balance.one_pass import Step
+from torchmoo._balance.optimizers import is_adaptive, params_of, unwrapped
 from torchmoo._balance.rule import Rule
-from torchmoo._options import LimitsLike, Preference, checked_preference, relative_preference
+from torchmoo._balance.weights import Weights
+from torchmoo._options import GoalsLike, LimitsLike, Preference, checked_preference
 
 _BALANCED: WeakSet[Optimizer] = WeakSet()
 
 
 class Balancer:
-    """Balances the losses that can fall together, for any torch optimizer.
+    """Weights the losses for any torch optimizer, at one backward pass a step.
 
-    Losses that pull against each other keep the weights that you gave them. The optimizer stays
+    Goals are balanced, a limit is held, and every other loss keeps its weight. The optimizer stays
     your own, and its `state_dict` also carries the balancer's state.
 
     Args:
-        optimizer: any but L-BFGS. A framework's wrapper around it will do.
+        optimizer: any without a line search. A framework's wrapper around it will do.
+        goals: ``"all"``, or the names or positions of the losses that you want low for their own
+            sake, whatever their units. ``None`` guesses cautiously, and warns if it raises a loss.
         preference: a number for each task, 0 or more, that multiplies its coefficient.
         limits: by name, or as a sequence with ``None`` for no limit. The other losses are
             lowered while the mean of each of these stays at or below its limit.
@@ -42,8 +47,8 @@ class Balancer:
         >>> import torch
         >>> x = torch.zeros(2, requires_grad=True)
         >>> optimizer = torch.optim.SGD([x], lr=0.01)
-        >>> balancer = Balancer(optimizer)
-        >>> for _ in range(300):
+        >>> balancer = Balancer(optimizer, goals="all")
+        >>> for _ in range(10):
         ...     optimizer.zero_grad()
         ...     balancer.combine([(x[0] - 9).abs(), 0.001 * (x[1] - 9).abs()]).backward()
         ...     optimizer.step()
@@ -52,26 +57,31 @@ class Balancer:
         1000.0
     """
 
+    _preference: Preference
+
     def __init__(
         self,
         optimizer: Optimizer,
         *,
+        goals: GoalsLike = None,
         preference: Preference = None,
         limits: LimitsLike = None,
         process_group: ProcessGroup | None = None,
     ) -> None:
-        optimizer = _unwrapped(optimizer)
-        self._rule, self._ranks = Rule(), Ranks(process_group)
-        self._preference: Preference = None
-        self._step: Step | None = None
-        self._adopt(_parsed(optimizer.param_groups[0]))  # it may have been loaded already
+        if (optimizer := unwrapped(optimizer)) in _BALANCED:
+            raise ValueError(
+                "This optimizer has a Balancer already, and can save only one. Use that."
+            )
+        self._start(Ranks(process_group), optimizer.param_groups[0].get(saving.KEY))  # if loaded
         if preference is not None:
-            self.preference = preference
+            self._preference = checked_preference(preference, self._weights.tasks, "auto")
+        if goals is not None:
+            self._weights.set_goals(goals, self._preference, in_run=False)
         if limits is not None:
-            self._rule.set_limits(limits, in_run=False)
+            self._weights.set_limits(limits, self._preference, in_run=False)
         self._attach(optimizer)
 
-    @internals.never_compiled
+    @outside_compiled_graphs
     @keeping_modes
     def combine(self, losses: LossesLike) -> Tensor:
         """Return an ordinary loss to use in place of ``sum(losses)``.
@@ -83,148 +93,216 @@ class Balancer:
             losses: a sequence of scalars, a 1-D tensor, or a dict of named scalars. ``None``, a
                 constant zero or a name that is left out marks a task that is absent.
         """
-        params = _params(self._optimizer)
+        params = params_of(self._optimizer)
         originals = self._originals.behind(params)
         params, kind = (originals, TappedStep) if originals else (params, Step)
         if not torch.is_grad_enabled():
             return plain_sum(losses, params[0].device)
-        found = read_losses(losses, metrics=True)
-        listed = join_tasks(self._rule.listed, found.listed)
-        relative_preference(self._preference, listed)
-        self._rule.limits.check(found, listed, self._rule.steps, self._preference)
-        self._notices.of_metrics(found)
+        weights = self._current()
+        found = read_losses(losses, metrics=weights.notices.metrics)
+        weights.check(found, self._preference)
         choose = partial(self._coefficients, kind, found, params)
         return combination(found, choose, params, self._ranks.size)
 
     def stats(self) -> dict[str, float]:
         """Each task's mean loss, coefficient and excess over a limit; empty before a step."""
-        return self._rule.stats(relative_preference(self._preference, self._rule.listed))
+        return self._current().stats(self._preference, self._ranks)
+
+    @property
+    def goals(self) -> GoalsLike:
+        """The losses that are balanced. It may be assigned between steps."""
+        return self._current().goals
+
+    @goals.setter
+    def goals(self, goals: GoalsLike) -> None:
+        self._current().set_goals(goals, self._preference)
+        self._write()
 
     @property
     def preference(self) -> Preference:
         """How much each task matters. It may be assigned in every step."""
+        self._current()
         return self._preference
 
     @preference.setter
     def preference(self, preference: Preference) -> None:
-        self._preference = checked_preference(preference, self._rule.listed, "auto")
+        self._preference = checked_preference(preference, self._current().tasks, "auto")
+        self._write()
 
     @property
     def limits(self) -> LimitsLike:
         """The most that each of some losses may be. It may be assigned in every step."""
-        return self._rule.limits.shown
+        return self._current().rule.limits.shown
 
     @limits.setter
     def limits(self, limits: LimitsLike) -> None:
-        self._rule.set_limits(limits)
+        self._current().set_limits(limits, self._preference)
+        self._write()
 
     def __getstate__(self) -> dict[str, Any]:
         return {"optimizer": self._optimizer, "saved": self._saved(), **self._ranks.for_pickle()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._rule, self._ranks = Rule(), state.get("ranks") or Ranks(None)
-        self._adopt(json.loads(state["saved"]))
+        self._start(state.get("ranks") or Ranks(None), state["saved"])
         self._attach(state["optimizer"])
 
+    def _start(self, ranks: Ranks, text: str | None) -> None:
+        self._weights, self._ranks, self._watch = Weights(), ranks, Watch()
+        self._preference = None
+        self._step: Step | None = None
+        self._has_losses = False  # a pipeline's earlier stages never do
+        self._holds_masters = False
+        self._hidden: dict[Tensor, Tensor] = {}
+        self._loads = 0
+        self._adopt(text)
+
     def _attach(self, optimizer: Optimizer) -> None:
-        self._optimizer, self._notices, self._watch = optimizer, Notices(), Watch()
-        self._originals = Originals(_params(optimizer))
+        self._optimizer, self._originals = optimizer, Originals(params_of(optimizer))
+        optimizer.register_step_pre_hook(self._before_step)
         optimizer.register_step_post_hook(self._after_step)
-        optimizer.register_state_dict_post_hook(self._save)
-        optimizer.register_load_state_dict_pre_hook(self._check)
-        optimizer.register_load_state_dict_post_hook(self._load)
-        optimizer.param_groups[0][saving.KEY] = ""  # some loaders fill only the keys they find
+        optimizer.register_state_dict_post_hook(self._after_saving)
+        optimizer.register_load_state_dict_pre_hook(self._before_loading)
+        optimizer.register_load_state_dict_post_hook(self._after_loading)
+        if type(optimizer).load_state_dict is not Optimizer.load_state_dict:  # it may run no hooks
+            vars(optimizer)["load_state_dict"] = partial(self._load_by, optimizer.load_state_dict)
+        self._group = optimizer.param_groups[0]
+        self._write()
         _BALANCED.add(optimizer)
+
+    # A step.
 
     def _coefficients(
         self, kind: type[Step], losses: Losses, params: list[Tensor], incoming: Tensor
     ) -> ByTask:
+        weights, self._has_losses, self._holds_masters = self._weights, True, False
+        preference = weights.relative(self._preference, losses.listed)
         if self._step is None:
-            self._step = kind(self._rule, params, self._ranks.beside(params))
-            self._step.begin(losses, self._preference, None)
+            self._step = kind(weights.rule, params, self._ranks.beside(params))
+            self._step.choose_probe(losses, preference, None)
         elif self._watch.misses_steps(self._step):
-            self._notices.of_missing_steps()
-            self._step = kind(self._rule, params, self._ranks)  # and no probe that never ends
+            weights.notices.of_missing_steps()
+            self._step.close()
+            self._step = kind(weights.rule, params, self._ranks)  # and no probe that never ends
         self._watch.note(params)
-        return self._step.add(losses, incoming, self._preference)
+        return self._step.add(losses, incoming, preference)
+
+    @internals.never_compiled
+    def _before_step(
+        self, optimizer: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        if not self._has_losses and self._ranks.size > 1:  # it must still join the exchanges
+            weights, params = self._current(), params_of(optimizer)
+            self._step = Step(weights.rule, params, self._ranks.beside(params))
+            self._step.choose_probe(None, weights.relative(self._preference), None)
+        if callable(kwargs.get("closure")):
+            kwargs = kwargs | {"closure": partial(self._hide_after, kwargs["closure"])}
+        elif len(args) > 1 and callable(args[1]):
+            args = (args[0], partial(self._hide_after, args[1]), *args[2:])
+        else:
+            self._hide_a_probe()
+        return args, kwargs
+
+    def _hide_after(self, closure: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        returned = closure(*args, **kwargs)
+        self._hide_a_probe()
+        return returned
+
+    def _hide_a_probe(self) -> None:
+        """An optimizer leaves a parameter and its state alone if that has no gradient."""
+        if (step := self._step) is not None and step.probed is not None:
+            step.read_if_missed()
+            self._holds_masters = isinstance(step, TappedStep)  # ZeRO steps once for each group
+        elif not self._holds_masters:
+            return
+        for param in params_of(self._optimizer):
+            if param.grad is not None:
+                self._hidden[param], param.grad = param.grad, None
 
     @internals.never_compiled
     def _after_step(self, optimizer: Optimizer, args: object, kwargs: object) -> None:
         step, self._step = self._step, None
         self._watch.reset()
-        if step is None or internals.step_overflowed(optimizer):
+        while self._hidden:
+            param, grad = self._hidden.popitem()
+            param.grad = grad
+        if step is None:
             return
-        listed, losses, readings, *_ = step.finish()
-        self._rule.limits.steps_are_bounded = _is_adaptive(optimizer)
-        self._rule.update(listed, losses, readings, relative_preference(self._preference, listed))
-        self._notices.after_step(self._rule, self._preference, readings)
+        step.close()
+        if internals.step_overflowed(optimizer):
+            return
+        rule = self._weights.rule
+        rule.limits.steps_are_bounded = is_adaptive(optimizer)
+        if self._weights.finish(step, self._preference) is None:
+            self._write(saving.with_steps(self._text, rule.steps))
+        else:
+            self._write()
+
+    # The state is kept in the first parameter group at all times. A wrapper such as SAM shares the
+    # groups, and saves and loads them without running this optimizer's hooks.
+
+    def _write(self, text: str | None = None) -> None:
+        if text is None:
+            header = {"format_version": saving.FORMAT_VERSION, "method": "Balancer"}
+            state = {"preference": self._preference, "rule": saving.saved(self._weights.rule)}
+            text = json.dumps(header | state)
+        self._text = self._group[saving.KEY] = text
+
+    def _current(self) -> Weights:
+        """The weights, after any load that no hook has told of."""
+        self._group = self._optimizer.param_groups[0]
+        if self._group.get(saving.KEY) != self._text:
+            self._after_loading(self._optimizer)
+        return self._weights
 
     def _saved(self) -> str:
-        state = {"preference": self._preference, "rule": saving.saved(self._rule)}
-        return json.dumps({"format_version": saving.FORMAT_VERSION, "method": "Balancer", **state})
+        self._current().catch_up(self._ranks)
+        self._write()
+        return self._text
 
-    def _save(self, optimizer: Optimizer, state_dict: dict[str, Any]) -> None:
+    def _after_saving(self, optimizer: Optimizer, state_dict: dict[str, Any]) -> None:
         state_dict["param_groups"][0][saving.KEY] = self._saved()
 
-    def _check(self, optimizer: Optimizer, state_dict: dict[str, Any]) -> None:
-        _parsed(state_dict["param_groups"][0])
+    def _before_loading(self, optimizer: Optimizer, state_dict: dict[str, Any]) -> None:
+        _parsed(state_dict["param_groups"][0].get(saving.KEY))
 
-    def _load(self, optimizer: Optimizer) -> None:
-        self._adopt(_parsed(optimizer.param_groups[0]))
-        optimizer.param_groups[0][saving.KEY] = ""
+    def _after_loading(self, optimizer: Optimizer) -> None:
+        self._group, self._loads = optimizer.param_groups[0], self._loads + 1
+        self._adopt(self._group.get(saving.KEY))
+        self._write()
 
-    def _adopt(self, state: dict[str, Any] | None) -> None:
+    def _load_by(self, load: Callable[..., Any], state_dict: Any, *args: Any, **kwargs: Any) -> Any:
+        groups = state_dict.get("param_groups") if isinstance(state_dict, Mapping) else None
+        text = groups[0].get(saving.KEY) if isinstance(groups, list) else None
+        _parsed(text)
+        loads, returned = self._loads, load(state_dict, *args, **kwargs)
+        self._current()
+        if loads == self._loads and text:
+            self._group[saving.KEY] = text
+            self._current()
+        elif loads == self._loads:
+            self._weights.notices.of_lost_state(type(self._optimizer).__name__)
+        return returned
+
+    def _adopt(self, text: str | None) -> None:
         """A checkpoint from before the balancer starts it afresh."""
+        rule, self._preference = _parsed(text) or (Rule(), self._preference)
+        if self._step is not None:
+            self._step.close()
         self._step = None
-        loaded = Rule() if state is None else saving.loaded(state["rule"])
-        self._rule = saving.keep_limits(self._rule, loaded)
-        if state is not None:
-            self._preference = checked_preference(state["preference"], (), "auto")
+        self._weights.adopt(rule, self._preference)
 
 
-def _params(optimizer: Optimizer) -> list[Tensor]:
-    return [param for group in optimizer.param_groups for param in group["params"]]
-
-
-def _is_adaptive(optimizer: Optimizer) -> bool:
-    """Optimizers that divide by the gradient's size, or take its sign, have these options."""
-    return all("eps" in group or "betas" in group for group in optimizer.param_groups)
-
-
-def _parsed(group: dict[str, Any]) -> dict[str, Any] | None:
-    if not group.get(saving.KEY):
+def _parsed(text: str | None) -> tuple[Rule, Preference] | None:
+    if not text:
         return None
     try:
-        state: dict[str, Any] = json.loads(group[saving.KEY])
+        state = json.loads(text)
         saving.check_version(state["format_version"])
         if state["method"] != "Balancer":
             raise ValueError(f"This state_dict was saved by torchmoo's {state['method']}.")
-        saving.loaded(state["rule"])
+        rule = saving.loaded(state["rule"], state["format_version"])
+        return rule, checked_preference(state["preference"], (), "auto")
     except (KeyError, TypeError, json.JSONDecodeError) as error:
         raise ValueError(
             f"The balancer's part of this state_dict is damaged: {error!r}."
         ) from error
-    return state
-
-
-def _unwrapped(optimizer: object) -> Optimizer:
-    if "DeepSpeed" in type(optimizer).__name__ and hasattr(optimizer, "optimizer"):
-        raise TypeError("Build the Balancer on your own optimizer, before DeepSpeed takes it over.")
-    while isinstance(inner := getattr(optimizer, "optimizer", None), Optimizer):
-        optimizer = inner
-    if not isinstance(optimizer, Optimizer) or not internals.takes_hooks(optimizer):
-        raise TypeError(
-            "Balancer needs a torch.optim.Optimizer whose __init__ has run, to follow its steps, "
-            f"not {type(optimizer).__name__}."
-        )
-    if isinstance(optimizer, LBFGS):
-        raise TypeError(
-            "L-BFGS needs an objective that stays the same, and a Balancer changes it. Balance "
-            "with Adam first. Then give L-BFGS the sum of "
-            'stats[f"coefficient/{task}"] * loss, with stats = balancer.stats().'
-        )
-    if hasattr(optimizer, "combine"):
-        raise TypeError(f"{type(optimizer).__name__} balances by itself: use optimizer.combine.")
-    if optimizer in _BALANCED:
-        raise ValueError("This optimizer has a Balancer already, and can save only one. Use that.")
-    return optimizer

@@ -5,20 +5,38 @@ a GradScaler's factor has arrived, and a loss that is never used has cost and ch
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any, TypeAlias
+from functools import partial, wraps
+from typing import Any, ParamSpec, TypeAlias
 
 import torch
 from torch import Tensor
 
 from torchmoo._autodiff import internals
 from torchmoo._autodiff.losses import ByTask, Losses, read_scalars
-from torchmoo._autodiff.vectors import is_sharded, working_dtype
+from torchmoo._autodiff.vectors import is_sharded, widened
 
 # From the gradient that arrives at the loss, to a coefficient for each task that is present.
 Chooser: TypeAlias = Callable[[Tensor], ByTask]
 
 _LARGEST_IN_FLOAT16 = 2.0**14  # a coefficient is cast to its loss's type
+_NOT_IN_A_GRAPH = (
+    "torchmoo's combine cannot be part of a compiled graph. With fullgraph=True, compile a "
+    "function that returns the losses, and pass its result to combine."
+)
+P = ParamSpec("P")
+
+
+def outside_compiled_graphs(combine: Callable[P, Tensor]) -> Callable[P, Tensor]:
+    """torch.compile ends its graph at the call, and says why if it may not."""
+    uncompiled = internals.never_compiled(combine)
+
+    @wraps(combine)
+    def call(*args: P.args, **kwargs: P.kwargs) -> Tensor:
+        if torch.compiler.is_dynamo_compiling():
+            internals.break_graph(_NOT_IN_A_GRAPH)
+        return uncompiled(*args, **kwargs)
+
+    return call
 
 
 def plain_sum(given: object, device: torch.device) -> Tensor:
@@ -40,7 +58,7 @@ def combination(losses: Losses, choose: Chooser, params: Sequence[Tensor], ranks
 def _gradients(losses: Losses, choose: Chooser, incoming: Tensor) -> tuple[Tensor, ...]:
     found = choose(incoming)
     factors = [representable(found[task], loss) for task, loss in losses.scalars.items()] or [0.0]
-    return (incoming.new_tensor(factors, dtype=working_dtype(incoming)) * incoming).unbind()
+    return tuple(internals.mul_each([widened(incoming)] * len(factors), factors))
 
 
 def _nothing(params: Sequence[Tensor], ranks: int) -> Tensor:

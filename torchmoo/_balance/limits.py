@@ -7,8 +7,11 @@ from dataclasses import dataclass, field
 
 from torchmoo._autodiff.losses import ByTask, Losses, Task, Tasks
 from torchmoo._balance.push import Push
+from torchmoo._balance.trace import Trace
 from torchmoo._options import LimitsLike, Preference, check_ranges, plain, preference_by_task
 
+OTHERS: Task = -1  # in a probe, all the tasks without a limit together
+_LONGEST_GAP = 31  # steps between probes
 _GRACE = 50  # steps, in which a named task may still come
 
 
@@ -19,6 +22,8 @@ class Limits:
     since: int = 0  # the step at which the first were given
     levels: ByTask = field(default_factory=dict)
     pushes: dict[Task, Push] = field(default_factory=dict)
+    others: Trace = field(default_factory=Trace)
+    due: int = 1  # the step of the next probe
     largest_rest: float = 0.0  # of the norms of the other tasks' gradient
     damping: float = 1.0  # what all coefficients are multiplied by
     steps_are_bounded: bool = True  # as Adam's are, however long the gradient; not saved
@@ -83,8 +88,23 @@ class Limits:
     def missing(self, listed: Tasks) -> list[Task]:
         return [task for task in self.levels if task not in listed]
 
-    def update(self, losses: ByTask, norms: ByTask, rest: float, size: float, step: int) -> None:
-        """Take in a step. The other tasks have this gradient norm, 0 if unknown, and this loss."""
+    def to_probe(self, step: int) -> list[Task]:
+        """The most urgent first."""
+        wanted = {task: push.trace for task, push in self.pushes.items() if push.wants_reading}
+        if step < self.due or not wanted:
+            return []
+        is_waiting = any(trace.read_at < 0 for trace in wanted.values())  # for a batch that has it
+        if not is_waiting or self.others.read_at < max(0, step - _LONGEST_GAP):
+            wanted = {OTHERS: self.others} | wanted
+        return sorted(wanted, key=lambda task: wanted[task].read_at)
+
+    def update(self, losses: ByTask, norms: ByTask, size: float, step: int) -> None:
+        """Take in a step. ``size`` is that of the other tasks' loss."""
+        if OTHERS in norms:
+            self.others.take_norm(norms[OTHERS], step)
+        if OTHERS in norms or not norms.keys().isdisjoint(self.pushes):
+            self.due = step + min(_LONGEST_GAP, 2 + step // 2) - 1
+        rest = math.sqrt(self.others.square)
         self.largest_rest, self.damping = max(self.largest_rest, rest), 1.0
         for task, push in self.pushes.items():
             trace, level, loss = push.trace, self.levels[task], losses.get(task, math.nan)
@@ -100,6 +120,10 @@ class Limits:
                 safe = push.allowed(safe)
             if not push.has_left:
                 self.damping = min(self.damping, safe / max(push.coefficient, safe))
+            if push.wants_reading and (
+                trace.read_at < 0 or self.others.read_at < 0 or push.strained
+            ):
+                self.due = min(self.due, step + 1 + push.strained // 4)
 
     def _scales(self, push: Push, level: float, rest: float, size: float) -> tuple[float, float]:
         """A push's par, and the most that its coefficient may be before the others yield instead.

@@ -2,13 +2,10 @@
 
 import weakref
 from collections.abc import Sequence
-from functools import partial
 
-import torch
 from torch import Tensor, nn
 
-from torchmoo._autodiff import internals
-from torchmoo._balance import gradient
+from torchmoo._balance.gradient import norms_by_copies
 from torchmoo._balance.one_pass import Step
 
 
@@ -36,19 +33,11 @@ class TappedStep(Step):
     def was_cleared(self) -> bool:
         return False
 
-    def listen(self) -> None:
-        shapes = (getattr(param, "ds_shape", param.shape) for param in self.params)  # ZeRO 3
-        wholes = [torch.empty(shape, device="meta", requires_grad=True) for shape in shapes]
-        for index, param in enumerate(self.params):
-            if param.requires_grad:
-                internals.after_backward(
-                    param.register_hook(partial(self._tap, wholes, index)).remove
-                )
+    def _listen(self) -> None:
+        if not self._hooks:
+            self._hooks = [p.register_hook(self._tap) for p in self.params if p.requires_grad]
+            self.norms = []
 
-    def _tap(self, wholes: list[Tensor], index: int, grad: Tensor | None) -> None:
-        share = gradient.read(wholes, {} if grad is None else {index: grad}, self.ranks.size)
-        if self.share is not None:
-            share = gradient.Share(
-                self.share.square + share.square, self.share.sample + share.sample
-            )
-        self.share = share
+    def _tap(self, grad: Tensor | None) -> None:
+        if grad is not None and self.norms is not None:
+            self.norms += norms_by_copies([grad], {0: grad.detach()}, self.ranks.size)

@@ -1,25 +1,26 @@
 """What the user is told, once each."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from torch import Tensor
 
 from torchmoo._autodiff import internals
-from torchmoo._autodiff.losses import Losses, Task
+from torchmoo._autodiff.losses import ByTask, Losses, Task
 from torchmoo._balance.one_pass import Step
-from torchmoo._balance.rule import Reading, Rule
+from torchmoo._balance.rule import Rule
 from torchmoo._options import Preference, unknown_preferences
 
-_LASTING_DOUBT = 200  # steps
-_BLANK_READINGS = 8  # in a row
+_BLANK_READINGS = 4  # from the start; a head that starts at zero explains the first few
 _NAMED = 12  # tasks in a message
 
 
 class Notices:
     def __init__(self) -> None:
         self._said: set[str] = set()
-        self._blank_readings = 0
+        self._blank_readings = 0  # or −1, once a probe has shown a gradient
+        self._raised: set[Task] = set()
+        self.metrics: set[Task] = set()
 
     def warn_once(self, message: str, topic: str | None = None) -> None:
         if (topic or message) not in self._said:
@@ -27,12 +28,12 @@ class Notices:
             self._said.add(topic or message)
 
     def of_metrics(self, losses: Losses) -> None:
-        if new := [name for name in losses.metrics if f"metric {name}" not in self._said]:
+        if new := [name for name in losses.metrics if name not in self.metrics]:
             self.warn_once(
                 f"{_names(new)}: no gradient, so this is taken for a metric, which adds to the "
                 "value but is not trained. If it is a loss, compute it without detach() or item()."
             )
-            self._said.update(f"metric {name}" for name in new)
+            self.metrics.update(new)
 
     def of_missing_steps(self) -> None:
         self.warn_once(
@@ -40,31 +41,58 @@ class Notices:
             "coefficients stay as they are. Give it the very optimizer whose step() is called."
         )
 
+    def of_lost_state(self, optimizer: str) -> None:
+        self.warn_once(
+            f"{optimizer}.load_state_dict has not restored the Balancer, whose entry is not in "
+            "the param_groups of that state_dict. Unless it is from before the Balancer, save "
+            "and restore optimizer.param_groups[0]['torchmoo'] yourself."
+        )
+
+    def of_saved_setting(self, name: str, given: object, saved: object) -> None:
+        self.warn_once(
+            f"the checkpoint has {name}={saved!r}, which takes the place of the {given!r} that you "
+            f"gave. To change it, assign `{name}` after loading, for instance at the first batch."
+        )
+
     def after_step(
-        self, rule: Rule, preference: Preference, readings: Mapping[Task, Reading]
+        self, rule: Rule, preference: Preference, relative: ByTask, norms: ByTask
     ) -> None:
-        if unknown := unknown_preferences(preference, rule.listed):
-            self.warn_once(f"{unknown} Check the spelling, unless the others join later.")
+        self.of_preferences(preference, rule)
         self._of_limits(rule)
-        if readings and rule.traces:
-            self._blank_readings = self._blank_readings + 1 if rule.is_blind else 0
-            if self._blank_readings >= min(_BLANK_READINGS, 2 * len(rule.traces)):
+        if rule.named is None:
+            self._of_guess(rule, relative)
+        if norms and self._blank_readings >= 0:
+            self._blank_readings = -1 if any(norms.values()) else self._blank_readings + 1
+            if self._blank_readings >= _BLANK_READINGS:
                 self.warn_once(
                     "no task's gradient can be read from .grad, so nothing is balanced. The "
                     "optimizer must hold the model's own parameters. Under compiled autograd, "
                     ".grad must also reach the step without clipping or a scaler."
                 )
-        if "conflict" not in self._said and any(
-            trace.leader is not None
-            and (trace.bar is not None or rule.steps - trace.since >= _LASTING_DOUBT)
-            for trace in rule.traces.values()
-        ):
-            tied = [tasks for tasks in rule.conflicts.groups().values() if len(tasks) > 1]
-            self.warn_once(
-                f"the losses {'; and '.join(map(_names, tied[:_NAMED]))} pull against each other, "
-                "so they keep the weights that you gave them for as long as they do.",
-                topic="conflict",
-            )
+
+    def of_preferences(self, preference: Preference, rule: Rule) -> None:
+        if unknown := unknown_preferences(preference, rule.listed):
+            self.warn_once(f"{unknown} Check the spelling, unless the others join later.")
+
+    def _of_guess(self, rule: Rule, preference: ByTask) -> None:
+        """Each loss is named once as a goal, or once as lifted. Of hundreds, only the first are."""
+        if len(self._raised) >= _NAMED:
+            return
+        goals, lifts = rule.balanced_goals(preference), rule.guess.lifts
+        least = min(lifts.values(), default=1.0) if rule.guess.inherited else 1.0
+        lifted = [task for task, lift in lifts.items() if lift > least and task not in goals]
+        if not self._raised.issuperset(goals[1:]):
+            what = f"{_names(goals)} have fallen together, so they are now balanced as goals"
+        elif new := [task for task in lifted if task not in self._raised]:
+            largest = max(lifts[task] for task in new) / least
+            what = f"the weight of {_names(new)} is raised up to {largest:.3g}-fold, for its units"
+        else:
+            return
+        self._raised.update(goals[1:], lifted)
+        self.warn_once(
+            f'{what}. That is a guess. To confirm it, set goals="all" or list the losses to '
+            "balance. To keep your own weights, set goals=[]."
+        )
 
     def _of_limits(self, rule: Rule) -> None:
         if missing := rule.limits.missing(rule.listed):

@@ -1,38 +1,27 @@
-"""The main road: the rule at one backward pass a step, for `AdamAccG.combine` and `Balancer`.
+"""One step with one backward pass, for `AdamAccG.combine` and `Balancer`.
 
 Every loss gets the rule's coefficient. Now and then a step is a probe, which gives all tasks but
-one the coefficient 0: `.grad` is then that task's gradient, and is read when the pass ends,
-before any clipping. The optimizer's step hands the losses and that reading to the rule.
+one the coefficient 0: `.grad` is then that task's gradient, whose norm is taken when the pass ends,
+before any clipping. The optimizer does not follow that gradient.
 """
 
 import math
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
+from torch.utils.hooks import RemovableHandle
 
 from torchmoo._autodiff import internals
-from torchmoo._autodiff.losses import ByTask, Losses, Task, Tasks, add_by_task, join_tasks
+from torchmoo._autodiff.losses import ByTask, Losses, Task, check_same_form
 from torchmoo._autodiff.ranks import Ranks
-from torchmoo._autodiff.vectors import grads_of, is_sharded, packed, to_host
-from torchmoo._balance import gradient
+from torchmoo._autodiff.vectors import grads_of, is_sharded, to_host
 from torchmoo._balance.combination import representable
-from torchmoo._balance.rule import Reading, Rule
-from torchmoo._options import Preference, relative_preference
-
-_Sums: TypeAlias = dict[Task, tuple[float, float]]  # of weighted losses, and of the weights
-
-
-class Outcome(NamedTuple):
-    """Of a step, and the same on every rank."""
-
-    listed: Tasks
-    losses: ByTask
-    readings: dict[Task, Reading]
-    faults: ByTask  # the losses that were not finite
-    square: float  # of the norms that `finish` was given
+from torchmoo._balance.gradient import norms_by_copies
+from torchmoo._balance.ledger import Call, call_of
+from torchmoo._balance.limits import OTHERS
+from torchmoo._balance.rule import Rule
 
 
 @dataclass
@@ -43,94 +32,83 @@ class Step:
     params: Sequence[Tensor]
     ranks: Ranks
     probed: Task | None = None
-    listed: Tasks = ()
-    # Each call's tasks, and on the device the gradient that arrived, followed by their losses.
-    calls: list[tuple[Tasks, Tensor]] = field(default_factory=list)
-    share: gradient.Share | None = None
-    unit: float = 0.0  # what the probed task's gradient was multiplied by
-    last_pass: int = -1
+    calls: list[Call] = field(default_factory=list)
+    norms: list[Tensor] | None = None  # this rank's parts of the probed gradient's norm
+    unit: float = 0.0  # what that gradient was multiplied by
+    _last_pass: int = -1
+    _is_read_queued: bool = False
+    _hooks: list[RemovableHandle] = field(default_factory=list)
 
-    def begin(self, losses: Losses, preference: Preference, gap: int | None) -> None:
-        """Choose the task to probe. Only that takes a word with the other ranks."""
+    def choose_probe(self, first: Losses | None, preference: ByTask, every: int | None) -> None:
+        """Ranks must agree without a message, so only a single process looks at its batch."""
         rule = self.rule
-        if (rule.steps < rule.due) if gap is None else (rule.steps % gap != 1):
+        if every is not None and rule.steps % every != 1:
             return
-        if wanted := rule.to_read(relative_preference(preference, rule.listed)):
-            mine = [task for task, value in losses.values().items() if 0 < abs(value) < math.inf]
-            present = set().union(*self.ranks.gather(mine))
+        goals = rule.goals_to_probe(preference)
+        if not (wanted := goals or rule.limits.to_probe(rule.steps)):
+            return
+        if first is not None and self.ranks.size == 1:
+            present = {task for task, loss in first.values().items() if 0 < abs(loss) < math.inf}
             # A task that is in every step may come in a later call.
-            likely = (task for task in wanted if task in present or rule.is_in_every_step(task))
-            self.probed = next(likely, None)
+            wanted = [task for task in wanted if task in present or rule.is_in_every_step(task)]
+        self.probed = next(iter(wanted or goals), None)
 
-    def add(self, losses: Losses, incoming: Tensor, preference: Preference) -> ByTask:
+    def add(self, losses: Losses, incoming: Tensor, preference: ByTask) -> ByTask:
         """A call's coefficients."""
-        self.listed = join_tasks(self.listed or self.rule.listed, losses.listed)
-        found = self.rule.coefficients(losses.scalars, relative_preference(preference, self.listed))
         if self.was_cleared():  # the step was skipped
-            self.calls, self.unit = [], 0.0
-        self.last_pass = internals.current_backward_pass()
-        self.calls.append((tuple(found), packed([incoming, *losses.scalars.values()]).detach()))
+            self.calls, self.norms, self.unit = [], None, 0.0
+        if self.calls:
+            check_same_form(self.calls[-1].listed, losses.listed)
+        self._last_pass = internals.current_backward_pass()
+        self.calls.append(call_of(losses, incoming))
+        found = self.rule.coefficients(losses.scalars, preference)
         if (probed := self.probed) is None:
             return found
-        if probed in found:
-            self.unit = representable(found[probed], losses.scalars[probed]) * abs(incoming.item())
-        self.listen()
-        return {task: value if task == probed else 0.0 for task, value in found.items()}
-
-    def listen(self) -> None:
-        internals.after_backward(self._read)
+        limits = self.rule.limits
+        if probed == OTHERS:
+            kept, factor = found.keys() - limits.levels, limits.damping
+        else:
+            kept = found.keys() & {probed}
+            factor = representable(found[probed], losses.scalars[probed]) if kept else 0.0
+        if kept:
+            self.unit = factor * abs(float(to_host([incoming])[0]))
+        self._listen()
+        return {task: value if task in kept else 0.0 for task, value in found.items()}
 
     def was_cleared(self) -> bool:
         """Whether the earlier calls' gradients are gone. FSDP hides them while it accumulates."""
-        if not self.calls or self.last_pass == internals.current_backward_pass():
+        if not self.calls or self._last_pass == internals.current_backward_pass():
             return False
         return all(param.grad is None and not is_sharded(param) for param in self.params)
 
-    def finish(self, norms: Sequence[Tensor] = ()) -> Outcome:
-        """Read everything from the device at once, and pool it with the other ranks'."""
-        if self.probed is not None and self.share is None:
-            self._read(late=True)
-        read = iter(to_host([*(numbers for _, numbers in self.calls), *norms]).tolist())
-        sums: _Sums = {}
-        faults: ByTask = {}
-        limited = self.rule.limits.levels
-        for tasks, _ in self.calls:
-            incoming = next(read)  # it is negative if the user maximises
-            for task, value in zip(tasks, read, strict=False):
-                total, weight = sums.get(task, (0.0, 0.0))
-                if not math.isfinite(value):
-                    faults[task] = value
-                elif value or task in limited:  # a hinge's zeros are part of its mean
-                    sums[task] = total + incoming * value, weight + abs(incoming)
-        square = sum(norm * norm for norm in read)
-        messages = self.ranks.gather((self.listed, sums, faults, self.share, self.unit, square))
-        listings, by_rank, faulty, shares, units, squares = zip(*messages, strict=True)
-        with self.ranks.in_agreement():
-            listed = join_tasks(*listings)
-        readings = {}
-        if self.probed is not None:  # one that missed its task counts too, or it would be repeated
-            readings[self.probed] = gradient.joined(shares, max(units) or math.inf)
-        return Outcome(
-            listed, _means(by_rank, limited), readings, add_by_task(faulty), sum(squares)
-        )
+    def close(self) -> None:
+        """No more passes are to come."""
+        while self._hooks:
+            self._hooks.pop().remove()
+
+    def read_if_missed(self) -> None:
+        """Compiled autograd never calls back. Then `.grad` counts as it is, unless it is edited."""
+        if self.probed is not None and self.norms is None:
+            self._read(most_changes=len(self.calls) - 1)
+
+    def _listen(self) -> None:
+        """A backward pass may be made in parts, so each pass that reaches a parameter is read."""
+        self._is_read_queued = False
+        self._queue_read()
+        if not self._hooks:
+            leaves = (param for param in self.params if param.requires_grad and param.is_leaf)
+            self._hooks = [p.register_post_accumulate_grad_hook(self._queue_read) for p in leaves]
+
+    @internals.never_compiled
+    def _queue_read(self, param: Tensor | None = None) -> None:
+        if not self._is_read_queued and internals.current_backward_pass() != -1:
+            self._is_read_queued = True
+            internals.after_backward(self._read)
 
     @internals.never_compiled
     @torch.no_grad()
-    def _read(self, late: bool = False) -> None:
-        """Compiled autograd never calls back. A ``late`` reading counts if `.grad` is unedited."""
-        grads = grads_of(self.params)
-        if late and any(internals.version(grad) >= len(self.calls) for grad in grads.values()):
+    def _read(self, most_changes: float = math.inf) -> None:
+        self._is_read_queued, grads = False, grads_of(self.params)
+        if any(internals.version(grad) > most_changes for grad in grads.values()):
             grads = {}
-        self.share = gradient.read(self.params, grads, self.ranks.size)
-
-
-def _means(by_rank: Sequence[_Sums], limited: Container[Task]) -> ByTask:
-    """As in DDP, a rank without a task adds zero to its mean, unless that would bias a limit."""
-    means = {}
-    for task in sorted(set().union(*by_rank)):
-        totals, weights = zip(*(sums[task] for sums in by_rank if task in sums), strict=True)
-        if task in limited:
-            means[task] = sum(totals) / (sum(weights) or math.nan)
-        else:
-            means[task] = sum(totals) / len(by_rank) / (max(weights) or 1)
-    return means
+        self.norms = norms_by_copies(self.params, grads, self.ranks.size)

@@ -7,7 +7,8 @@ loss is near `par`, which gives its gradient the length of the rest's, and one s
 import math
 from dataclasses import dataclass, field
 
-from torchmoo._balance.trace import Trace, running_mean
+from torchmoo._balance.means import running_mean
+from torchmoo._balance.trace import Trace
 
 _RATE = 0.04  # of the multiplier's logarithm, for a unit of error
 _OFFSET = 0.4  # times par; it lets an exponential start from zero, and return there

@@ -1,203 +1,199 @@
-"""Losses that can fall together are balanced, and losses that pull against each other keep the
-weights that the user gave them.
+"""Goals are balanced, a limit is held, and every other loss keeps its weight.
 
-The rule is ours, not the paper's. It sees each step's losses and now and then a reading of one
-task's gradient, and never a network. conflicts.py decides which tasks form a group, and
-limits.py has the tasks with a limit.
+The rule is ours, not the paper's. It never sees a network. It samples the losses in about one step
+of 13, and at times asks for a probe: a step that measures one gradient's norm. Only those steps
+decide the weights, so the others need nothing from the device or from other ranks.
 """
 
 import math
-import statistics
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from torchmoo._autodiff.losses import ByTask, Task, Tasks
-from torchmoo._autodiff.vectors import Array
-from torchmoo._balance.conflicts import OPPOSED, Conflicts
-from torchmoo._balance.limits import Limits
-from torchmoo._balance.trace import Trace
-from torchmoo._options import LimitsLike
+from torchmoo._balance.goals import Goals
+from torchmoo._balance.guess import Guess
+from torchmoo._balance.history import START, History
+from torchmoo._balance.limits import OTHERS, Limits
+from torchmoo._balance.means import running_mean
 
-_RAMP = 150  # steps from the user's weights to balance, in which a conflict can show
-_LONGEST_GAP = 31  # steps between readings; a prime, for tasks that take turns
-_FEW = 16  # tasks, which all get a first reading at once
-
-
-class Reading(NamedTuple):
-    """Of one task's own gradient."""
-
-    norm: float
-    sample: Array
+# Steps from one sample to the next. They are primes, for tasks that take turns. A probe and the
+# step after it are both read, so either way that is less than one step in ten.
+_SAMPLE_GAP, _PROBE_GAP = 13, 31
+FIRST_PROBES = 32  # goals that are probed in consecutive steps; more would delay the run
+_TINY = 1e-150  # a smaller loss counts as zero, so that ratios of losses stay finite
+RAMP = 100  # steps, over which a guess takes effect
 
 
 @dataclass
 class Rule:
     steps: int = 0
-    listed: Tasks = ()
-    factors: ByTask = field(default_factory=dict)  # what balancing multiplies each loss by
-    due: int = 1  # the step of the next reading
-    conflicts: Conflicts = field(default_factory=Conflicts)
+    listed: Tasks = ()  # as of the last step that was read
+    means: dict[Task, tuple[float, int]] = field(default_factory=dict)  # with counts, for `stats`
+    due: int = 0  # the step of the next sample
+    histories: dict[Task, History] = field(default_factory=dict)
+
+    named: str | Tasks | None = None  # the user's `goals`
+    goals: Goals = field(default_factory=Goals)
+    guess: Guess = field(default_factory=Guess)
     limits: Limits = field(default_factory=Limits)
 
-    @property
-    def traces(self) -> dict[Task, Trace]:
-        """Of the tasks without a limit."""
-        return self.conflicts.traces
+    # What each loss is multiplied by. OTHERS stands for all that have no entry. Until `ramp_end`, a
+    # factor is still on its way, and its logarithm is off by its slope for each step that is left.
+    factors: ByTask = field(default_factory=dict)
+    slopes: ByTask = field(default_factory=dict)
+    ramp_end: int = 0
 
     @property
-    def is_blind(self) -> bool:
-        """Whether there have been readings, and none has shown a gradient."""
-        traces = self.traces.values()
-        return not any(t.square for t in traces) and any(t.read_at >= 0 for t in traces)
+    def wants_losses(self) -> bool:
+        """Whether this step needs `update`. If not, `pass_step` will do."""
+        return self.steps >= self.due or self._follows_probe or bool(self.limits.levels)
 
-    def trace(self, task: Task) -> Trace:
-        return self.traces.get(task) or self.limits.pushes[task].trace
+    def factor(self, task: Task) -> float:
+        task = task if task in self.factors else OTHERS
+        factor, left = self.factors.get(task, 1.0), self.ramp_end - self.steps
+        return factor * math.exp(self.slopes.get(task, 0.0) * left) if left > 0 else factor
+
+    def coefficients(self, tasks: Collection[Task], preference: ByTask) -> ByTask:
+        if not (pushes := self.limits.pushes):
+            return {task: preference[task] * self.factor(task) for task in tasks}
+        largest = (
+            max((preference[t] for t in self.listed or tasks if t not in pushes), default=0.0)
+            or 1.0
+        )
+        return {
+            task: self.limits.damping
+            * (
+                pushes[task].coefficient
+                if task in pushes
+                else preference[task] / largest * self.factor(task)
+            )
+            for task in tasks
+        }
+
+    def balanced_goals(self, preference: ByTask) -> list[Task]:
+        """The goals that have come and take part, in the user's order, if there are several."""
+        tasks: Iterable[Task] = self.guess.goals if self.named is None else self.named
+        tasks = self.histories if self.named == "all" else tasks
+        free = (task for task in tasks if task not in self.limits.levels)
+        goals = [task for task in free if task in self.histories and preference[task]]
+        return goals if len(goals) > 1 else []
+
+    def goals_to_probe(self, preference: ByTask) -> list[Task]:
+        """Those that this step may probe, with the one that has waited longest first."""
+        goals = self.balanced_goals(preference) if self.steps >= self.due else []
+        return sorted(goals, key=self.goals.probed_at)
 
     def is_in_every_step(self, task: Task) -> bool:
-        push = self.limits.pushes.get(task)
-        return push.share > 0.9 if push else self.traces[task].is_regular
-
-    def set_limits(self, given: LimitsLike, *, in_run: bool = True) -> None:
-        """Limits that are given at a start, or beside a checkpoint, may be for new tasks."""
-        self.limits.assign(given, self.listed if in_run else (), self.steps)
-        for task in sorted(self.limits.levels.keys() & self.traces.keys()):
-            self.conflicts.remove(task, self.steps)
-            self.factors.pop(task, None)
-
-    def coefficients(self, tasks: Iterable[Task], preference: ByTask) -> ByTask:
-        if not (pushes := self.limits.pushes):
-            return {task: preference[task] * self.factors.get(task, 1.0) for task in tasks}
-        found = self._balanced(preference) | {t: push.coefficient for t, push in pushes.items()}
-        return {task: self.limits.damping * found[task] for task in tasks}
-
-    def to_read(self, preference: ByTask) -> list[Task]:
-        """The tasks that want a reading when one is due, the most urgent first."""
-        tasks = list(self._weights(preference))
-        pushed = [task for task, push in self.limits.pushes.items() if push.wants_reading]
-        if not pushed and len({self.conflicts.root(task) for task in tasks}) < 2:
-            return []  # there is nothing to balance
-        if any(self.trace(task).read_at < 0 for task in pushed):  # wait for a batch that has it
-            long_ago = max(0, self.steps - _LONGEST_GAP * len(tasks))
-            tasks = [task for task in tasks if self.traces[task].read_at < long_ago]
-        tasks += pushed
-        return sorted(tasks, key=lambda t: (self.trace(t).read_at, -self.factors.get(t, 1.0)))
+        if push := self.limits.pushes.get(task):
+            return push.share > 0.9
+        return task == OTHERS or self.histories[task].is_regular
 
     def stats(self, preference: ByTask) -> dict[str, float]:
-        found = {f"loss/{task}": self.traces[task].loss for task in sorted(self.traces)}
+        found = {f"loss/{task}": self.means[task][0] for task in sorted(self.means)}
+        coefficients = self.coefficients(sorted({*self.listed, *self.means}), preference)
         found |= self.limits.stats()
-        coefficients = self.coefficients(self.listed, preference)
         return found | {f"coefficient/{task}": value for task, value in coefficients.items()}
 
-    def observe(self, listed: Tasks, losses: ByTask) -> ByTask:
-        """Take in a step's losses. Return those that count: zero is absent, and NaN unknown."""
-        self.steps, self.listed = self.steps + 1, listed
-        limited = self.limits.levels
-        losses = {t: v for t, v in losses.items() if v and math.isfinite(v) and t not in limited}
-        if new := [task for task in losses if task not in self.traces]:
-            for trace in self.traces.values():
-                trace.height = trace.loss
-            self.traces.update((task, Trace(since=self.steps - 1)) for task in new)
-            self.due = min(self.due, self.steps + 1)
-        for task, trace in self.traces.items():
-            trace.take_loss(losses.get(task))
-        return losses
+    def note(self, losses: ByTask) -> None:
+        """Take a step's losses into the means. Those decide nothing, so they may come late."""
+        for task, loss in self._counted(losses).items():
+            mean, count = self.means.get(task, (0.0, 0))
+            self.means[task] = running_mean(mean, loss, count), count + 1
+
+    def pass_step(self) -> None:
+        self.steps += 1
 
     def update(
-        self, listed: Tasks, losses: ByTask, readings: Mapping[Task, Reading], preference: ByTask
+        self,
+        losses: ByTask,
+        norms: ByTask,
+        preference: ByTask,
+        every: int | None = None,
     ) -> None:
-        """Take in a finished step, and set the factors for the next."""
-        readings = {task: found for task, found in readings.items() if math.isfinite(found.norm)}
-        counted = self.observe(listed, losses)
-        if weights := self._weights(preference):
-            self._review(counted, {t: r for t, r in readings.items() if t in self.traces}, weights)
+        """Take in a finished step, with the norms that it probed. ``every`` fixes the gap."""
+        counted = self._counted(losses)
+        self.note(losses)
+        goals = self.balanced_goals(preference)
+        of_goals = {task: counted[task] for task in goals if task in counted}
+        probed = {task: norms[task] for task in goals if task in norms}
+        is_sample = self.steps >= self.due and (bool(probed) or not goals)
+        if has_news := self._follows_probe:
+            self.goals.take_repeat(of_goals)
+        if probed:
+            self.goals.take_probe(of_goals, self.steps)
+        for task, norm in probed.items():
+            usual = self.histories[task].size
+            self.goals.take_norm(task, norm, counted.get(task, 0.0), usual, self.steps)
+        self.steps += 1
+        if is_sample:
+            self._sample(counted)
+            self._schedule(counted, probed, preference, every)
+        if is_sample or has_news:
+            self.reweigh(preference)
         if self.limits.pushes:
-            self._push(losses, readings, self._balanced(preference))
+            self._update_limits(losses, norms, preference)
 
-    def _review(self, losses: ByTask, readings: dict[Task, Reading], weights: ByTask) -> None:
-        conflicts = self.conflicts
-        if readings:
-            self._read(readings, weights)
-        squares = self._squares(weights)
-        for task in readings:
-            conflicts.review_angles(task, squares, self.steps)
-        conflicts.review_losses(squares, self.steps)
-        priced = [(push.multiplier, push.trace) for push in self.limits.pushes.values()]
-        conflicts.review_sum(losses, weights, self.factors, priced, self.steps)
-        self.factors = self._balance(squares, weights)
+    def reweigh(self, preference: ByTask) -> None:
+        goals = self.balanced_goals(preference)
+        factors = self.goals.factors({task: self.histories[task] for task in goals}, preference)
+        lifts = self.guess.lifts if self.named is None else {}
+        # The other losses keep their weights next to the first goal.
+        others = factors[goals[0]] / lifts.get(goals[0], 1.0) if goals else 1.0
+        if self.named == "all":  # there are none, but for goals that have yet to be sampled
+            others = 1.0
+        elif self.named:
+            factors = dict.fromkeys(self.named, 1.0) | factors
+        factors = {OTHERS: others} | {task: others * lift for task, lift in lifts.items()} | factors
 
-    def _balance(self, squares: ByTask, weights: ByTask) -> ByTask:
-        """Each group's gradient tends to one length, and all together have the sum's."""
-        roots = {task: self.conflicts.root(task) for task in self.traces}
-        lengths: ByTask = {}  # squared, as all lengths are here
-        for task, square in squares.items():
-            lengths[roots[task]] = lengths.get(roots[task], 0.0) + square
-        least = 1e-150 * max(lengths.values())  # so that no ratio overflows
-        are_known = not self.is_blind and all(least < size < 1e150 for size in lengths.values())
-        if len(lengths) < 2 or not are_known:
-            return dict.fromkeys(roots, 1.0)
-        trust = {root: min(1.0, (self.steps - self.traces[root].since) / _RAMP) for root in lengths}
-        # A newcomer starts at the user's weight next to the tasks that have been there longest.
-        _, aim = max((trust[root], length) for root, length in lengths.items())
-        factors = {root: (aim / length) ** (trust[root] / 2) for root, length in lengths.items()}
-        plain = balanced = 0.0
-        for task, square in squares.items():
-            share = self.traces[task].presence * weights[task] ** 2 * square
-            plain, balanced = plain + share, balanced + share * factors[roots[task]] ** 2
-        size = math.sqrt(plain / balanced) if balanced else 1.0
-        return {task: size * factors.get(root, 1.0) for task, root in roots.items()}
+        slopes = {}
+        if (left := self.ramp_end - self.steps) > 0:
+            factors = dict.fromkeys(self.factors, others) | factors
+            slopes = {t: math.log(self.factor(t) / factor) / left for t, factor in factors.items()}
+        self.factors, self.slopes = factors, slopes
 
-    def _balanced(self, preference: ByTask) -> ByTask:
-        """The coefficients of the tasks without a limit, as if there were no others."""
-        free = {task: p for task, p in preference.items() if task not in self.limits.levels}
-        largest = max(free.values(), default=0.0) or 1.0
-        return {task: p / largest * self.factors.get(task, 1.0) for task, p in free.items()}
-
-    def _push(self, losses: ByTask, readings: Mapping[Task, Reading], others: ByTask) -> None:
-        """Tell the limits of the step, and of what they push against."""
-        others = {task: others[task] for task in self._weights(others)}
-        square = size = 0.0
-        for task, own in self._squares(others).items():
-            trace = self.traces[task]
-            square += trace.presence * others[task] ** 2 * (trace.square or own)
-            size += others[task] * max(abs(trace.start), abs(trace.loss))
-        is_known = math.isfinite(square) and any(self.traces[task].square for task in others)
-        rest = math.sqrt(square) if is_known else 0.0
-        norms, pushes = {task: found.norm for task, found in readings.items()}, self.limits.pushes
-        self.limits.update(losses, norms, rest, size, self.steps)
-        if not readings.keys().isdisjoint(pushes):
-            self.due = self.steps + self._gap - 1
-        for push in pushes.values():  # a strain that is new gets its readings sooner
-            if push.wants_reading and (push.trace.read_at < 0 or push.strained):
-                self.due = min(self.due, self.steps + 1 + push.strained // 4)
+    def start_ramp(self) -> None:
+        """The next `reweigh` moves from the present factors over `RAMP` steps."""
+        self.factors = {task: self.factor(task) for task in self.factors}
+        self.slopes, self.ramp_end = {}, self.steps + RAMP
 
     @property
-    def _gap(self) -> int:
-        return min(_LONGEST_GAP, 2 + self.steps // 2)
+    def _follows_probe(self) -> bool:
+        """A probe moves nothing, so the losses of the step after it show the batches' noise."""
+        return self.steps == self.goals.last_step + 1 and self.steps > 0
 
-    def _weights(self, preference: ByTask) -> ByTask:
-        """The preferences of the tasks that take part."""
-        return {task: preference[task] for task in self.traces if preference[task]}
+    def _counted(self, losses: ByTask) -> ByTask:
+        """Zero is absent, and NaN unknown. A limit keeps its own account."""
+        limited = self.limits.levels
+        return {t: v for t, v in losses.items() if _TINY < abs(v) < 1 / _TINY and t not in limited}
 
-    def _squares(self, tasks: Iterable[Task]) -> ByTask:
-        """The gradients' squared norms. For a task without a reading, its losses tell its units."""
-        squares = {task: self.traces[task].square_now for task in tasks}
-        if not all(squares.values()):
-            guesses = {t: abs(self.traces[t].start * self.traces[t].loss) for t in squares}
-            known = [squares[t] / guess for t, guess in guesses.items() if squares[t] and guess]
-            usual = statistics.median(known or [1.0])
-            return {task: squares[task] or usual * guess for task, guess in guesses.items()}
-        return squares
+    def _sample(self, losses: ByTask) -> None:
+        for task in losses:
+            self.histories.setdefault(task, History())
+        free = {t: h for t, h in self.histories.items() if t not in self.limits.levels}
+        for task, history in free.items():
+            history.take(losses.get(task))
+        if self.named is None and self.guess.review(free):
+            self.start_ramp()
 
-    def _read(self, readings: dict[Task, Reading], tasks: ByTask) -> None:
-        """Readings grow rare, unless a task has had none or a conflict wants confirming."""
-        gap, root = self._gap, self.conflicts.root
-        for task, (norm, sample) in readings.items():
-            self.traces[task].take_norm(norm, self.steps)
-            for other, cosine in self.conflicts.angles.take(task, sample).items():
-                if cosine < OPPOSED and root(task) != root(other):
-                    gap = min(gap, 5)
-        traces = (self.traces[task] for task in tasks)
-        if len(tasks) <= _FEW and any(t.read_at < 0 and t.is_regular for t in traces):
-            gap = 2
-        self.due = self.steps + gap - 1
+    def _schedule(
+        self, losses: ByTask, probed: ByTask, preference: ByTask, every: int | None
+    ) -> None:
+        goals, last = self.balanced_goals(preference), self.steps - 1
+        unread = [task for task in goals if self.goals.probed_at(task) < 0]
+        is_opening = len(goals) - len(unread) < FIRST_PROBES and any(t in losses for t in unread)
+        if not goals:
+            gap = 1 if self.steps < START else _SAMPLE_GAP
+        elif every is not None:
+            gap = 1 + -last % every
+        elif is_opening:
+            gap = 1
+        else:
+            gap = _PROBE_GAP + (not all(probed.values()))  # so that a miss is not repeated for ever
+        self.due = last + gap
+
+    def _update_limits(self, losses: ByTask, norms: ByTask, preference: ByTask) -> None:
+        free = [task for task in self.histories if task not in self.limits.levels]
+        weights, histories = self.coefficients(free, preference), self.histories
+        size = sum(weights[t] * max(histories[t].start, histories[t].size) for t in free)
+        finite = {task: norm for task, norm in norms.items() if math.isfinite(norm * norm)}
+        self.limits.update(losses, finite, size / self.limits.damping, self.steps)

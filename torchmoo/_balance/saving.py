@@ -1,17 +1,19 @@
 """The rule's state as JSON. One string passes whole through every tool for checkpoints."""
 
-from dataclasses import asdict, replace
+from dataclasses import fields
 from typing import Any
 
-from torchmoo._balance.angles import Angles
-from torchmoo._balance.conflicts import Conflicts
+from torchmoo._balance import format_3
+from torchmoo._balance.goals import Goals, Reading
+from torchmoo._balance.guess import Guess
+from torchmoo._balance.history import History
 from torchmoo._balance.limits import Limits
 from torchmoo._balance.push import Push
 from torchmoo._balance.rule import Rule
 from torchmoo._balance.trace import Trace
-from torchmoo._options import LimitsLike
+from torchmoo._options import plain
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # torch.distributed.checkpoint's helpers keep only `state` and `param_groups`, so the string
 # travels in the first group, under this key.
 KEY = "torchmoo"
@@ -26,45 +28,50 @@ def check_version(version: object) -> None:
 
 
 def saved(rule: Rule) -> dict[str, Any]:
-    """Tasks may be numbers, which JSON does not take as keys, so mappings become pairs."""
-    return {
-        "steps": rule.steps,
-        "listed": rule.listed,
-        "factors": list(rule.factors.items()),
-        "due": rule.due,
-        "traces": [(task, asdict(trace)) for task, trace in rule.traces.items()],
-        "angles": rule.conflicts.angles.saved(),
-        "harmful_steps": rule.conflicts.harmful_steps,
-        "limits": _saved_limits(rule.limits),
+    """The count of steps comes last, for `with_steps`."""
+    state: dict[str, Any] = _encoded(rule)
+    state["limits"]["given"] = rule.limits.given
+    del state["limits"]["steps_are_bounded"]
+    state["steps"] = state.pop("steps")
+    return state
+
+
+def with_steps(text: str, steps: int) -> str:
+    """JSON that ends with a rule, after steps that changed nothing else."""
+    return f"{text[: text.rindex(' ')]} {steps}}}}}"
+
+
+def loaded(state: dict[str, Any], version: int = FORMAT_VERSION) -> Rule:
+    if version == 3:
+        state = format_3.migrated(state)
+    goals, guess = state["goals"], state["guess"]
+    readings = {task: Reading(**entry) for task, entry in goals["readings"]}
+    parts: dict[str, Any] = {
+        "listed": tuple(state["listed"]),
+        "named": plain(state["named"]),
+        "means": {task: tuple(entry) for task, entry in state["means"]},
+        "histories": {task: History(**entry) for task, entry in state["histories"]},
+        "goals": Goals(**goals | _dicts(goals, "last_losses") | {"readings": readings}),
+        "guess": Guess(**guess | _dicts(guess, "lifts", "inherited")),
+        "limits": _loaded_limits(state["limits"]),
     }
+    return Rule(**state | _dicts(state, "factors", "slopes") | parts)
 
 
-def loaded(state: dict[str, Any]) -> Rule:
-    traces = {task: Trace(**fields) for task, fields in state["traces"]}
-    conflicts = Conflicts(traces, Angles.loaded(*state["angles"]), state["harmful_steps"])
-    factors = dict(state["factors"])
-    limits = _loaded_limits(**state["limits"]) if state.get("limits") else Limits()
-    return Rule(state["steps"], tuple(state["listed"]), factors, state["due"], conflicts, limits)
+def _loaded_limits(state: dict[str, Any]) -> Limits:
+    pushes = {t: Push(**push | {"trace": Trace(**push["trace"])}) for t, push in state["pushes"]}
+    parts = {"given": plain(state["given"]), "pushes": pushes, "others": Trace(**state["others"])}
+    return Limits(**state | _dicts(state, "levels") | parts)
 
 
-def keep_limits(current: Rule, loaded: Rule) -> Rule:
-    """A checkpoint from before any limit leaves those that were given to go on with."""
-    if current.limits.given is not None and not loaded.limits.were_given:
-        loaded.set_limits(current.limits.given, in_run=False)
-    return loaded
+def _encoded(value: Any) -> Any:
+    """Tasks may be numbers, which JSON does not take as keys, so mappings become pairs."""
+    if isinstance(value, dict):
+        return [(task, _encoded(entry)) for task, entry in value.items()]
+    if hasattr(value, "__dataclass_fields__"):
+        return {field.name: _encoded(getattr(value, field.name)) for field in fields(value)}
+    return value
 
 
-def _saved_limits(limits: Limits) -> dict[str, Any] | None:
-    if not limits.were_given:
-        return None
-    pushes = [asdict(push) for push in limits.pushes.values()]
-    shared = {name: getattr(limits, name) for name in ("since", "largest_rest", "damping")}
-    return {"given": limits.given, "pushes": pushes, **shared}
-
-
-def _loaded_limits(given: LimitsLike, pushes: list[dict[str, Any]], **shared: Any) -> Limits:
-    limits = Limits(were_given=True, **shared)
-    limits.assign(given, (), limits.since)
-    for task, fields in zip(limits.pushes, pushes, strict=True):
-        limits.pushes[task] = replace(Push(**fields), trace=Trace(**fields["trace"]))
-    return limits
+def _dicts(state: dict[str, Any], *names: str) -> dict[str, Any]:
+    return {name: dict(state[name]) for name in names}

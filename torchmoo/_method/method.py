@@ -1,5 +1,6 @@
 """A method is four stages, and a step runs them in order."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -11,18 +12,18 @@ from numpy.typing import NDArray
 
 from torchmoo._autodiff.jacobian import Jacobian
 from torchmoo._autodiff.losses import ByTask, Task, Tasks
+from torchmoo._autodiff.replay import buffers_restored
 from torchmoo._autodiff.routes import Routes
-from torchmoo._autodiff.vectors import Array, Vectors
-from torchmoo._balance.angles import KEPT
-from torchmoo._balance.gradient import joined, read
-from torchmoo._balance.rule import Reading
+from torchmoo._autodiff.vectors import Array, Vectors, norm
+from torchmoo._balance.gradient import norms_by_copies
+from torchmoo._balance.limits import OTHERS
+from torchmoo._balance.rule import FIRST_PROBES
 from torchmoo._method.metric import LearningRate, MetricState
 from torchmoo._method.move import Descent, MoveState
 from torchmoo._method.scale import ByRule, Scale, ScaleState
 from torchmoo._method.schedule import Schedule
 from torchmoo._method.setup import Setup
 from torchmoo._method.weigh import Equal, WeighState
-from torchmoo._options import relative_preference
 
 
 class Stages(NamedTuple):
@@ -53,7 +54,7 @@ class Choice(NamedTuple):
     norms: ByTask
     gram: Array | None = None  # G Gᵀ
     scales: Array | None = None  # of the rows, for backtracking
-    readings: Mapping[Task, Reading] = MappingProxyType({})  # for the rule
+    readings: Mapping[Task, float] = MappingProxyType({})  # the norms that the rule asked for
 
     @property
     def was_measured(self) -> bool:
@@ -139,19 +140,29 @@ class Method:
     def _weighed_preference(self) -> object:
         return None if self.setup.is_auto else self.setup.options["preference"]
 
-    def _readings(self, jacobian: Jacobian) -> dict[Task, Reading]:
+    def _readings(self, jacobian: Jacobian) -> ByTask:
         """Rows that the weights need anyway cost nothing. Otherwise one is worth a pass."""
-        setup, rule, ranks = self.setup, self.setup.rule, self.setup.space.ranks
-        if not setup.is_auto or rule.steps < rule.due:
+        setup, rule, space = self.setup, self.setup.weights.rule, self.setup.space
+        if not setup.is_auto:
             return {}
-        wanted = rule.to_read(relative_preference(setup.options["preference"], rule.listed))
-        tasks = [task for task in wanted if jacobian.losses.get(task)]
+        preference = setup.weights.relative(setup.options["preference"], jacobian.listed)
+        wanted = rule.goals_to_probe(preference) + rule.limits.to_probe(rule.steps)
+        tasks = [task for task in wanted if task == OTHERS or jacobian.losses.get(task)]
+
+        def gradient(task: Task) -> Vectors:
+            if task != OTHERS:
+                return jacobian.row(task)
+            found = rule.coefficients(jacobian.tasks, preference).items()
+            free = [c * (t not in rule.limits.levels) / rule.limits.damping for t, c in found]
+            with buffers_restored():
+                return jacobian.combine(np.array(free))
+
         mine = {
-            task: read(setup.space.params, jacobian.row(task), ranks.size)
-            for task in tasks[: KEPT if self.weigh.needs_every_row else 1]
+            task: norm(norms_by_copies(space.params, gradient(task), space.ranks.size))
+            for task in tasks[: FIRST_PROBES if self.weigh.needs_every_row else 1]
         }
-        by_rank = ranks.gather(mine)
-        return {task: joined([shares[task] for shares in by_rank]) for task in mine}
+        by_rank = space.ranks.gather(mine) if mine else []
+        return {task: math.hypot(*(norms[task] for norms in by_rank)) for task in mine}
 
 
 def _by_task(tasks: Tasks, values: Array) -> ByTask:

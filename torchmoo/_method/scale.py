@@ -13,9 +13,9 @@ import numpy as np
 
 from torchmoo._autodiff.losses import ByTask, Task, Tasks
 from torchmoo._autodiff.vectors import Array
-from torchmoo._balance.trace import LOSS_TRUST, MEMORY, followed, memory_across, running_mean
+from torchmoo._balance.means import LOSS_TRUST, MEMORY, followed, memory_across, running_mean
 from torchmoo._method.setup import Setup
-from torchmoo._options import preference_by_task, relative_preference
+from torchmoo._options import preference_by_task
 
 _ROUNDING = 5e-14  # a few times the square of float32's precision
 _BURST = 2.0  # times the usual length of the combined gradient
@@ -185,7 +185,7 @@ class Scale:
         if not (self._normalize and self.wants_length and square):
             return 1.0
         # The push of a limit on a rare task is long by design.
-        state, rarity = self.state, self._setup.rule.limits.rarity
+        state, rarity = self.state, self._setup.weights.rule.limits.rarity
         allowed = min(square, _BURST**2 * rarity * state.usual_square) if state.squares else square
         memory = 1 - (1 - MEMORY) / rarity
         state.usual_square = running_mean(state.usual_square, allowed, state.squares, memory)
@@ -242,19 +242,21 @@ class ByRule(Scale):
         """The rule hears of the losses when the step is taken."""
 
     def recall(self, listed: Tasks, tasks: Tasks, count: int) -> Array:
-        preference = relative_preference(self._setup.options["preference"], listed)
-        return np.array(
-            [count * c for c in self._setup.rule.coefficients(tasks, preference).values()]
-        )
+        weights = self._setup.weights
+        preference = weights.relative(self._setup.options["preference"], listed)
+        return np.array([count * c for c in weights.rule.coefficients(tasks, preference).values()])
 
     def preference(self, listed: Tasks, tasks: Tasks) -> Array | None:
         return None
 
     def pooled(self, tasks: Tasks, theta: Array, scales: Array) -> Array:
-        """Tasks that conflict share their weight, so that no QP undoes the user's trade-off."""
-        rule, active = self._setup.rule, scales > 0
-        roots = [rule.conflicts.root(task) if task in rule.traces else task for task in tasks]
-        groups = np.unique(roots, return_inverse=True)[1]
+        """Losses that keep their weights share θ with the first goal, so that no QP undoes them."""
+        setup, rule, active = self._setup, self._setup.weights.rule, scales > 0
+        if setup.weighting is not None and rule.named is None:  # the user has said how to weigh
+            return theta
+        goals = rule.balanced_goals(setup.weights.relative(setup.options["preference"]))
+        positions = {task: position for position, task in enumerate(goals)}
+        groups = np.array([positions.get(task, 0) for task in tasks], dtype=int)
         means = np.bincount(groups, theta) / np.bincount(groups, active).clip(min=1)
         pooled: Array = means[groups] * active
         return pooled

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchmoo._autodiff.space import Space
 from torchmoo._autodiff.vectors import Vectors, working_dtype
-from torchmoo._balance.rule import Rule
+from torchmoo._balance.weights import Weights
 
 Group: TypeAlias = dict[str, Any]
 Weighting: TypeAlias = Callable[[Tensor], Any]
@@ -36,7 +36,7 @@ class Setup(NamedTuple):
     periodic: bool  # whether some steps go without a measurement
     weighting: Weighting | None
     warn_once: Callable[[str], None]
-    rule: Rule
+    weights: Weights
 
     @property
     def options(self) -> Group:

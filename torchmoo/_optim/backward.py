@@ -108,7 +108,7 @@ def add_losses(
         earlier = _earlier(run, scaler, loss_scale)
         losses = read_losses(given)
         known = join_tasks(run.progress.tasks, earlier.listed if earlier else (), losses.listed)
-        run.check_limits(losses, known, options)
+        run.check(losses._replace(listed=known), options)
         tangents = run.leave_forward_mode(losses)
         graph = TaskGraph(losses, space, keep=retain_graph, loss_scale=loss_scale)
         if earlier is not None:

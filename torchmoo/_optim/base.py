@@ -13,13 +13,13 @@ from torch.distributed import ProcessGroup
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from torchmoo._autodiff import internals
-from torchmoo._autodiff.losses import ByTask, Losses, LossesLike, join_tasks, read_losses
+from torchmoo._autodiff.losses import ByTask, Losses, LossesLike, read_losses
 from torchmoo._autodiff.modes import full_precision, keeping_modes
 from torchmoo._autodiff.ranks import Ranks
 from torchmoo._autodiff.space import space_of
 from torchmoo._autodiff.vectors import norm
 from torchmoo._balance import saving
-from torchmoo._balance.combination import combination, plain_sum
+from torchmoo._balance.combination import combination, outside_compiled_graphs, plain_sum
 from torchmoo._balance.masters import Originals
 from torchmoo._method.method import Method, Progress, Stages
 from torchmoo._method.setup import Setup, Weighting
@@ -33,11 +33,11 @@ from torchmoo._optim.run import Run
 from torchmoo._optim.search import backtrack, restored_afterwards
 from torchmoo._optim.stats import StepRecord
 from torchmoo._options import (
+    GoalsLike,
     Preference,
-    check_limits_apply,
+    check_auto,
     check_ranges,
     checked_preference,
-    relative_preference,
 )
 from torchmoo._qp import SOLVERS
 
@@ -73,7 +73,7 @@ class MultiTaskOptimizer(Optimizer):
         self.param_groups[0][saving.KEY] = ""  # some loaders fill only the keys they find
         self._run.originals = Originals(self._params())
 
-    @internals.never_compiled
+    @outside_compiled_graphs
     @keeping_modes
     def combine(self, losses: LossesLike) -> Tensor:
         """Return an ordinary loss to use in place of ``sum(losses)``.
@@ -93,9 +93,8 @@ class MultiTaskOptimizer(Optimizer):
             )
         if not torch.is_grad_enabled():
             return plain_sum(losses, params[0].device)
-        found = read_losses(losses, metrics=True)
-        run.check_limits(found, join_tasks(run.progress.tasks, found.listed), self.param_groups[0])
-        run.notices.of_metrics(found)
+        found = read_losses(losses, metrics=run.weights.notices.metrics)
+        run.check(found, self.param_groups[0])
         run.combines = True
         run.leave_forward_mode(found)
         return combination(
@@ -168,7 +167,8 @@ class MultiTaskOptimizer(Optimizer):
                 self.state.update(self._blanks(params[index] for index in zeros))
                 return returned
             method, choice, losses, gradient, factor = pending.finish(new_method)
-            method.apply(gradient, factor)
+            if gradient is not None:
+                method.apply(gradient, factor)
         mark_spent(params)
         run.clear()
 
@@ -178,12 +178,10 @@ class MultiTaskOptimizer(Optimizer):
         beta = method.move.beta(first, float(run.progress.move.age))
         size = method.metric.step_size(first)
         run.record = StepRecord(pending.listed, choice, beta, size, routes.last)
-        if method.setup.is_auto:
-            preference = relative_preference(first["preference"], pending.listed)
-            run.rule.update(pending.listed, losses, choice.readings, preference)
-        else:
-            run.rule.observe(pending.listed, losses)
-        run.notices.after_step(run.rule, first["preference"], choice.readings)
+        if losses is not None and method.setup.is_auto:
+            run.weights.update(pending.listed, losses, dict(choice.readings), first["preference"])
+        elif losses is not None:
+            run.weights.observe(pending.listed, losses, first["preference"])
         return returned
 
     def zero_grad(self, set_to_none: bool = True) -> None:
@@ -227,12 +225,21 @@ class MultiTaskOptimizer(Optimizer):
         if run.record is None:
             return {}
         is_auto = options["normalize"] == "auto"
-        preference = relative_preference(options["preference"], run.rule.listed)
-        found = run.rule.stats(preference)
+        found = run.weights.stats(options["preference"], run.ranks)
         if not is_auto:
             last = run.record.choice.coefficients
             found |= {f"coefficient/{task}": last.get(task, 0.0) for task in run.record.tasks}
-        return run.record.as_stats() | found
+        return run.record._replace(tasks=run.weights.tasks).as_stats() | found
+
+    @property
+    def goals(self) -> GoalsLike:
+        """The losses that are balanced under ``normalize="auto"``. It may be assigned."""
+        return self._run.weights.goals
+
+    @goals.setter
+    def goals(self, goals: GoalsLike) -> None:
+        check_auto(self.param_groups[0]["normalize"], goals=goals)
+        self._run.weights.set_goals(goals, self.preference)
 
     @property
     def preference(self) -> Preference:
@@ -243,7 +250,9 @@ class MultiTaskOptimizer(Optimizer):
     @preference.setter
     def preference(self, preference: Preference) -> None:
         normalize = self.param_groups[0]["normalize"]
-        shared = checked_preference(preference, self._run.progress.tasks, normalize)
+        shared = checked_preference(
+            preference, self._run.weights.tasks or self._run.progress.tasks, normalize
+        )
         for group in self.param_groups:
             group["preference"] = shared
 
@@ -285,15 +294,17 @@ class MultiTaskOptimizer(Optimizer):
                     "this state_dict was saved with a weighting, which it does not hold. Pass "
                     "weighting= again, or the run goes on with the QP."
                 )
-            rule = saving.keep_limits(run.rule, rule)
-            check_limits_apply(rule.limits.given, saved["param_groups"][0].get("normalize"))
+            for each in (run.weights.rule, rule):
+                normalize = saved["param_groups"][0].get("normalize")
+                check_auto(normalize, goals=each.named, limits=each.limits.given)
             loaded.append((saved, progress, rule))
             ours = {"measure_every": self.param_groups[0]["measure_every"]}  # format 1 has none
             saved["param_groups"] = [ours | group for group in saved["param_groups"]]
             self._check([groups.after_schedule(group) for group in saved["param_groups"]])
 
         def adopt(optimizer: Optimizer) -> None:
-            saved, run.progress, run.rule = loaded.pop()
+            saved, run.progress, rule = loaded.pop()
+            run.weights.adopt(rule, self.preference)
             checkpoint.restore_types(self, saved)
             self.param_groups[0][saving.KEY] = ""
             if not run.progress.steps:  # blanks, which a move or a swap of parameters would strand
@@ -317,7 +328,7 @@ class MultiTaskOptimizer(Optimizer):
         if "defaults" in state:
             if ours := state.pop(saving.KEY, None):
                 self._start(ours.get("ranks") or Ranks(None), ours["weighting"])
-                self._run.progress, self._run.rule = checkpoint.from_text(ours["header"])
+                self._run.progress, self._run.weights.rule = checkpoint.from_text(ours["header"])
             else:
                 ranks, weighting, progress = old_formats.from_pickle(state)
                 self._start(ranks, weighting)
@@ -370,7 +381,7 @@ class MultiTaskOptimizer(Optimizer):
             periodic=combining and self._combines_periodically if every is None else every > 1,
             weighting=run.weighting,
             warn_once=run.warn_once,
-            rule=run.rule,
+            weights=run.weights,
         )
         return Method(self._stages, setup, progress)
 

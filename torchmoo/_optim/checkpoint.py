@@ -39,13 +39,14 @@ def write(optimizer: Optimizer, method: str, run: Run, saved: dict[str, Any]) ->
 
 def as_text(optimizer: Optimizer, method: str, run: Run) -> str:
     """The header, and the rule's state."""
-    return json.dumps(_header(optimizer, method, run) | {"rule": saving.saved(run.rule)})
+    run.weights.catch_up(run.ranks)
+    return json.dumps(_header(optimizer, method, run) | {"rule": saving.saved(run.weights.rule)})
 
 
 def from_text(text: str) -> tuple[Progress, Rule]:
     found = json.loads(text)
     saving.check_version(found["format_version"])
-    return _decoded(found["progress"]), saving.loaded(found["rule"])
+    return _decoded(found["progress"]), saving.loaded(found["rule"], found["format_version"])
 
 
 def read(
@@ -79,7 +80,8 @@ def read(
                 )
         if found["format_version"] == 1:
             return from_format_1(found["progress"]), Rule(), False
-        rule = Rule() if found["format_version"] == 2 else saving.loaded(copy["rule"])
+        version = found["format_version"]
+        rule = Rule() if version == 2 else saving.loaded(copy["rule"], copy["format_version"])
         return _decoded(found["progress"]), rule, found["weighted"]
     except (KeyError, TypeError, json.JSONDecodeError) as error:
         raise ValueError(f"This state_dict is damaged: {error!r}.") from error

@@ -18,12 +18,13 @@ from torchmoo._method.move import Descent, Inertial, Nesterov
 from torchmoo._method.setup import Weighting
 from torchmoo._optim.base import MultiTaskOptimizer
 from torchmoo._options import (
+    GoalsLike,
     LimitsLike,
     Normalize,
     Preference,
+    check_auto,
     check_greedy,
     check_inertial,
-    check_limits_apply,
 )
 from torchmoo._qp import SOLVERS
 
@@ -48,7 +49,7 @@ class AccG(MultiTaskOptimizer):
         weight_decay: adds ``weight_decay``/2 ‖y‖² to every loss.
         backtracking: shrink the step as in section 7.2, by half or by the given factor.
             It needs ``step(closure)``.
-        normalize: ``"auto"`` balances the losses that can fall together. ``"gradient"`` and
+        normalize: ``"auto"`` weights the losses as a `Balancer` does. ``"gradient"`` and
             ``"loss"`` divide every task by a running mean of its norm or loss. All three put
             a floor under the QP's weights, as `AdamAccG` does.
         preference: a positive number for each task, or with ``"auto"`` also 0. A larger one
@@ -288,8 +289,8 @@ class SteepestDescent(MultiTaskOptimizer):
 class AdamAccG(MultiTaskOptimizer):
     """AccG with its QP and its step in Adam's metric. It is ours, not the paper's.
 
-    By default, losses that can fall together are balanced, and losses that pull against each
-    other keep the weights that you gave them. With those gradients as the rows of G, and v̂
+    It weights the losses as a `Balancer` does: goals are balanced, a limit is held, and every
+    other loss keeps its weight. With those gradients as the rows of G, and v̂
     Adam's second moment of Gᵀθ, step k is::
 
         S = lr (1 − β₁) / (√v̂ + eps)
@@ -306,6 +307,8 @@ class AdamAccG(MultiTaskOptimizer):
         eps: added to √v̂.
         weight_decay: decoupled, as in AdamW.
         normalize: ``"gradient"`` and ``"loss"`` balance all the losses, whatever their weights.
+        goals: ``"all"``, or the names or positions of the losses that you want low for their own
+            sake, whatever their units. ``None`` guesses cautiously, and warns if it raises a loss.
         limits: by name, or as a sequence with ``None`` for no limit. The other losses are
             lowered while the mean of each of these stays at or below its limit.
         measure_every: with ``None``, `backward` measures in every step, and `combine` seldom.
@@ -315,8 +318,8 @@ class AdamAccG(MultiTaskOptimizer):
     Example:
         >>> import torch
         >>> x = torch.zeros(2, requires_grad=True)
-        >>> optimizer = AdamAccG([x], lr=0.01)
-        >>> for _ in range(300):
+        >>> optimizer = AdamAccG([x], lr=0.01, goals="all")
+        >>> for _ in range(10):
         ...     optimizer.zero_grad()
         ...     optimizer.combine([(x[0] - 9).abs(), 0.001 * (x[1] - 9).abs()]).backward()
         ...     optimizer.step()
@@ -345,6 +348,7 @@ class AdamAccG(MultiTaskOptimizer):
         weight_decay: float = 0.0,
         normalize: Normalize = "auto",
         preference: Preference = None,
+        goals: GoalsLike = None,
         limits: LimitsLike = None,
         solver: Literal["auto", "qpth", "tracked"] = "auto",
         weighting: Weighting | None = None,
@@ -364,14 +368,14 @@ class AdamAccG(MultiTaskOptimizer):
             solver=solver,
             measure_every=measure_every,
         )
-        self.limits = limits
+        self.goals, self.limits = goals, limits
 
     @property
     def limits(self) -> LimitsLike:
         """The most that each of some losses may be. It may be assigned between steps."""
-        return self._run.rule.limits.shown
+        return self._run.weights.rule.limits.shown
 
     @limits.setter
     def limits(self, limits: LimitsLike) -> None:
-        check_limits_apply(limits, self.param_groups[0]["normalize"])
-        self._run.rule.set_limits(limits)
+        check_auto(self.param_groups[0]["normalize"], limits=limits)
+        self._run.weights.set_limits(limits, self.preference)

@@ -6,18 +6,17 @@ from typing import NamedTuple, Protocol, TypeAlias
 
 from torch import Tensor, nn
 
-from torchmoo._autodiff.losses import ByTask, Losses, Tasks
+from torchmoo._autodiff.losses import ByTask, Losses, Tasks, check_same_form
 from torchmoo._autodiff.ranks import Ranks
 from torchmoo._autodiff.routes import Routes, carried
 from torchmoo._autodiff.stored import Workspace
 from torchmoo._autodiff.vectors import Array, Vectors
 from torchmoo._balance.masters import Originals
-from torchmoo._balance.notices import Notices
-from torchmoo._balance.rule import Rule
+from torchmoo._balance.weights import Weights
 from torchmoo._method.method import Choice, Method, Progress
 from torchmoo._method.setup import Group, Weighting
 from torchmoo._optim.stats import StepRecord
-from torchmoo._options import check_limits_apply
+from torchmoo._options import check_auto
 
 NewMethod: TypeAlias = Callable[[Progress], Method]
 
@@ -25,8 +24,8 @@ NewMethod: TypeAlias = Callable[[Progress], Method]
 class Finished(NamedTuple):
     method: Method  # by the options as they are at the step
     choice: Choice
-    losses: ByTask
-    gradient: Vectors
+    losses: ByTask | None  # None if the rule has taken in the step already
+    gradient: Vectors | None  # None for a probe, which moves nothing
     factor: float  # that the step is to multiply the gradient by
 
 
@@ -53,7 +52,7 @@ class Run:
 
     def __init__(self, ranks: Ranks, weighting: Weighting | None) -> None:
         self.ranks, self.weighting = ranks, weighting
-        self.progress, self.rule = Progress(), Rule()
+        self.progress, self.weights = Progress(), Weights()
         self.record: StepRecord | None = None
         self.pending: Pending | None = None
         self.originals = Originals()
@@ -68,17 +67,18 @@ class Run:
         self.showing_iterate = False
         self.forward_mode: ExitStack | None = None  # open while parameters carry tangents
         self.trial: list[Losses] | None = None  # while backtracking, losses only land here
-        self.notices = Notices()
-        self.warn_once = self.notices.warn_once
+        self.warn_once = self.weights.notices.warn_once
 
     def current(self) -> Pending | None:
         if self.pending is not None and self.pending.was_cleared():
             self.clear()
         return self.pending
 
-    def check_limits(self, losses: Losses, listed: Tasks, options: Group) -> None:
-        check_limits_apply(self.rule.limits.given, options["normalize"])
-        self.rule.limits.check(losses, listed, self.rule.steps, options["preference"])
+    def check(self, losses: Losses, options: Group) -> None:
+        rule = self.weights.rule
+        check_auto(options["normalize"], goals=rule.named, limits=rule.limits.given)
+        check_same_form(self.progress.tasks, losses.listed)
+        self.weights.check(losses, options["preference"])
 
     def clear(self) -> None:
         if self.trial is not None:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmoo._autodiff.vectors import Array
-from torchmoo._balance.trace import running_mean
+from torchmoo._balance.means import running_mean
 from torchmoo._method import backtracking, move, scale, weigh
 from torchmoo._method.setup import Part
 from torchmoo._qp import BoxProblem, solve_in_box

@@ -2,7 +2,7 @@
 
 import torch
 from torch import nn
-from torch.nn.functional import binary_cross_entropy_with_logits, mse_loss
+from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, mse_loss
 
 
 class RareLabel:
@@ -71,3 +71,43 @@ class NoiseTask(_BesideAProduct):
     @torch.no_grad()
     def error(self):
         return self.losses(*self.draw(50_000))["product"].item()
+
+
+class Recommender:
+    """Two towers with a summed in-batch softmax, and a rating regressed on their product."""
+
+    steps = 1000
+
+    def __init__(self):
+        self.tastes, self.traits = torch.randn(300, 6), torch.randn(200, 6)
+        self.choices = (self.tastes @ self.traits.T).softmax(1).cumsum(1)
+        self.model = nn.ModuleDict(
+            {
+                "users": nn.Embedding(300, 16),
+                "films": nn.Embedding(200, 16),
+                "rating": nn.Sequential(nn.Linear(16, 32), nn.SiLU(), nn.Linear(32, 1)),
+            }
+        )
+        for table in ("users", "films"):
+            nn.init.normal_(self.model[table].weight, std=0.1)
+        self.styles = torch.randn(500, 3)  # of users, then films; only the ratings depend on them
+
+    def draw(self, size=128):
+        users = torch.randint(300, (size,))
+        films = (self.choices[users] < torch.rand(size, 1)).sum(1).clamp(max=199)
+        liking = (self.styles[users] * self.styles[300 + films]).sum(1) / 2
+        return users, films, liking + 0.5 * torch.randn(size)
+
+    def rating_loss(self, users, films, ratings):
+        features = self.model["users"](users) * self.model["films"](films)
+        return mse_loss(self.model["rating"](features)[:, 0], ratings)
+
+    def losses(self, users, films, ratings):
+        scores = self.model["users"](users) @ self.model["films"](films).T
+        retrieval = cross_entropy(scores, torch.arange(len(users)), reduction="sum")
+        return {"rating": self.rating_loss(users, films, ratings), "retrieval": retrieval}
+
+    @torch.no_grad()
+    def error(self):
+        """The ratings' RMSE, of which 0.5 is noise."""
+        return self.rating_loss(*self.draw(20_000)).sqrt().item()

@@ -1,0 +1,76 @@
+"""Without `goals`: scripted losses, whose gradients have the lengths 1, 1/100, 1/100², ..."""
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+from tests.balance.loops import both, loop
+
+pytestmark = pytest.mark.filterwarnings("error:torchmoo")
+
+
+def ratios(kind, script, steps=400, **options):
+    """Each step's coefficients over the first task's."""
+    size, found = len(script(0)), []
+    model = nn.ParameterList([torch.zeros(size, dtype=torch.float64)])
+    run, slopes = loop(kind, model, 1e-12, **{"goals": None} | options), 0.01 ** torch.arange(size)
+    for step in range(steps):
+        run.train(
+            [step], lambda net, k: slopes * (net[0] - net[0].detach()) + torch.tensor(script(k))
+        )
+        found.append(run.coefficients())
+    return np.array(found)[:, 1:] / np.array(found)[:, :1]
+
+
+def falling(k, fold):
+    return fold ** -min(k / 100, 1)
+
+
+KEPT = {
+    "a KL to the start": lambda k: [falling(k, 10), 1e-5 * (1 + min(k, 20))],
+    "a bonus": lambda k: [falling(k, 1000), -1e-5 * falling(k, 10)],
+    "a penalty that sets a floor": lambda k: [falling(k, 1000), 0.2 * falling(k, 4)],
+    "losses of one size": lambda k: [falling(k, 10), 0.2 * falling(k, 10)],
+    "a small loss that does not fall": lambda k: [falling(k, 10), 1e-3 + 1e-7 * k],
+    "one wild batch": lambda k: [1e6 if k == 41 else falling(k, 2), 0.5 * falling(k, 5)],
+}
+
+
+@both
+@pytest.mark.parametrize("script", KEPT)
+def test_what_may_be_a_regulariser_keeps_its_weight_without_a_word(kind, script):
+    assert (ratios(kind, KEPT[script]) == 1).all()
+
+
+@both
+def test_a_loss_in_small_units_is_lifted_gradually_to_a_tenth_with_one_warning(kind):
+    def script(k):
+        return [falling(k, 2), 1e-4 * falling(k, 2)]
+
+    with pytest.warns(UserWarning, match=r'of 1 is raised.*goals="all".*goals=\[\]') as said:
+        found = ratios(kind, script)[:, 0]
+    assert len(said) == 1
+    assert (found[:25].max(), found[-1]) == (1, pytest.approx(1000))
+    assert np.diff(np.log(found)).max() == pytest.approx(np.log(1000) / 100)
+    assert (ratios(kind, script, goals=[]) == 1).all()
+
+
+@both
+def test_a_lift_is_taken_back_from_a_loss_that_grows(kind):
+    with pytest.warns(UserWarning, match="is raised"):
+        found = ratios(kind, lambda k: [1, 1e-4 * (falling(k, 2) + max(0, k - 150) / 20)])
+    assert (found.max(), found[-1, 0]) == (pytest.approx(1000, rel=0.02), 1)
+
+
+@both
+def test_losses_that_fall_far_together_become_goals_gradually_with_one_warning(kind):
+    def script(k):
+        return [falling(k, 1e4), 0.5 * falling(k, 1e4), 1e-6 * (1 + min(k, 20))]
+
+    with pytest.warns(UserWarning, match=r"0 and 1 have fallen together.*goals=\[\]") as said:
+        found = ratios(kind, script, 2000)
+    assert len(said) == 1
+    assert found[-1, 0] > 100
+    assert (found[:, 1] == 1).all()  # the regulariser stays beside the largest loss
+    assert abs(np.diff(np.log(found[:150, 0]))).max() < 0.2

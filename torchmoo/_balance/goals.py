@@ -1,0 +1,112 @@
+"""The weights of the goals: the losses that the user wants low for their own sake.
+
+The formula is ours. With the exponent q = 0 it gives all gradients one length, as GradNorm (Chen
+et al., 2018) and Wang et al. (2023) do. With q = 1 it is Polyak's step size for each loss.
+"""
+
+import math
+import statistics
+from dataclasses import dataclass, field
+
+from torchmoo._autodiff.losses import ByTask, Task
+from torchmoo._balance.history import OUTLIER, History
+from torchmoo._balance.means import running_mean
+
+_EXPONENT = 0.75  # for exact gradients; 0.6 and 1 had larger errors on physics problems
+_MEMORY = 0.8  # from one probe of a goal to its next; with 0.5 the weights chase Adam's bursts
+_NOISE_MEMORY = 0.9  # one pair of batches says little of the noise
+_RANGE = 1e30  # factors and distances are kept within it, so that they fit in float32
+
+
+def balanced(losses: ByTask, norms: ByTask, q: float, shares: ByTask) -> ByTask:
+    """c ∝ ℓ^q / n^(1+q), scaled so that Σ (share·c·n)² = Σ (share·n)².
+
+    ℓ/n estimates how far the parameters are from a loss of zero. So a goal's gradient gets a
+    length that grows with that distance, whatever its units.
+    """
+    lengths = {task: bounded(losses[task] / norm) ** q for task, norm in norms.items()}
+    plain, weighted = (
+        math.hypot(*(shares[task] * sizes[task] for task in norms)) for sizes in (norms, lengths)
+    )
+    scale = plain / weighted if weighted else 1.0
+    return {task: bounded(scale * lengths[task] / norm) for task, norm in norms.items()}
+
+
+@dataclass(slots=True)
+class Reading:
+    """Running means over a goal's probes. Both are 0 until one has shown a gradient."""
+
+    loss: float = 0.0
+    square: float = 0.0  # of the gradient's norm
+    step: int = -1  # of the last probe
+
+
+@dataclass
+class Goals:
+    """What the probes have measured."""
+
+    readings: dict[Task, Reading] = field(default_factory=dict)
+    last_losses: ByTask = field(default_factory=dict)  # of the last probe's step
+    last_step: int = -1
+    # Running means of the losses' relative change: between two batches at the same parameters,
+    # and from one probe to the next.
+    noise: float = 0.0
+    noises: int = 0
+    change: float = 1.0
+    changes: int = 0
+
+    @property
+    def exponent(self) -> float:
+        """q. A loss that moves only by the batches' noise is at a floor, so ℓ/n is no distance."""
+        return _EXPONENT * max(0.0, 1 - self.noise / self.change) if self.change else 0.0
+
+    def probed_at(self, task: Task) -> int:
+        return self.readings[task].step if task in self.readings else -1
+
+    def take_repeat(self, losses: ByTask) -> None:
+        """The losses of the step after a probe, which has not moved the parameters."""
+        if (noise := _relative_change(self.last_losses, losses)) is not None:
+            self.noise = running_mean(self.noise, noise, self.noises, _NOISE_MEMORY)
+            self.noises += 1
+
+    def take_probe(self, losses: ByTask, step: int) -> None:
+        change = _relative_change(self.last_losses, losses)
+        if change is not None and step > self.last_step + 1:
+            self.change = running_mean(self.change, change, self.changes, _NOISE_MEMORY)
+            self.changes += 1
+        self.last_losses, self.last_step = losses, step
+
+    def take_norm(self, task: Task, norm: float, loss: float, usual: float, step: int) -> None:
+        """A norm of zero is no reading: the batch had no labels, or a KL is at its start."""
+        reading = self.readings.setdefault(task, Reading())
+        reading.step = step
+        if not (loss and 0 < norm * norm < math.inf):
+            return
+        # For a squared error n² grows with ℓ, so one factor bounds both for a wild batch.
+        bound = min(1.0, OUTLIER * usual / abs(loss)) if usual else 1.0
+        memory = _MEMORY if reading.square else 0.0
+        reading.loss = memory * reading.loss + (1 - memory) * bound * abs(loss)
+        reading.square = memory * reading.square + (1 - memory) * bound * norm * norm
+
+    def factors(self, histories: dict[Task, History], preference: ByTask) -> ByTask:
+        """For the goals that have these histories. One without a reading gets the usual ℓ/n."""
+        read = {t: r for t in histories if (r := self.readings.get(t)) and r.square}
+        if not read:
+            return dict.fromkeys(histories, 1.0)
+        norms = {task: math.sqrt(reading.square) for task, reading in read.items()}
+        losses = {t: read[t].loss if t in read else h.size for t, h in histories.items()}
+        distance = bounded(statistics.median(losses[task] / norms[task] for task in read))
+        norms = {t: norms.get(t) or loss / distance or loss for t, loss in losses.items()}
+        # A loss that can be negative has no distance to zero.
+        q = 0.0 if any(history.signed for history in histories.values()) else self.exponent
+        shares = {t: preference[t] * math.sqrt(h.presence) for t, h in histories.items()}
+        return balanced(losses, norms, q, shares)
+
+
+def _relative_change(before: ByTask, after: ByTask) -> float | None:
+    pairs = [(before[task], loss) for task, loss in after.items() if task in before]
+    return statistics.fmean(abs(a - b) / (abs(a) + abs(b)) for a, b in pairs) if pairs else None
+
+
+def bounded(ratio: float) -> float:
+    return min(max(ratio, 1 / _RANGE), _RANGE)

@@ -1,0 +1,49 @@
+"""Without `goals`: a cautious guess, from the losses' values alone, at what the user means.
+
+It is ours. A boundary loss and a KL to the start can look alike, so it will sometimes be wrong.
+The remedy is `goals`, and not a further sign.
+"""
+
+from dataclasses import dataclass, field
+
+from torchmoo._autodiff.losses import ByTask, Task
+from torchmoo._balance.goals import bounded
+from torchmoo._balance.history import START, History
+
+_OWN_FALL = 3.0  # from its peak, for a loss to be a goal
+_TOTAL_FALL = 50.0  # of the sum, which a regulariser seldom lets fall so far
+_GROWTH = 1.3  # over its start; a loss that has grown so much may be a regulariser
+_LIFT_TO = 0.1  # of the largest peak: enough to mend wrong units, too little to hurt a regulariser
+_SETTLED = START + 2  # samples, or about 30 steps
+
+
+@dataclass
+class Guess:
+    goals: list[Task] = field(default_factory=list)  # for good; the largest loss first
+    lifts: ByTask = field(default_factory=dict)  # factors for losses that seem to be in small units
+    inherited: ByTask = field(default_factory=dict)  # factors from a checkpoint of format 3
+    total_peak: float = 0.0
+
+    def review(self, histories: dict[Task, History]) -> bool:
+        """Return whether the guess has changed."""
+        total = sum(history.size for history in histories.values())
+        self.total_peak = max(self.total_peak, total)
+        largest = max((history.peak for history in histories.values()), default=0.0)
+        judged = {t: h for t, h in histories.items() if h.samples >= _SETTLED and not h.signed}
+
+        goals = set(self.goals)
+        if _TOTAL_FALL * total < self.total_peak:
+            goals.update(task for task, h in judged.items() if _OWN_FALL * h.size < h.peak)
+        lifts = {
+            task: bounded(_LIFT_TO * largest / h.peak)
+            for task, h in judged.items()
+            if h.peak < min(_GROWTH * h.start, _LIFT_TO * largest)
+            and (h.size < h.start or task in self.lifts)
+        }
+        lifts = self.inherited or lifts
+
+        has_changed = len(goals) > len(self.goals) or lifts != self.lifts
+        if len(goals) > len(self.goals):
+            self.goals = sorted(sorted(goals), key=lambda task: -histories[task].peak)
+        self.lifts = lifts
+        return has_changed
