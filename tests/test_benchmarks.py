@@ -1,12 +1,21 @@
 """The benchmarks' own machinery. Their figures are never tested: they depend on the machine."""
 
 import math
+from functools import partial
 
 import pytest
 import torch
 
-from examples.benchmarks import harder_fronts, limits, reporting, solver_speed, suite, training
-from examples.benchmarks.workloads import qm9
+from examples.benchmarks import (
+    harder_fronts,
+    limit_recipes,
+    limits,
+    reporting,
+    solver_speed,
+    suite,
+    training,
+)
+from examples.benchmarks.workloads import conflicts, equations, qm9
 from torchmoo import simplex_qp
 
 
@@ -61,10 +70,56 @@ def test_the_suite_prints_its_table(tmp_path, capsys, monkeypatch):
     torch.set_num_threads(threads)
     lines = capsys.readouterr().out.splitlines()
     row, summary = (
-        next(line for line in lines if line.startswith(f"| {s}")) for s in ("Noise", "Over")
+        next(line for line in lines if line.startswith(f"| {s}")) for s in ("Noise", "Geometric")
     )
-    assert row.count(" at ") == len(suite.METHODS) + 1
-    assert summary.split(" | ")[1 + list(suite.METHODS).index("Sum")] == "1.00; at worst 1.00"
+    assert row.count(" at ") == len(suite.COLUMNS)
+    assert summary.split(" | ")[1] == "1.00"
+
+
+@pytest.mark.parametrize("name", [n for n in suite.WORKLOADS if n not in ("QM9", "MultiMNIST")])
+def test_each_workload_trains_and_has_an_error(name, monkeypatch):
+    kind = suite.WORKLOADS[name]
+    monkeypatch.setattr(kind, "steps", 5)
+    make = partial(kind, conflicts.small_digits()) if name in suite.REGULARIZED else kind
+    method = suite.EXPERT if hasattr(kind, "expert") else "Sum"
+    assert 0 < suite.run({name: make}, name, method, 1e-3, seed=0)["error"] < math.inf
+    workload = make()
+    assert getattr(kind, "expert", {}).keys() <= workload.losses(*workload.draw()).keys()
+
+
+def test_the_tanh_networks_derivatives_are_autograds():
+    network = equations.TanhNetwork(2, 5, 5, 1).double()
+    found = network.derivatives(points := torch.randn(7, 2).double().requires_grad_(), 4)
+    for axis in range(2):
+        expected = network(points)[:, 0]
+        for order in range(1, 5):
+            expected = torch.autograd.grad(expected.sum(), points, create_graph=True)[0][:, axis]
+            torch.testing.assert_close(found[order][axis, :, 0], expected)
+
+
+@pytest.mark.parametrize("name", ["Membrane", "Second-order ODE", "Beam", "String"])
+def test_each_reference_solution_on_fixed_points_solves_its_equations(name):
+    def derivatives(points, order):
+        series = [workload.solution(x := points.double().requires_grad_())]
+        parts = [series[0]] * x.shape[1]
+        for _ in range(order):
+            slopes = (torch.autograd.grad(part.sum(), x, create_graph=True)[0] for part in parts)
+            parts = [slope[:, axis, None] for axis, slope in enumerate(slopes)]
+            series.append(torch.stack(parts))
+        return series
+
+    workload = suite.WORKLOADS[name]()
+    workload.model = lambda points: workload.solution(points)
+    workload.model.derivatives = derivatives
+    assert max(workload.losses().values()) < 1e-6
+
+
+def test_the_recipes_for_limits_print_their_tables(tmp_path, capsys, monkeypatch):
+    for kind in (limit_recipes.SafePolicy, equations.FixedPoints):
+        monkeypatch.setattr(kind, "steps", 5)
+    limit_recipes.main(f"--out {tmp_path} --seeds 1".split())
+    rows = [line for line in capsys.readouterr().out.splitlines() if line.startswith("|")]
+    assert [row.count("(") for row in rows] == [0, 0, 2, 2, 0, 0, *[4] * 5]
 
 
 def test_the_benchmark_of_limits_prints_its_tables(tmp_path, capsys, monkeypatch):

@@ -42,11 +42,11 @@ def make_step(network, tasks, method):
         return partial(step, losses)
 
     if method == "AdamAccG":
-        optimizer = torchmoo.AdamAccG(model.parameters(), 1e-5)
+        optimizer = torchmoo.AdamAccG(model.parameters(), 1e-5, goals="all")
         join = optimizer.combine
     else:
         optimizer = torch.optim.Adam(model.parameters(), 1e-5)
-        join = torchmoo.Balancer(optimizer).combine if method == "Balancer" else sum
+        join = torchmoo.Balancer(optimizer, goals="all").combine if method == "Balancer" else sum
 
     def step():
         optimizer.zero_grad()
@@ -76,7 +76,7 @@ def small_step(problem, steps):
         next(taken := steps_of(workload, suite.METHODS[method], 1e-3))
         return partial(next, taken)
 
-    return over_adam([job(method) for method in ("Sum", *OURS)], steps)
+    return over_adam([job(method) for method in ("Sum", *(f"{n}, goals" for n in OURS))], steps)
 
 
 def peak(tasks, method):

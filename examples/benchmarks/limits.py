@@ -6,7 +6,6 @@ from functools import partial
 import cooper
 import torch
 
-import torchmoo
 from examples.benchmarks import rivals
 from examples.benchmarks.reporting import Results, parser, print_table
 from examples.benchmarks.workloads import limited
@@ -17,6 +16,11 @@ PROBLEMS = {
     "Logistic": limited.Logistic,
     "Fine-tuning": limited.FineTuning,
     "Three sites": limited.ThreeSites,
+    "Codec": limited.Codec,
+    "Gates": limited.Gates,
+    "Tight KL": limited.TightKL,
+    "Sparse code": limited.SparseCode,
+    "Safe policy": limited.SafePolicy,
 }
 OURS = ("AdamAccG", "Balancer")
 DUAL_RATES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
@@ -59,9 +63,7 @@ def run(problem, case, method, seed, setting=None):
     limits = workload.limits[case]
     chosen = {
         "AdamAccG": rivals.combined(limits=limits),
-        "Balancer": rivals.through_a_loss(
-            torch.optim.Adam, lambda adam: torchmoo.Balancer(adam, limits=limits).combine
-        ),
+        "Balancer": rivals.balanced(limits=limits),
         "Cooper": with_cooper(limits, setting),
         "weight": rivals.summed(term=lambda task, loss: setting * loss if task in limits else loss),
     }[method]

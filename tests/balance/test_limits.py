@@ -16,6 +16,7 @@ from tests.balance.loops import Loop, both, loop, quiet, twins, uneven
 from tests.optim.test_checkpoint import saved_and_loaded
 from tests.optim.toys import Net, assert_same, flat
 from torchmoo._balance import saving
+from torchmoo._balance.limits import Stepper
 from torchmoo._balance.rule import Rule
 
 pytestmark = [pytest.mark.filterwarnings("error:torchmoo"), quiet]
@@ -88,7 +89,7 @@ def test_the_ways_that_repeat_passes_keep_a_limit(way):
 def test_two_limits_hold_beside_two_tasks_that_are_balanced(kind):
     def losses(model, seed):
         x, y = model
-        return [(x - TARGET).square().sum(), 1e-3 * (99 - y).sum(), 50 * x[0], 0.01 * x[1] ** 2]
+        return [(x - TARGET).square().sum(), -1e-3 * (1 + y).sum(), 50 * x[0], 0.01 * x[1] ** 2]
 
     model = point().append(torch.zeros(1, dtype=torch.float64))
     run = loop(kind, model, 0.03, limits=[None, None, -25, 0.01]).train(600, losses, decay=True)
@@ -162,6 +163,78 @@ def test_one_outlier_is_got_over_without_a_warning(kind, outlier):
     assert size(run) == pytest.approx(1, rel=0.03)
 
 
+@all_three
+def test_a_limit_holds_again_soon_after_a_burst_of_bad_batches(kind):
+    run, sizes = any_loop(kind, limits={"size": 1}), []
+    for step in range(1100):
+        found = ball(
+            run.model, step, unit=(0.5 + torch.rand(())) * (1e4 if 500 <= step < 520 else 1)
+        )
+        run.optimizer.zero_grad()
+        run.combine(found).backward()
+        nn.utils.clip_grad_norm_(run.model.parameters(), 5.0)
+        run.optimizer.step()
+        sizes.append(size(run))
+    assert sum(sizes[920:1020]) / 100 == pytest.approx(1, rel=0.1)
+
+
+@both
+def test_a_far_limit_starts_gently_and_is_met(kind):
+    """At the start the loss's gradient is tiny, so the ratio of the norms is in the thousands."""
+
+    def losses(model, seed):
+        return {"fit": (model[0][0] - 8) ** 2 + 1, "open": model[0][0].sigmoid()}
+
+    run = loop(kind, nn.ParameterList([torch.tensor([7.0])]), goals=None, limits={"open": 0.5})
+    for step in range(1200):
+        run.optimizer.param_groups[0]["lr"] = 0.1 * (1 - step / 1200)
+        fit, limited = run.train([step], losses).coefficients()
+        assert step > 100 or limited / fit < 10
+    assert run.model[0].sigmoid().item() == pytest.approx(0.5, rel=0.03)
+
+
+@both
+def test_a_rate_without_a_gradient_is_held_through_a_surrogate(kind):
+    x = torch.randn(2000, 2)
+    labels, model = (x[:, 0] + torch.randn(2000) > 0.5).float(), nn.Linear(2, 1)
+
+    def losses(net, seed):
+        logits = net(x)[:, 0]
+        surrogate = nn.functional.softplus(-logits[labels == 1]).mean()
+        missed = (logits[labels == 1] < 0).float().mean()
+        fit = nn.functional.binary_cross_entropy_with_logits(logits, labels)
+        return {"fit": fit, "missed": surrogate - surrogate.detach() + missed}
+
+    loop(kind, model, 0.03, limits={"missed": 0.1}).train(700, losses, decay=True)
+    assert losses(model, 0)["missed"].item() == pytest.approx(0.1, rel=0.05)
+
+
+@both
+def test_boundary_conditions_as_limits_give_the_solution_of_an_equation(kind):
+    """u″ = −2 with u(0) = u(1) = 0, for a cubic, and with the equation in large units."""
+    x = torch.linspace(0, 1, 11)
+
+    def losses(net, seed):
+        a, b, c, d = net[0]
+        ends = (a**2 + (a + b + c + d) ** 2) / 2
+        return {"equation": 1e6 * (2 * c + 6 * d * x + 2).square().mean(), "ends": ends}
+
+    model = nn.ParameterList([torch.tensor([0.3, -0.2, 0.5, 0.4])])
+    loop(kind, model, 0.03, limits={"ends": 1e-4}).train(1500, losses, decay=True)
+    assert losses(model, 0)["ends"] < 1.1e-4
+    assert model[0].tolist() == pytest.approx([0, 1, -1, 0], abs=0.04)
+
+
+@both
+def test_a_checkpoints_limit_holds_with_a_warning_that_says_how_to_change_it(kind):
+    old, new = (any_loop(kind, limits={"size": level}) for level in (2, 1))
+    saved = old.train(3, ball).optimizer.state_dict()
+    with pytest.warns(UserWarning, match=r"\{'size': 2\}.*\{'size': 1\}.*assign `limits`"):
+        new.optimizer.load_state_dict(saved)
+    assert new.balancer.limits == {"size": 2}
+    new.optimizer.load_state_dict(saved)  # they agree now, so there is nothing to say
+
+
 @both
 def test_a_hinge_that_is_all_but_zero_is_not_out_of_reach(kind):
     def losses(model, seed):
@@ -195,10 +268,12 @@ def test_a_limit_with_room_to_spare_is_as_if_its_task_were_not_there(kind, limit
 
 @all_three
 @pytest.mark.parametrize("before", [{"size": 10}, None])
-def test_a_new_limit_takes_hold_quickly_and_can_be_lifted(kind, before):
+def test_a_new_limit_is_approached_gradually_and_can_be_lifted(kind, before):
     run = any_loop(kind, limits=before).train(400, ball)
     run.balancer.limits = {"size": 0.5}
-    assert min(size(run.train([0], ball)) for _ in range(100)) < 0.55
+    sizes = [size(run.train([0], ball)) for _ in range(300)]
+    assert sizes[30] > 1
+    assert sum(sizes[-150:]) / 150 == pytest.approx(0.5, rel=0.1)
     assert size(run.train(400, ball, decay=True)) == pytest.approx(0.5, rel=0.03)
     run.balancer.limits = None
     assert run.train(1, ball).coefficients() == pytest.approx([1, 1], rel=0.05)  # a newcomer
@@ -255,7 +330,7 @@ def test_the_shape_of_the_loop_changes_nothing(kind, change):
         scaler.step(run.optimizer), scaler.update()
     assert len(passes) == 30 * (2 if change in ("pieces", "a call a task") else 1)
     assert_same(run.model, twin.train(30, ball).model, 1e-5)
-    assert twin.balancer.stats()["coefficient/size"] > 0.5
+    assert twin.balancer.stats()["coefficient/size"] > 0.01
 
 
 @both
@@ -279,7 +354,8 @@ def test_a_checkpoint_from_before_any_limit_keeps_the_new_ones(kind):
     assert new.balancer.limits == {"size": 1}
     old.balancer.limits = {"size": 2}
     old.balancer.limits = None
-    new.optimizer.load_state_dict(old.optimizer.state_dict())
+    with pytest.warns(UserWarning, match=r"limits=None.*\{'size': 1\}.*assign `limits` after"):
+        new.optimizer.load_state_dict(old.optimizer.state_dict())
     assert new.balancer.limits is None
 
 
@@ -345,7 +421,9 @@ def test_no_history_makes_a_coefficient_negative_or_not_finite_or_is_lost_in_sav
         rule.limits.assign({"c": limit}, (), rule.steps)
         wanted = rule.goals_to_probe(preference) or rule.limits.to_probe(rule.steps)
         norms = dict.fromkeys(wanted[:1], abs(norm))
-        rule.update(dict(zip("abc", losses, strict=True)), norms, preference)
+        rule.update(values := dict(zip("abc", losses, strict=True)), norms, preference)
+        others = rule.others(values, preference)
+        rule.limits.update(values, norms, others, Stepper(0.1, is_adaptive=False), rule.steps)
         found = rule.coefficients("abc", preference)
         assert all(0 <= coefficient < math.inf for coefficient in found.values())
         assert saving.loaded(saving.saved(rule)).coefficients("abc", preference) == found

@@ -20,7 +20,7 @@ from torchmoo._balance.combination import combination, outside_compiled_graphs, 
 from torchmoo._balance.masters import Originals, TappedStep
 from torchmoo._balance.notices import Watch
 from torchmoo._balance.one_pass import Step
-from torchmoo._balance.optimizers import is_adaptive, params_of, unwrapped
+from torchmoo._balance.optimizers import params_of, unwrapped
 from torchmoo._balance.rule import Rule
 from torchmoo._balance.weights import Weights
 from torchmoo._options import GoalsLike, LimitsLike, Preference, checked_preference
@@ -231,8 +231,7 @@ class Balancer:
         if internals.step_overflowed(optimizer):
             return
         rule = self._weights.rule
-        rule.limits.steps_are_bounded = is_adaptive(optimizer)
-        if self._weights.finish(step, self._preference) is None:
+        if self._weights.finish(step, self._preference, [self._group]) is None:
             self._write(saving.with_steps(self._text, rule.steps))
         else:
             self._write()

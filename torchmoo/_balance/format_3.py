@@ -4,22 +4,12 @@ That release chose its weights by the angles between gradients. The run goes on 
 that it had reached, until the user names goals or today's guess finds some.
 """
 
+import math
 from typing import Any
 
 from torchmoo._balance.history import START
 
-_TRACE = (
-    "age",
-    "seen",
-    "presence",
-    "signed",
-    "loss",
-    "peak",
-    "square",
-    "readings",
-    "read_at",
-    "loss_then",
-)
+_OFFSET = 0.4  # of that release's controller, in units of its `par`
 
 
 def migrated(old: dict[str, Any]) -> dict[str, Any]:
@@ -36,7 +26,7 @@ def migrated(old: dict[str, Any]) -> dict[str, Any]:
         "named": None,
         "goals": {"readings": [], "last_losses": []},
         "guess": {"lifts": factors, "inherited": factors, "total_peak": total_peak},
-        "limits": _limits(old.get("limits"), traces, dict(old["factors"]), steps),
+        "limits": _limits(old.get("limits")),
         "factors": factors,
         "slopes": [],
     }
@@ -54,21 +44,34 @@ def _history(trace: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _limits(
-    old: dict[str, Any] | None, traces: dict[Any, Any], factors: dict[Any, float], steps: int
-) -> dict[str, Any]:
+def _limits(old: dict[str, Any] | None) -> dict[str, Any]:
     if not old:
-        return {"given": None, "levels": [], "pushes": [], "others": {}}
+        return {"given": None, "levels": [], "multipliers": []}
     given = old["given"] or ()
     entries = given.items() if isinstance(given, dict) else enumerate(given)
     levels = sorted((task, float(level)) for task, level in entries if level is not None)
-    pushes = [push | {"trace": {k: push["trace"][k] for k in _TRACE}} for push in old["pushes"]]
-    square = sum(
-        t["presence"] * factors.get(task, 1) ** 2 * t["square"] for task, t in traces.items()
-    )
-    return old | {
+    pairs = zip(levels, old["pushes"], strict=True)
+    return {name: old[name] for name in ("given", "since", "damping")} | {
         "were_given": True,
         "levels": levels,
-        "pushes": [(task, push) for (task, _), push in zip(levels, pushes, strict=True)],
-        "others": {"square": square, "readings": 1, "read_at": steps} if square else {},
+        "multipliers": [(task, _multiplier(push)) for (task, _), push in pairs],
+    }
+
+
+def _multiplier(push: dict[str, Any]) -> dict[str, Any]:
+    """It starts at the multiplier and the coefficient that were in force."""
+    trace, offset = push["trace"], _OFFSET * push["par"]
+    factor = (1 + abs(push["error"])) ** math.copysign(2, push["error"])
+    coefficient = push["is_on"] * max(0.0, (push["multiplier"] + offset) * factor - offset)
+    value = push["is_on"] * (push["multiplier"] or coefficient)
+    return {
+        "value": value,
+        "coefficient": coefficient,
+        "seen": trace["seen"],
+        "last": push["last"],
+        "mean": trace["loss"],
+        "lowest": push["lowest"],
+        "peak": trace["peak"] or trace["loss"],
+        "noise": push["noise"],
+        "share": trace["presence"] * push["not_zero"],
     }

@@ -7,7 +7,7 @@ from torchmoo._balance.means import running_mean
 START = 3  # samples, whose mean is where a loss started
 OUTLIER = 10.0  # a loss counts as at most this many times its running mean
 _MEMORY = 0.5  # from sample to sample; at 13 steps apart, that is 0.95 a step
-_REGULAR = 0.9  # of the recent samples
+REGULAR = 0.9  # of the recent samples
 
 
 @dataclass(slots=True)
@@ -21,7 +21,7 @@ class History:
 
     @property
     def is_regular(self) -> bool:
-        return self.presence > _REGULAR
+        return self.presence > REGULAR
 
     def take(self, loss: float | None) -> None:
         self.presence += (1 - _MEMORY) * ((loss is not None) - self.presence)

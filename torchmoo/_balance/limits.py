@@ -1,18 +1,44 @@
-"""The tasks that have a limit. They stand outside the balance, and each has its own push."""
+"""The tasks that have a limit. They stand outside the balance, and each has a multiplier."""
 
 import difflib
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 from torchmoo._autodiff.losses import ByTask, Losses, Task, Tasks
-from torchmoo._balance.push import Push
-from torchmoo._balance.trace import Trace
+from torchmoo._balance.goals import bounded
+from torchmoo._balance.multiplier import Context, Multiplier
 from torchmoo._options import LimitsLike, Preference, check_ranges, plain, preference_by_task
 
 OTHERS: Task = -1  # in a probe, all the tasks without a limit together
-_LONGEST_GAP = 31  # steps between probes
+_LONGEST_GAP = 61  # steps between probes; a prime, for tasks that take turns
+_LEEWAY = 30.0  # under Adam, the most that a limited loss's range may outweigh the other losses
+_SOLVED = 0.01  # of their peak: other losses that are solved still resist a limit
+_LEFT = 1e-3  # the share of steps, below which a task has left the run
+LARGEST_LOSS = 1e150  # beyond this a loss counts as infinite, so that ratios stay finite
 _GRACE = 50  # steps, in which a named task may still come
+
+
+class Others(NamedTuple):
+    """The size of the weighted losses that have no limit."""
+
+    now: float
+    size: float  # a running mean
+    peak: float
+
+
+class Stepper(NamedTuple):
+    """What a limit needs to know of the optimizer."""
+
+    lr: float
+    is_adaptive: bool  # its steps do not grow with the gradient
+
+    @staticmethod
+    def of(groups: Sequence[Mapping[str, Any]]) -> "Stepper":
+        """Optimizers that divide by the gradient's size, or take its sign, have these options."""
+        is_adaptive = all("eps" in group or "betas" in group for group in groups)
+        return Stepper(float(groups[0].get("lr") or 0.0), is_adaptive)
 
 
 @dataclass
@@ -21,12 +47,12 @@ class Limits:
     were_given: bool = False  # at any time
     since: int = 0  # the step at which the first were given
     levels: ByTask = field(default_factory=dict)
-    pushes: dict[Task, Push] = field(default_factory=dict)
-    others: Trace = field(default_factory=Trace)
-    due: int = 1  # the step of the next probe
-    largest_rest: float = 0.0  # of the norms of the other tasks' gradient
+    multipliers: dict[Task, Multiplier] = field(default_factory=dict)
+    others_curvature: float = 0.0  # as a multiplier's, for the other tasks together
+    due: int = 0  # the step of the next probe
+    probes: int = 0
+    lr: float = 0.0  # in the last step
     damping: float = 1.0  # what all coefficients are multiplied by
-    steps_are_bounded: bool = True  # as Adam's are, however long the gradient; not saved
 
     @property
     def shown(self) -> LimitsLike:
@@ -35,9 +61,8 @@ class Limits:
 
     @property
     def rarity(self) -> float:
-        """The steps from one push to the next, for the rarest task that is being pushed."""
-        shares = (push.share for push in self.pushes.values() if push.is_on and not push.has_left)
-        return 1 / min(shares, default=1.0)
+        """The steps from one gradient to the next, for the rarest task that has a multiplier."""
+        return 1 / min((multiplier.share for multiplier in self._active().values()), default=1.0)
 
     def assign(self, given: LimitsLike, listed: Tasks, step: int) -> None:
         """``listed`` are the tasks so far."""
@@ -53,13 +78,13 @@ class Limits:
             raise _nothing_left()
         if listed and all(task in levels for task in listed):
             raise _nothing_left()
-        self.given, self.levels = given, levels
         if given is not None and not self.were_given:
             self.were_given, self.since = True, step
-        self.pushes = {task: self.pushes.get(task) or Push() for task in sorted(levels)}
-        self.damping = self.damping if levels else 1.0
-        for task, push in self.pushes.items():
-            push.take_limit(levels[task])
+        self.multipliers = {t: self.multipliers.get(t) or Multiplier() for t in sorted(levels)}
+        for task in levels.keys() & self.levels.keys():
+            self.multipliers[task].take_limit(self.levels[task], levels[task])
+        self.given, self.levels = given, levels
+        self.damping = self.damping if self._active() else 1.0
 
     def check(self, losses: Losses, listed: Tasks, steps: int, preference: Preference) -> None:
         """Against the tasks so far. In a dict names come and go, so some faults take time."""
@@ -89,62 +114,74 @@ class Limits:
         return [task for task in self.levels if task not in listed]
 
     def to_probe(self, step: int) -> list[Task]:
-        """The most urgent first."""
-        wanted = {task: push.trace for task, push in self.pushes.items() if push.wants_reading}
-        if step < self.due or not wanted:
+        """The tasks and the others take turns, and those that have no curvature yet go first."""
+        if step < self.due or not (active := self._active()):
             return []
-        is_waiting = any(trace.read_at < 0 for trace in wanted.values())  # for a batch that has it
-        if not is_waiting or self.others.read_at < max(0, step - _LONGEST_GAP):
-            wanted = {OTHERS: self.others} | wanted
-        return sorted(wanted, key=lambda task: wanted[task].read_at)
+        curvatures = {t: m.curvature for t, m in active.items()} | {OTHERS: self.others_curvature}
+        tasks = list(curvatures)
+        turn = self.probes % len(tasks)
+        return [task for task in tasks if not curvatures[task]] or tasks[turn:] + tasks[:turn]
 
-    def update(self, losses: ByTask, norms: ByTask, size: float, step: int) -> None:
-        """Take in a step. ``size`` is that of the other tasks' loss."""
-        if OTHERS in norms:
-            self.others.take_norm(norms[OTHERS], step)
-        if OTHERS in norms or not norms.keys().isdisjoint(self.pushes):
-            self.due = step + min(_LONGEST_GAP, 2 + step // 2) - 1
-        rest = math.sqrt(self.others.square)
-        self.largest_rest, self.damping = max(self.largest_rest, rest), 1.0
-        for task, push in self.pushes.items():
-            trace, level, loss = push.trace, self.levels[task], losses.get(task, math.nan)
-            if trace.seen or math.isfinite(loss):
-                push.take_loss(loss if math.isfinite(loss) else None, level)
-            if task in norms:
-                trace.take_norm(norms[task], step)
-                push.largest_norm = max(push.largest_norm, norms[task])
-            elif not push.is_on:
-                trace.drop_stale_readings(step)
-            push.par, safe = self._scales(push, level, rest, size)
-            if self.steps_are_bounded:  # SGD would diverge before the loss could tell of it
-                safe = push.allowed(safe)
-            if not push.has_left:
-                self.damping = min(self.damping, safe / max(push.coefficient, safe))
-            if push.wants_reading and (
-                trace.read_at < 0 or self.others.read_at < 0 or push.strained
-            ):
-                self.due = min(self.due, step + 1 + push.strained // 4)
-
-    def _scales(self, push: Push, level: float, rest: float, size: float) -> tuple[float, float]:
-        """A push's par, and the most that its coefficient may be before the others yield instead.
-
-        Beyond that it could make SGD unstable, or spoil Adam's second moment.
-        """
-        trace = push.trace
-        span = max(trace.peak, level) - min(push.lowest, level)
-        by_losses = _ratio(size, span) if size and 0 < span < math.inf else 1.0
-        if not (rest and trace.square):  # until there are readings, the losses hint at their units
-            return (min(by_losses, 1.0),) * 2
-        by_norms = _ratio(self.largest_rest, push.largest_norm)
-        by_curvatures = by_norms * by_norms / by_losses
-        safe = max(by_norms, min(max(by_losses, by_curvatures), 1.0))
-        par = rest / math.sqrt(trace.square) / push.share
-        return min(max(par, 1e-3 * safe), 1e4 * safe), safe
+    def update(
+        self, losses: ByTask, norms: ByTask, others: Others, stepper: Stepper, step: int
+    ) -> list[Task]:
+        """Take in a step. Return the tasks whose limits seem out of reach."""
+        decay, self.lr = min(max(stepper.lr / self.lr, 0.0), 1.0) if self.lr else 1.0, stepper.lr
+        finite = {task: loss for task, loss in losses.items() if abs(loss) < LARGEST_LOSS}
+        unknown = [task for task in self._active() if not self._are_curvatures_known(task)]
+        self._take_norms(finite, norms, others.now, step)
+        size = max(others.size, _SOLVED * others.peak)
+        context = Context(step - self.since - 1, decay, size, others.peak, self.others_curvature)
+        for task, multiplier in self.multipliers.items():
+            multiplier.update(finite.get(task), self.levels[task], context)
+            if task in unknown:
+                multiplier.bound_by_gradients(self.levels[task], context)
+        active = self._active()
+        # A probe upsets a limit that holds, and only SGD's stability needs more than the first.
+        wants_more = not stepper.is_adaptive and any(m.is_moving for m in active.values())
+        if not wants_more and all(map(self._are_curvatures_known, active)):
+            self.due, self.probes = step + 1, 0
+        excesses = (m.coefficient / self._safe(t, others, stepper) for t, m in active.items())
+        self.damping = 1 / bounded(max([1.0, *excesses]))
+        return [t for t, m in active.items() if m.is_out_of_reach(self.levels[t])]
 
     def stats(self) -> dict[str, float]:
-        means = {task: push.trace.loss for task, push in self.pushes.items() if push.trace.seen}
+        means = {task: each.mean for task, each in self.multipliers.items() if each.seen}
         excess = {f"excess/{task}": mean - self.levels[task] for task, mean in means.items()}
         return {f"loss/{task}": mean for task, mean in means.items()} | excess
+
+    def _active(self) -> dict[Task, Multiplier]:
+        return {t: m for t, m in self.multipliers.items() if m.value and m.share > _LEFT}
+
+    def _are_curvatures_known(self, task: Task) -> bool:
+        return bool(self.multipliers[task].curvature and self.others_curvature)
+
+    def _safe(self, task: Task, others: Others, stepper: Stepper) -> float:
+        """The largest coefficient. To give a task more say, the others' are lowered instead.
+
+        SGD could diverge once the task is more curved than the others. Adam cannot,
+        but a gradient far larger than usual would swamp its second moment.
+        """
+        multiplier = self.multipliers[task]
+        by_sizes = others.peak / multiplier.span(self.levels[task]) or 1.0
+        if stepper.is_adaptive:
+            return _LEEWAY * by_sizes / multiplier.share
+        if self._are_curvatures_known(task):
+            return bounded(self.others_curvature / multiplier.curvature)
+        return by_sizes
+
+    def _take_norms(self, losses: ByTask, norms: ByTask, others: float, step: int) -> None:
+        for task, norm in norms.items():
+            if task != OTHERS and task not in self.multipliers:
+                continue
+            self.probes += 1
+            self.due = step + min(self.probes**2 // 2, _LONGEST_GAP - 1)
+            if not norm * norm < math.inf:
+                continue
+            if task == OTHERS and others:
+                self.others_curvature = max(self.others_curvature, norm * norm / others)
+            elif task in losses:
+                self.multipliers[task].take_norm(norm, losses[task], self.levels[task])
 
 
 class _ReadOnly(Mapping[str, float | None]):
@@ -165,11 +202,6 @@ class _ReadOnly(Mapping[str, float | None]):
 
     def __repr__(self) -> str:
         return repr(self._limits)
-
-
-def _ratio(above: float, below: float) -> float:
-    """Kept from 0 and infinity, even when it is squared or divided by."""
-    return min(max(above / below, 1e-100), 1e100)
 
 
 def _check_form(given: LimitsLike, listed: Tasks) -> None:

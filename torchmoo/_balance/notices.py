@@ -58,7 +58,6 @@ class Notices:
         self, rule: Rule, preference: Preference, relative: ByTask, norms: ByTask
     ) -> None:
         self.of_preferences(preference, rule)
-        self._of_limits(rule)
         if rule.named is None:
             self._of_guess(rule, relative)
         if norms and self._blank_readings >= 0:
@@ -94,21 +93,20 @@ class Notices:
             "balance. To keep your own weights, set goals=[]."
         )
 
-    def _of_limits(self, rule: Rule) -> None:
+    def of_limits(self, rule: Rule, out_of_reach: Sequence[Task]) -> None:
         if missing := rule.limits.missing(rule.listed):
             self.warn_once(
                 f"limits names {missing}, but the tasks so far are {list(rule.listed)}. Check the "
                 "spelling: it becomes an error unless they come soon, if only as None.",
                 topic="missing limit",
             )
-        for task, push in rule.limits.pushes.items():
-            if push.is_out_of_reach:
-                self.warn_once(
-                    f"the limit of {rule.limits.levels[task]:.4g} on task {task!r} seems out of "
-                    f"reach: its loss has stopped falling at {push.trace.loss:.4g}. Until it is "
-                    "met or loosened, the other tasks make little progress.",
-                    topic=f"limit {task}",
-                )
+        for task in out_of_reach:
+            self.warn_once(
+                f"the limit of {rule.limits.levels[task]:.4g} on task {task!r} seems out of reach: "
+                f"its loss has stopped falling at {rule.limits.multipliers[task].mean:.4g}. Until "
+                "it is met or loosened, the other tasks make little progress.",
+                topic=f"limit {task}",
+            )
 
 
 class Watch:

@@ -13,11 +13,6 @@ def params_of(optimizer: Optimizer) -> list[Tensor]:
     return [param for group in optimizer.param_groups for param in group["params"]]
 
 
-def is_adaptive(optimizer: Optimizer) -> bool:
-    """Optimizers that divide by the gradient's size, or take its sign, have these options."""
-    return all("eps" in group or "betas" in group for group in optimizer.param_groups)
-
-
 def unwrapped(optimizer: object) -> Optimizer:
     """The optimizer whose hooks run, if it can be balanced."""
     if "DeepSpeed" in type(optimizer).__name__ and hasattr(optimizer, "optimizer"):

@@ -9,18 +9,19 @@ import math
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from torchmoo._autodiff.losses import ByTask, Task, Tasks
 from torchmoo._balance.goals import Goals
 from torchmoo._balance.guess import Guess
-from torchmoo._balance.history import START, History
-from torchmoo._balance.limits import OTHERS, Limits
+from torchmoo._balance.history import REGULAR, START, History
+from torchmoo._balance.limits import LARGEST_LOSS, OTHERS, Limits, Others
 from torchmoo._balance.means import running_mean
 
 # Steps from one sample to the next. They are primes, for tasks that take turns. A probe and the
 # step after it are both read, so either way that is less than one step in ten.
 _SAMPLE_GAP, _PROBE_GAP = 13, 31
 FIRST_PROBES = 32  # goals that are probed in consecutive steps; more would delay the run
-_TINY = 1e-150  # a smaller loss counts as zero, so that ratios of losses stay finite
 RAMP = 100  # steps, over which a guess takes effect
 
 
@@ -54,17 +55,17 @@ class Rule:
         return factor * math.exp(self.slopes.get(task, 0.0) * left) if left > 0 else factor
 
     def coefficients(self, tasks: Collection[Task], preference: ByTask) -> ByTask:
-        if not (pushes := self.limits.pushes):
+        if not (multipliers := self.limits.multipliers):
             return {task: preference[task] * self.factor(task) for task in tasks}
         largest = (
-            max((preference[t] for t in self.listed or tasks if t not in pushes), default=0.0)
+            max((preference[t] for t in self.listed or tasks if t not in multipliers), default=0.0)
             or 1.0
         )
         return {
             task: self.limits.damping
             * (
-                pushes[task].coefficient
-                if task in pushes
+                multipliers[task].coefficient
+                if task in multipliers
                 else preference[task] / largest * self.factor(task)
             )
             for task in tasks
@@ -84,8 +85,8 @@ class Rule:
         return sorted(goals, key=self.goals.probed_at)
 
     def is_in_every_step(self, task: Task) -> bool:
-        if push := self.limits.pushes.get(task):
-            return push.share > 0.9
+        if multiplier := self.limits.multipliers.get(task):
+            return multiplier.share > REGULAR
         return task == OTHERS or self.histories[task].is_regular
 
     def stats(self, preference: ByTask) -> dict[str, float]:
@@ -130,8 +131,6 @@ class Rule:
             self._schedule(counted, probed, preference, every)
         if is_sample or has_news:
             self.reweigh(preference)
-        if self.limits.pushes:
-            self._update_limits(losses, norms, preference)
 
     def reweigh(self, preference: ByTask) -> None:
         goals = self.balanced_goals(preference)
@@ -151,6 +150,13 @@ class Rule:
             slopes = {t: math.log(self.factor(t) / factor) / left for t, factor in factors.items()}
         self.factors, self.slopes = factors, slopes
 
+    def others(self, losses: ByTask, preference: ByTask) -> Others:
+        free = {t: h for t, h in self.histories.items() if t not in self.limits.levels}
+        weights, counted = self.coefficients(free, preference), self._counted(losses)
+        sizes = ((abs(counted.get(t, 0.0)), h.size, h.peak) for t, h in free.items())
+        total = np.fromiter(weights.values(), float) @ np.array(list(sizes)).reshape(-1, 3)
+        return Others(*(total / self.limits.damping).tolist())
+
     def start_ramp(self) -> None:
         """The next `reweigh` moves from the present factors over `RAMP` steps."""
         self.factors = {task: self.factor(task) for task in self.factors}
@@ -164,7 +170,11 @@ class Rule:
     def _counted(self, losses: ByTask) -> ByTask:
         """Zero is absent, and NaN unknown. A limit keeps its own account."""
         limited = self.limits.levels
-        return {t: v for t, v in losses.items() if _TINY < abs(v) < 1 / _TINY and t not in limited}
+        return {
+            t: v
+            for t, v in losses.items()
+            if t not in limited and 1 / LARGEST_LOSS < abs(v) < LARGEST_LOSS
+        }
 
     def _sample(self, losses: ByTask) -> None:
         for task in losses:
@@ -190,10 +200,3 @@ class Rule:
         else:
             gap = _PROBE_GAP + (not all(probed.values()))  # so that a miss is not repeated for ever
         self.due = last + gap
-
-    def _update_limits(self, losses: ByTask, norms: ByTask, preference: ByTask) -> None:
-        free = [task for task in self.histories if task not in self.limits.levels]
-        weights, histories = self.coefficients(free, preference), self.histories
-        size = sum(weights[t] * max(histories[t].start, histories[t].size) for t in free)
-        finite = {task: norm for task, norm in norms.items() if math.isfinite(norm * norm)}
-        self.limits.update(losses, finite, size / self.limits.damping, self.steps)

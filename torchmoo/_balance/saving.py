@@ -8,9 +8,8 @@ from torchmoo._balance.goals import Goals, Reading
 from torchmoo._balance.guess import Guess
 from torchmoo._balance.history import History
 from torchmoo._balance.limits import Limits
-from torchmoo._balance.push import Push
+from torchmoo._balance.multiplier import Multiplier
 from torchmoo._balance.rule import Rule
-from torchmoo._balance.trace import Trace
 from torchmoo._options import plain
 
 FORMAT_VERSION = 4
@@ -31,7 +30,6 @@ def saved(rule: Rule) -> dict[str, Any]:
     """The count of steps comes last, for `with_steps`."""
     state: dict[str, Any] = _encoded(rule)
     state["limits"]["given"] = rule.limits.given
-    del state["limits"]["steps_are_bounded"]
     state["steps"] = state.pop("steps")
     return state
 
@@ -59,8 +57,8 @@ def loaded(state: dict[str, Any], version: int = FORMAT_VERSION) -> Rule:
 
 
 def _loaded_limits(state: dict[str, Any]) -> Limits:
-    pushes = {t: Push(**push | {"trace": Trace(**push["trace"])}) for t, push in state["pushes"]}
-    parts = {"given": plain(state["given"]), "pushes": pushes, "others": Trace(**state["others"])}
+    multipliers = {task: Multiplier(**entry) for task, entry in state["multipliers"]}
+    parts = {"given": plain(state["given"]), "multipliers": multipliers}
     return Limits(**state | _dicts(state, "levels") | parts)
 
 

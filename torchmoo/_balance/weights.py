@@ -1,11 +1,12 @@
 """The rule as a user meets it in `Balancer` and in our optimizers: settings, checks and notices."""
 
-from collections.abc import Container, Mapping
-from typing import cast
+from collections.abc import Container, Mapping, Sequence
+from typing import Any, TypeAlias, cast
 
 from torchmoo._autodiff.losses import ByTask, Losses, Task, Tasks, check_same_form, join_tasks
 from torchmoo._autodiff.ranks import Ranks
 from torchmoo._balance.ledger import Call, Pooled, pooled
+from torchmoo._balance.limits import Stepper
 from torchmoo._balance.notices import Notices
 from torchmoo._balance.one_pass import Step
 from torchmoo._balance.rule import Rule
@@ -17,6 +18,8 @@ from torchmoo._options import (
     plain,
     relative_preference,
 )
+
+Groups: TypeAlias = Sequence[Mapping[str, Any]]
 
 
 class Weights:
@@ -84,6 +87,8 @@ class Weights:
                 limited = _limited(given.limits.given)
                 loaded.named = tuple(task for task in loaded.named if task not in limited)
             self.set_limits(given.limits.given, preference, in_run=False)
+        elif given.limits.given is not None and given.limits.levels != loaded.limits.levels:
+            self.notices.of_saved_setting("limits", given.limits.given, loaded.limits.given)
 
     def check(self, losses: Losses, preference: Preference) -> None:
         """Of a call's losses, before anything has changed."""
@@ -98,7 +103,9 @@ class Weights:
             self._are_goals_checked = True
         self.notices.of_metrics(losses)
 
-    def finish(self, step: Step, preference: Preference, every: int | None = None) -> Pooled | None:
+    def finish(
+        self, step: Step, preference: Preference, groups: Groups, every: int | None = None
+    ) -> Pooled | None:
         """End a step of one pass. Return what was read, if the rule wanted that."""
         rule = self.rule
         step.close()
@@ -115,7 +122,7 @@ class Weights:
             rule.note(losses)
         norms = {} if step.probed is None else {step.probed: found.norm}
         with step.ranks.in_agreement():
-            self.update(found.listed, found.losses[-1], norms, preference, every)
+            self.update(found.listed, found.losses[-1], norms, preference, groups, every)
         return found
 
     def update(
@@ -124,6 +131,7 @@ class Weights:
         losses: ByTask,
         norms: ByTask,
         preference: Preference,
+        groups: Groups,
         every: int | None = None,
     ) -> None:
         """End a step whose losses are on the host, and the same on every rank."""
@@ -132,6 +140,11 @@ class Weights:
             rule.listed = join_tasks(rule.listed, listed)
         relative = self.relative(preference)
         rule.update(losses, norms, relative, every)
+        if rule.limits.levels:
+            others, stepper = rule.others(losses, relative), Stepper.of(groups)
+            self.notices.of_limits(
+                rule, rule.limits.update(losses, norms, others, stepper, rule.steps)
+            )
         self.notices.after_step(rule, preference, relative, norms)
 
     def observe(self, listed: Tasks, losses: ByTask, preference: Preference) -> None:

@@ -51,7 +51,7 @@ class Balanced:
             with step.ranks.in_agreement():
                 raise not_finite(faults(step.calls))
         factor = method.review({}, square) if step.probed is None else 0.0
-        read = weights.finish(step, options["preference"], options["measure_every"])
+        read = weights.finish(step, options["preference"], [options], options["measure_every"])
         present = read.losses[-1] if read else {t for call in step.calls for t in call.present}
         self.listed = weights.rule.listed
         choice = Choice(

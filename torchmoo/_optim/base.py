@@ -179,7 +179,9 @@ class MultiTaskOptimizer(Optimizer):
         size = method.metric.step_size(first)
         run.record = StepRecord(pending.listed, choice, beta, size, routes.last)
         if losses is not None and method.setup.is_auto:
-            run.weights.update(pending.listed, losses, dict(choice.readings), first["preference"])
+            run.weights.update(
+                pending.listed, losses, dict(choice.readings), first["preference"], [first]
+            )
         elif losses is not None:
             run.weights.observe(pending.listed, losses, first["preference"])
         return returned
