@@ -184,7 +184,7 @@ class Scale:
         """
         if not (self._normalize and self.wants_length and square):
             return 1.0
-        # The push of a limit on a rare task is long by design.
+        # A rare task with a limit has a long gradient by design.
         state, rarity = self.state, self._setup.weights.rule.limits.rarity
         allowed = min(square, _BURST**2 * rarity * state.usual_square) if state.squares else square
         memory = 1 - (1 - MEMORY) / rarity

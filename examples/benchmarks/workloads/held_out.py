@@ -65,7 +65,7 @@ class Demand:
 
     def draw(self):
         log_sales, returns = self.truth(x := torch.randn(64, 6))
-        return x, log_sales.exp().poisson(), torch.normal(returns, 0.02)
+        return x, torch.poisson(log_sales.exp()), torch.normal(returns, 0.02)
 
     def losses(self, x, sales, returns):
         first, second = self.model(x).T
