@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, KeysView, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any, Literal, TypeAlias
 
@@ -167,7 +167,8 @@ def _plain_entry(entry: Any) -> Any:
 
 def checked_goals(given: object) -> str | Tasks | None:
     """A plain copy, without repeats."""
-    goals = plain(plain(given))  # a tensor becomes a list, and that a tuple
+    goals = list(given) if isinstance(given, KeysView) else given
+    goals = plain(plain(goals))  # a tensor becomes a list, and that a tuple
     if goals is None or goals == "all":
         return None if goals is None else "all"
     kinds = set(map(type, goals)) if isinstance(goals, tuple) else {None}

@@ -76,6 +76,36 @@ def test_other_losses_keep_their_weight_next_to_the_first_goal(kind):
 
 
 @both
+def test_a_loss_that_is_raised_with_the_first_goal_counts_toward_the_gradients_size(kind):
+    units = torch.tensor([1e-3, 1, 1]).double()
+    run = still(kind, goals=[0, 1]).train(6, lambda net, _: units * (net[0] - 1) ** 2)
+    first, second, kept = run.coefficients()
+    assert (kept, first / second) == (first, pytest.approx(1000))
+    assert flat_grad(run.model).norm() == pytest.approx((2 * units).norm())
+
+
+@both
+def test_goals_that_take_turns_count_as_noisy(kind):
+    def losses(net, seed):
+        both = net[0] * torch.tensor([1, 0.01]) + torch.tensor([1e3, 1.0])
+        return {name: loss for name, loss in zip("ab", both, strict=True) if "ab"[seed % 2] == name}
+
+    first, second = still(kind, 2).train(100, losses).coefficients()
+    assert second / first == pytest.approx(100)
+
+
+def test_the_keys_of_a_dict_are_a_list_of_goals():
+    assert loop("Balancer", Net(), goals={"b": 1, "a": 2}.keys()).balancer.goals == ("b", "a")
+
+
+def test_a_checkpoints_preference_holds_with_a_warning():
+    run, saved = loop("Balancer", Net(), preference=[1, 0]), loop("Balancer", Net()).train(1)
+    with pytest.warns(UserWarning, match=r"preference=None.*\(1, 0\)"):
+        run.optimizer.load_state_dict(saved.optimizer.state_dict())
+    assert run.balancer.preference is None
+
+
+@both
 @pytest.mark.parametrize("goals", [[], [1]])
 def test_no_goal_or_one_is_exactly_the_sum_in_every_step(kind, goals):
     run = loop(kind, Net(), goals=goals)

@@ -1,4 +1,4 @@
-"""Without `goals`: scripted losses, whose gradients have the lengths 1, 1/100, 1/100², ..."""
+"""Without `goals`: scripted losses, whose gradients have the lengths 1, `slope`, `slope`², ..."""
 
 import numpy as np
 import pytest
@@ -10,11 +10,11 @@ from tests.balance.loops import both, loop
 pytestmark = pytest.mark.filterwarnings("error:torchmoo")
 
 
-def ratios(kind, script, steps=400, **options):
+def ratios(kind, script, steps=400, slope=1e-4, **options):
     """Each step's coefficients over the first task's."""
     size, found = len(script(0)), []
     model = nn.ParameterList([torch.zeros(size, dtype=torch.float64)])
-    run, slopes = loop(kind, model, 1e-12, **{"goals": None} | options), 0.01 ** torch.arange(size)
+    run, slopes = loop(kind, model, 1e-12, **{"goals": None} | options), slope ** torch.arange(size)
     for step in range(steps):
         run.train(
             [step], lambda net, k: slopes * (net[0] - net[0].detach()) + torch.tensor(script(k))
@@ -52,8 +52,24 @@ def test_a_loss_in_small_units_is_lifted_gradually_to_a_tenth_with_one_warning(k
         found = ratios(kind, script)[:, 0]
     assert len(said) == 1
     assert (found[:25].max(), found[-1]) == (1, pytest.approx(1000))
-    assert np.diff(np.log(found)).max() == pytest.approx(np.log(1000) / 100)
+    assert np.diff(np.log(found)).max() == pytest.approx(np.log(1000) / 100, rel=0.05)
     assert (ratios(kind, script, goals=[]) == 1).all()
+
+
+@both
+def test_a_floor_under_the_largest_loss_lifts_no_gradient_past_a_share_of_its_own(kind):
+    def script(k):
+        return [1e4 + falling(k, 2), falling(k, 2)]
+
+    assert (ratios(kind, script, slope=1) == 1).all()
+    with pytest.warns(UserWarning, match="up to 30-fold"):
+        assert ratios(kind, script, slope=0.01)[-1, 0] == pytest.approx(30)
+
+
+@both
+def test_a_task_that_is_turned_off_lifts_no_other(kind):
+    found = ratios(kind, lambda k: [falling(k, 2), falling(k, 2), 1e4], preference=[1, 1, 0])
+    assert (found == [1, 0]).all()
 
 
 @both

@@ -272,11 +272,33 @@ def test_a_new_limit_is_approached_gradually_and_can_be_lifted(kind, before):
     run = any_loop(kind, limits=before).train(400, ball)
     run.balancer.limits = {"size": 0.5}
     sizes = [size(run.train([0], ball)) for _ in range(300)]
-    assert sizes[30] > 1
+    assert sizes[8] > 0.7
     assert sum(sizes[-150:]) / 150 == pytest.approx(0.5, rel=0.1)
     assert size(run.train(400, ball, decay=True)) == pytest.approx(0.5, rel=0.03)
     run.balancer.limits = None
     assert run.train(1, ball).coefficients() == pytest.approx([1, 1], rel=0.05)  # a newcomer
+
+
+@all_three
+def test_a_limit_that_comes_late_starts_from_the_weight_that_its_loss_had(kind):
+    run, sizes = any_loop(kind), []
+    lr = run.optimizer.param_groups[0]["lr"]
+    for step in range(500):
+        run.optimizer.param_groups[0]["lr"] = lr * (1 - step / 500)
+        if step == 300:
+            run.balancer.limits = {"size": 0.8}
+        sizes.append(size(run.train([step], ball)))
+    assert (max(sizes[300:]), sizes[-1]) == pytest.approx((1, 0.8), rel=0.04)
+
+
+@all_three
+def test_a_constant_in_another_loss_changes_little(kind):
+    def losses(*given):
+        found = ball(*given)
+        return found | {"fit": found["fit"] + 1000}
+
+    run = any_loop(kind, limits={"size": 1}).train(500, losses, decay=True)
+    torch.testing.assert_close(flat(run.model), TARGET / 2, atol=0.02, rtol=0)
 
 
 @both

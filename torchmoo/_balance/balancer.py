@@ -284,11 +284,14 @@ class Balancer:
 
     def _adopt(self, text: str | None) -> None:
         """A checkpoint from before the balancer starts it afresh."""
-        rule, self._preference = _parsed(text) or (Rule(), self._preference)
+        given = self._preference
+        rule, self._preference = _parsed(text) or (Rule(), given)
         if self._step is not None:
             self._step.close()
         self._step = None
         self._weights.adopt(rule, self._preference)
+        if given not in (None, self._preference):
+            self._weights.notices.of_saved_setting("preference", given, self._preference)
 
 
 def _parsed(text: str | None) -> tuple[Rule, Preference] | None:

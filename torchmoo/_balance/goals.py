@@ -65,9 +65,10 @@ class Goals:
 
     def take_repeat(self, losses: ByTask) -> None:
         """The losses of the step after a probe, which has not moved the parameters."""
-        if (noise := _relative_change(self.last_losses, losses)) is not None:
-            self.noise = running_mean(self.noise, noise, self.noises, _NOISE_MEMORY)
-            self.noises += 1
+        noise = _relative_change(self.last_losses, losses)
+        noise = 1.0 if noise is None else noise  # tasks that take turns are on other batches
+        self.noise = running_mean(self.noise, noise, self.noises, _NOISE_MEMORY)
+        self.noises += 1
 
     def take_probe(self, losses: ByTask, step: int) -> None:
         change = _relative_change(self.last_losses, losses)
@@ -88,8 +89,14 @@ class Goals:
         reading.loss = memory * reading.loss + (1 - memory) * bound * abs(loss)
         reading.square = memory * reading.square + (1 - memory) * bound * norm * norm
 
-    def factors(self, histories: dict[Task, History], preference: ByTask) -> ByTask:
-        """For the goals that have these histories. One without a reading gets the usual ℓ/n."""
+    def norms(self) -> ByTask:
+        return {task: math.sqrt(r.square) for task, r in self.readings.items() if r.square}
+
+    def factors(self, histories: dict[Task, History], preference: ByTask, others: float) -> ByTask:
+        """For the goals that have these histories. A loss without a reading gets the usual ℓ/n.
+
+        Losses of the size ``others`` share the first goal's factor, and count if it raises them.
+        """
         read = {t: r for t in histories if (r := self.readings.get(t)) and r.square}
         if not read:
             return dict.fromkeys(histories, 1.0)
@@ -100,7 +107,12 @@ class Goals:
         # A loss that can be negative has no distance to zero.
         q = 0.0 if any(history.signed for history in histories.values()) else self.exponent
         shares = {t: preference[t] * math.sqrt(h.presence) for t, h in histories.items()}
-        return balanced(losses, norms, q, shares)
+        factors = balanced(losses, norms, q, shares)
+        if not others or (first := next(iter(factors.values()))) <= 1:
+            return factors
+        own, rest = math.hypot(*(shares[task] * norms[task] for task in norms)), others / distance
+        shrink = math.hypot(own, rest) / math.hypot(own, first * rest)
+        return {task: bounded(shrink * factor) for task, factor in factors.items()}
 
 
 def _relative_change(before: ByTask, after: ByTask) -> float | None:

@@ -5,6 +5,7 @@ The remedy is `goals`, and not a further sign.
 """
 
 from dataclasses import dataclass, field
+from itertools import islice
 
 from torchmoo._autodiff.losses import ByTask, Task
 from torchmoo._balance.goals import bounded
@@ -14,6 +15,8 @@ _OWN_FALL = 3.0  # from its peak, for a loss to be a goal
 _TOTAL_FALL = 50.0  # of the sum, which a regulariser seldom lets fall so far
 _GROWTH = 1.3  # over its start; a loss that has grown so much may be a regulariser
 _LIFT_TO = 0.1  # of the largest peak: enough to mend wrong units, too little to hurt a regulariser
+_LIFTED_GRADIENT = 0.3  # of the largest loss's gradient, which a lifted one may reach at most
+_PROBED = 8  # lifted losses; they stand for any others
 _SETTLED = START + 2  # samples, or about 30 steps
 
 
@@ -23,12 +26,32 @@ class Guess:
     lifts: ByTask = field(default_factory=dict)  # factors for losses that seem to be in small units
     inherited: ByTask = field(default_factory=dict)  # factors from a checkpoint of format 3
     total_peak: float = 0.0
+    largest: Task | None = None
 
-    def review(self, histories: dict[Task, History]) -> bool:
+    def to_probe(self) -> list[Task]:
+        """The tasks whose gradients bound the lifts."""
+        if self.largest is None or self.inherited or not self.lifts:
+            return []
+        return [self.largest, *islice(self.lifts, _PROBED)]
+
+    def bounded_lifts(self, norms: ByTask) -> ByTask:
+        """A large loss may have a floor and a small gradient, and then a lift could derail SGD."""
+        if self.inherited:
+            return self.inherited
+        read = [norms[task] * lift for task, lift in self.lifts.items() if task in norms]
+        if self.largest not in norms or not read:
+            return {}
+        discount = min(1.0, _LIFTED_GRADIENT * norms[self.largest] / max(read))
+        return {task: discount * lift for task, lift in self.lifts.items() if discount * lift > 1}
+
+    def review(self, histories: dict[Task, History], preference: ByTask) -> bool:
         """Return whether the guess has changed."""
+        histories = {task: history for task, history in histories.items() if preference[task]}
         total = sum(history.size for history in histories.values())
         self.total_peak = max(self.total_peak, total)
-        largest = max((history.peak for history in histories.values()), default=0.0)
+        peaks = {task: preference[task] * history.peak for task, history in histories.items()}
+        self.largest = max(peaks, key=peaks.__getitem__, default=None)
+        largest = max(peaks.values(), default=0.0)
         judged = {t: h for t, h in histories.items() if h.samples >= _SETTLED and not h.signed}
 
         goals = set(self.goals)
@@ -44,6 +67,6 @@ class Guess:
 
         has_changed = len(goals) > len(self.goals) or lifts != self.lifts
         if len(goals) > len(self.goals):
-            self.goals = sorted(sorted(goals), key=lambda task: -histories[task].peak)
+            self.goals = sorted(sorted(goals), key=lambda task: -peaks.get(task, 0.0))
         self.lifts = lifts
         return has_changed

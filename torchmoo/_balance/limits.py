@@ -14,6 +14,7 @@ from torchmoo._options import LimitsLike, Preference, check_ranges, plain, prefe
 OTHERS: Task = -1  # in a probe, all the tasks without a limit together
 _LONGEST_GAP = 61  # steps between probes; a prime, for tasks that take turns
 _LEEWAY = 30.0  # under Adam, the most that a limited loss's range may outweigh the other losses
+_NORM_SHARE = 0.5  # under SGD, a limited gradient of this share of the others' is safe
 _SOLVED = 0.01  # of their peak: other losses that are solved still resist a limit
 _LEFT = 1e-3  # the share of steps, below which a task has left the run
 LARGEST_LOSS = 1e150  # beyond this a loss counts as infinite, so that ratios stay finite
@@ -131,7 +132,7 @@ class Limits:
         unknown = [task for task in self._active() if not self._are_curvatures_known(task)]
         self._take_norms(finite, norms, others.now, step)
         size = max(others.size, _SOLVED * others.peak)
-        context = Context(step - self.since - 1, decay, size, others.peak, self.others_curvature)
+        context = Context(step - 1, decay, size, others.peak, self.others_curvature)
         for task, multiplier in self.multipliers.items():
             multiplier.update(finite.get(task), self.levels[task], context)
             if task in unknown:
@@ -167,7 +168,10 @@ class Limits:
         if stepper.is_adaptive:
             return _LEEWAY * by_sizes / multiplier.share
         if self._are_curvatures_known(task):
-            return bounded(self.others_curvature / multiplier.curvature)
+            by_curvatures = self.others_curvature / multiplier.curvature
+            # A floor under the others hides their curvature, but not the ratio of the norms.
+            by_norms = math.sqrt(by_curvatures * by_sizes)
+            return bounded(max(by_curvatures, _NORM_SHARE * by_norms))
         return by_sizes
 
     def _take_norms(self, losses: ByTask, norms: ByTask, others: float, step: int) -> None:

@@ -47,7 +47,7 @@ _HINGE = 1e-3  # of its peak, at which a loss counts as having met a limit of 0
 class Context(NamedTuple):
     """The rest of the run, at one step."""
 
-    age: int  # steps since the first limit was given
+    step: int
     decay: float  # the learning rate over the last step's, up to 1
     others: float  # the size of the other losses, but not much less than at their peak
     others_peak: float
@@ -80,14 +80,16 @@ class Multiplier:
         return max(self.peak, limit) - min(self.lowest, limit) or 1.0
 
     def update(self, loss: float | None, limit: float, context: Context) -> None:
-        self.share = running_mean(self.share, float(bool(loss)), context.age, _SLOW_MEMORY)
+        self.share = running_mean(self.share, float(bool(loss)), context.step, _SLOW_MEMORY)
         if loss is None:
             self._lower_set_point(limit, context)
             return
         before = self.last
         self._observe(loss, limit, context)
         # By the mean, so that one batch over the limit starts nothing.
-        if self.mean > limit and (not self.value or context.age < _GRACE):
+        if self.seen == 1 and self.value:  # the loss had a weight until now, and goes on from that
+            self.allowance = max(loss - limit, 0.0)
+        elif self.mean > limit and (not self.value or context.step < _GRACE):
             self._start(limit, context)
         elif self.value:
             self._lower_set_point(limit, context)
@@ -157,7 +159,7 @@ class Multiplier:
             self.allowance = max(min(lowered, self.mean - limit + _LIMIT_SHARE * height), 0.0)
 
     def _observe(self, loss: float, limit: float, context: Context) -> None:
-        is_early = context.age < _GRACE
+        is_early = context.step < _GRACE
         if self.seen:
             change = abs(loss - self.last)
             if self.seen > _FAR and not is_early:  # bad batches must not dull it for long
@@ -165,7 +167,7 @@ class Multiplier:
             self.noise = running_mean(self.noise, change, self.seen - 1, _SLOW_MEMORY)
         self.mean = running_mean(self.mean, loss, self.seen)
         self.lowest = min(self.lowest, self.mean)
-        if is_early or not self.value:
+        if is_early or not self.value or not self.seen:
             self.peak = max(self.peak, self.mean)
         self.last, self.seen = loss, self.seen + 1
 

@@ -77,7 +77,7 @@ class Notices:
         """Each loss is named once as a goal, or once as lifted. Of hundreds, only the first are."""
         if len(self._raised) >= _NAMED:
             return
-        goals, lifts = rule.balanced_goals(preference), rule.guess.lifts
+        goals, lifts = rule.balanced_goals(preference), rule.lifts()
         least = min(lifts.values(), default=1.0) if rule.guess.inherited else 1.0
         lifted = [task for task, lift in lifts.items() if lift > least and task not in goals]
         if not self._raised.issuperset(goals[1:]):

@@ -79,10 +79,13 @@ class Rule:
         goals = [task for task in free if task in self.histories and preference[task]]
         return goals if len(goals) > 1 else []
 
+    def lifts(self) -> ByTask:
+        return self.guess.bounded_lifts(self.goals.norms()) if self.named is None else {}
+
     def goals_to_probe(self, preference: ByTask) -> list[Task]:
         """Those that this step may probe, with the one that has waited longest first."""
-        goals = self.balanced_goals(preference) if self.steps >= self.due else []
-        return sorted(goals, key=self.goals.probed_at)
+        wanted = self._to_measure(preference) if self.steps >= self.due else []
+        return sorted(wanted, key=self.goals.probed_at)
 
     def is_in_every_step(self, task: Task) -> bool:
         if multiplier := self.limits.multipliers.get(task):
@@ -114,7 +117,7 @@ class Rule:
         """Take in a finished step, with the norms that it probed. ``every`` fixes the gap."""
         counted = self._counted(losses)
         self.note(losses)
-        goals = self.balanced_goals(preference)
+        goals = self._to_measure(preference)
         of_goals = {task: counted[task] for task in goals if task in counted}
         probed = {task: norms[task] for task in goals if task in norms}
         is_sample = self.steps >= self.due and (bool(probed) or not goals)
@@ -126,16 +129,20 @@ class Rule:
             usual = self.histories[task].size
             self.goals.take_norm(task, norm, counted.get(task, 0.0), usual, self.steps)
         self.steps += 1
+        if self.named is None and not probed.keys() <= set(self.balanced_goals(preference)):
+            self.start_ramp()  # a lift can now take effect
         if is_sample:
-            self._sample(counted)
+            self._sample(counted, preference)
             self._schedule(counted, probed, preference, every)
         if is_sample or has_news:
             self.reweigh(preference)
 
     def reweigh(self, preference: ByTask) -> None:
         goals = self.balanced_goals(preference)
-        factors = self.goals.factors({task: self.histories[task] for task in goals}, preference)
-        lifts = self.guess.lifts if self.named is None else {}
+        histories = {task: self.histories[task] for task in goals}
+        kept = self.histories.keys() - histories.keys() - self.limits.levels.keys() if goals else ()
+        size = math.fsum(preference[task] * self.histories[task].size for task in kept)
+        factors, lifts = self.goals.factors(histories, preference, size), self.lifts()
         # The other losses keep their weights next to the first goal.
         others = factors[goals[0]] / lifts.get(goals[0], 1.0) if goals else 1.0
         if self.named == "all":  # there are none, but for goals that have yet to be sampled
@@ -167,6 +174,15 @@ class Rule:
         """A probe moves nothing, so the losses of the step after it show the batches' noise."""
         return self.steps == self.goals.last_step + 1 and self.steps > 0
 
+    def _to_measure(self, preference: ByTask) -> list[Task]:
+        """The goals, and once each the tasks that a lift depends on."""
+        goals = self.balanced_goals(preference)
+        once = self.guess.to_probe() if self.named is None else ()
+        unread = (task for task in once if self.goals.probed_at(task) < 0 and task not in goals)
+        return goals + [
+            task for task in unread if preference[task] and task not in self.limits.levels
+        ]
+
     def _counted(self, losses: ByTask) -> ByTask:
         """Zero is absent, and NaN unknown. A limit keeps its own account."""
         limited = self.limits.levels
@@ -176,19 +192,19 @@ class Rule:
             if t not in limited and 1 / LARGEST_LOSS < abs(v) < LARGEST_LOSS
         }
 
-    def _sample(self, losses: ByTask) -> None:
+    def _sample(self, losses: ByTask, preference: ByTask) -> None:
         for task in losses:
             self.histories.setdefault(task, History())
         free = {t: h for t, h in self.histories.items() if t not in self.limits.levels}
         for task, history in free.items():
             history.take(losses.get(task))
-        if self.named is None and self.guess.review(free):
+        if self.named is None and self.guess.review(free, preference):
             self.start_ramp()
 
     def _schedule(
         self, losses: ByTask, probed: ByTask, preference: ByTask, every: int | None
     ) -> None:
-        goals, last = self.balanced_goals(preference), self.steps - 1
+        goals, last = self._to_measure(preference), self.steps - 1
         unread = [task for task in goals if self.goals.probed_at(task) < 0]
         is_opening = len(goals) - len(unread) < FIRST_PROBES and any(t in losses for t in unread)
         if not goals:

@@ -1,5 +1,6 @@
 """The rule as a user meets it in `Balancer` and in our optimizers: settings, checks and notices."""
 
+import math
 from collections.abc import Container, Mapping, Sequence
 from typing import Any, TypeAlias, cast
 
@@ -66,7 +67,12 @@ class Weights:
         rule, before = self.rule, set(self.rule.limits.levels)
         if isinstance(rule.named, tuple):
             _check_goals(rule.named, (), _limited(given))
+        in_force = rule.coefficients(rule.histories.keys() - before, self.relative(preference))
         rule.limits.assign(given, self.tasks if in_run else (), rule.steps)
+        for task, level in rule.limits.levels.items():
+            if task in in_force and level < math.inf:
+                multiplier = rule.limits.multipliers[task]
+                multiplier.value = multiplier.coefficient = in_force[task]
         if before != rule.limits.levels.keys():
             rule.due = min(rule.due, rule.steps)
             rule.reweigh(self.relative(preference))
