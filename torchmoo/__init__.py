@@ -2,6 +2,7 @@
 
 from torchmoo import metrics, problems
 from torchmoo._balance.balancer import Balancer
+from torchmoo._errors import NotFiniteError, TorchmooWarning
 from torchmoo._optim import AccG, AccGNoQ, AdamAccG, InertialG, SteepestDescent
 from torchmoo._qp import simplex_qp
 from torchmoo._solve import minimize, pareto_front, plot_front
@@ -14,7 +15,9 @@ __all__ = [
     "AdamAccG",
     "Balancer",
     "InertialG",
+    "NotFiniteError",
     "SteepestDescent",
+    "TorchmooWarning",
     "metrics",
     "minimize",
     "pareto_front",
@@ -24,5 +27,14 @@ __all__ = [
 ]
 
 # So pickles name only what is public.
-for _kind in (AccG, AccGNoQ, AdamAccG, Balancer, InertialG, SteepestDescent):
+for _kind in (
+    AccG,
+    AccGNoQ,
+    AdamAccG,
+    Balancer,
+    InertialG,
+    SteepestDescent,
+    NotFiniteError,
+    TorchmooWarning,
+):
     _kind.__module__ = __name__

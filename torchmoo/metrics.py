@@ -5,6 +5,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from torchmoo._errors import NotFiniteError
 from torchmoo._solve.function import Function, as_rows
 from torchmoo._solve.problem import SmoothProblem
 from torchmoo._solve.region import Bounds, read_starts
@@ -39,7 +40,7 @@ def criticality(
     values, jacobian = problem.slopes(points)
     if len(bad := (~jacobian.isfinite()).nonzero().tolist()):
         point, column, _ = bad[0]
-        raise ValueError(
+        raise NotFiniteError(
             f"The gradient of {problem.name_of(column)} at point {point} is not finite."
         )
     problem.refuse_hidden_dependence(points, values, jacobian)

@@ -96,7 +96,7 @@ def test_what_cannot_be_balanced_is_refused_with_the_remedy():
     params = list(Net().parameters())
     torchmoo.Balancer(taken := torch.optim.SGD(params))
     for given, message in [
-        (torch.optim.LBFGS(params), "coefficient/"),
+        (torch.optim.LBFGS(params), r"report\(\)\.weights"),
         (torchmoo.AdamAccG(params), r"optimizer\.combine"),
         (params, r"torch\.optim\.Optimizer"),
         (taken, "already"),

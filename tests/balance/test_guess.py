@@ -48,7 +48,7 @@ def test_a_loss_in_small_units_is_lifted_gradually_to_a_tenth_with_one_warning(k
     def script(k):
         return [falling(k, 2), 1e-4 * falling(k, 2)]
 
-    with pytest.warns(UserWarning, match=r'of 1 is raised.*goals="all".*goals=\[\]') as said:
+    with pytest.warns(UserWarning, match=r'of 1 was raised.*goals="all".*goals=\[\]') as said:
         found = ratios(kind, script)[:, 0]
     assert len(said) == 1
     assert (found[:25].max(), found[-1]) == (1, pytest.approx(1000))
@@ -74,7 +74,7 @@ def test_a_task_that_is_turned_off_lifts_no_other(kind):
 
 @both
 def test_a_lift_is_taken_back_from_a_loss_that_grows(kind):
-    with pytest.warns(UserWarning, match="is raised"):
+    with pytest.warns(UserWarning, match="was raised"):
         found = ratios(kind, lambda k: [1, 1e-4 * (falling(k, 2) + max(0, k - 150) / 20)])
     assert (found.max(), found[-1, 0]) == (pytest.approx(1000, rel=0.02), 1)
 
@@ -84,7 +84,7 @@ def test_losses_that_fall_far_together_become_goals_gradually_with_one_warning(k
     def script(k):
         return [falling(k, 1e4), 0.5 * falling(k, 1e4), 1e-6 * (1 + min(k, 20))]
 
-    with pytest.warns(UserWarning, match=r"0 and 1 have fallen together.*goals=\[\]") as said:
+    with pytest.warns(UserWarning, match=r"0 and 1 had fallen together.*goals=\[\]") as said:
         found = ratios(kind, script, 2000)
     assert len(said) == 1
     assert found[-1, 0] > 100

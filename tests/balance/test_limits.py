@@ -321,7 +321,7 @@ def test_a_limit_out_of_reach_warns_once_stays_finite_and_recovers(kind, unit):
         return ball(*given, unit, offset=2)
 
     run = any_loop(kind, limits={"size": unit})
-    with pytest.warns(UserWarning, match=r"'size' seems out of reach.* at 2") as said:
+    with pytest.warns(UserWarning, match=r"'size' seemed out of reach.* at 2") as said:
         run.train(900, losses)
     assert len(said) == 1
     assert size(run) < 0.02

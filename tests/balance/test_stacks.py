@@ -237,5 +237,5 @@ def test_an_optimizer_that_saves_no_groups_is_reported():
 @pytest.mark.parametrize("options", [{"line_search_fn": None}, {"tolerance_grad": 1e-10}])
 def test_an_optimizer_with_a_line_search_is_refused_with_the_hand_over(options):
     """The options are those of DeepXDE's NNCG, and of scimba's SSBroyden."""
-    with pytest.raises(TypeError, match=r"along a line.*Adam first.*coefficient/"):
+    with pytest.raises(TypeError, match=r"along a line.*Adam first.*weights"):
         torchmoo.Balancer(torch.optim.Optimizer(Net().parameters(), options))

@@ -11,6 +11,7 @@ from torch.autograd.graph import GradientEdge, get_gradient_edge
 
 from torchmoo._autodiff.internals import STACK
 from torchmoo._autodiff.vectors import to_host
+from torchmoo._errors import NotFiniteError
 
 _Loss: TypeAlias = Tensor | float | None
 LossesLike: TypeAlias = Tensor | Sequence[_Loss] | Mapping[str, _Loss]
@@ -18,10 +19,6 @@ LossesLike: TypeAlias = Tensor | Sequence[_Loss] | Mapping[str, _Loss]
 Task: TypeAlias = int | str
 Tasks: TypeAlias = tuple[Task, ...]
 ByTask: TypeAlias = dict[Task, float]
-
-
-class NotFiniteError(ValueError):
-    """A loss or gradient is NaN or infinite."""
 
 
 class Losses(NamedTuple):

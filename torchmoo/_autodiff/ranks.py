@@ -10,6 +10,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchmoo._autodiff.vectors import Vectors
+from torchmoo._errors import NotFiniteError
 
 T = TypeVar("T")
 
@@ -73,7 +74,7 @@ class Ranks:
         except Exception as error:
             if self.size > 1 and not hasattr(error, _SHARED):
                 # Handlers should agree across ranks, but the error itself may not pickle.
-                kinds = (RuntimeError, ValueError, TypeError, Exception)
+                kinds = (NotFiniteError, RuntimeError, ValueError, TypeError, Exception)
                 kind = next(kind for kind in kinds if isinstance(error, kind))
                 self._exchange(kind(f"{type(error).__name__}: {error}"))
                 setattr(error, _SHARED, True)

@@ -1,10 +1,10 @@
 """The rule beside any torch optimizer, which it follows through that optimizer's hooks."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
-from weakref import WeakSet
+from weakref import WeakKeyDictionary, ref
 
 import torch
 from torch import Tensor
@@ -21,11 +21,12 @@ from torchmoo._balance.masters import Originals, TappedStep
 from torchmoo._balance.notices import Watch
 from torchmoo._balance.one_pass import Step
 from torchmoo._balance.optimizers import params_of, unwrapped
+from torchmoo._balance.report import Report
 from torchmoo._balance.rule import Rule
 from torchmoo._balance.weights import Weights
 from torchmoo._options import GoalsLike, LimitsLike, Preference, checked_preference
 
-_BALANCED: WeakSet[Optimizer] = WeakSet()
+_BALANCED: WeakKeyDictionary[Optimizer, "ref[Balancer]"] = WeakKeyDictionary()
 
 
 class Balancer:
@@ -108,6 +109,10 @@ class Balancer:
         """Each task's mean loss, coefficient and excess over a limit; empty before a step."""
         return self._current().stats(self._preference, self._ranks)
 
+    def report(self) -> Report:
+        """What the weighting has done. Print it, or take its ``weights`` or its ``plot()``."""
+        return self._current().report(self._preference, self._ranks)
+
     @property
     def goals(self) -> GoalsLike:
         """The losses that are balanced. It may be assigned between steps."""
@@ -167,7 +172,7 @@ class Balancer:
             vars(optimizer)["load_state_dict"] = partial(self._load_by, optimizer.load_state_dict)
         self._group = optimizer.param_groups[0]
         self._write()
-        _BALANCED.add(optimizer)
+        _BALANCED[optimizer] = ref(self)  # the optimizer's hooks keep it alive
 
     # A step.
 
@@ -292,6 +297,15 @@ class Balancer:
         self._weights.adopt(rule, self._preference)
         if given not in (None, self._preference):
             self._weights.notices.of_saved_setting("preference", given, self._preference)
+
+
+def balancer_of(optimizer: Any, parameters: Callable[[], Iterable[Tensor]]) -> Balancer:
+    """The one that it has, or a new one. DeepSpeed may have taken ``parameters`` out of it."""
+    if (known := _BALANCED.get(optimizer := unwrapped(optimizer))) and (found := known()):
+        return found
+    found = Balancer(optimizer)
+    found._originals = Originals(list(parameters()))
+    return found
 
 
 def _parsed(text: str | None) -> tuple[Rule, Preference] | None:

@@ -21,6 +21,7 @@ def migrated(old: dict[str, Any]) -> dict[str, Any]:
         "steps": steps,
         "listed": old["listed"],
         "means": [(task, (trace["loss"], trace["seen"])) for task, trace in traces.items()],
+        "firsts": [(task, trace["start"]) for task, trace in traces.items()],
         "due": steps,
         "histories": list(histories.items()),
         "named": None,

@@ -146,11 +146,6 @@ class Limits:
         self.damping = 1 / bounded(max([1.0, *excesses]))
         return [t for t, m in active.items() if m.is_out_of_reach(self.levels[t])]
 
-    def stats(self) -> dict[str, float]:
-        means = {task: each.mean for task, each in self.multipliers.items() if each.seen}
-        excess = {f"excess/{task}": mean - self.levels[task] for task, mean in means.items()}
-        return {f"loss/{task}": mean for task, mean in means.items()} | excess
-
     def _active(self) -> dict[Task, Multiplier]:
         return {t: m for t, m in self.multipliers.items() if m.value and m.share > _LEFT}
 

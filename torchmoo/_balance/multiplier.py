@@ -41,6 +41,7 @@ _FIRST = 0.01  # at its start: low, since early in a run the others have yet to 
 _OFFSET = 0.3  # about what real problems end at, so that the gain is neither too low nor too high
 _MOST = 1e4  # at this, the others have all but no say
 _PATIENCE = 50  # steps at that, before the user is told
+_NEAR = 0.03  # of the limit's size, within which it counts as met
 _HINGE = 1e-3  # of its peak, at which a loss counts as having met a limit of 0
 
 
@@ -111,6 +112,10 @@ class Multiplier:
         """At a start, by the ratio of the norms. The losses' sizes mislead if they have offsets."""
         self.value = min(self.value, self._norm_ratio(limit, context) * self._rarity)
         self.coefficient = min(self.coefficient, self.value)
+
+    def is_unmet(self, limit: float) -> bool:
+        """By more than its mean's noise explains, which is about a fifth of the batches'."""
+        return self.mean - limit > max(_NEAR * self._size(limit), self.noise / 2)
 
     def is_out_of_reach(self, limit: float) -> bool:
         return self.full_steps >= _PATIENCE and (bool(limit) or self.mean > _HINGE * self.peak)

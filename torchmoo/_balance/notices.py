@@ -1,6 +1,5 @@
 """What the user is told, once each."""
 
-import warnings
 from collections.abc import Sequence
 
 from torch import Tensor
@@ -9,6 +8,7 @@ from torchmoo._autodiff import internals
 from torchmoo._autodiff.losses import ByTask, Losses, Task
 from torchmoo._balance.one_pass import Step
 from torchmoo._balance.rule import Rule
+from torchmoo._errors import warn
 from torchmoo._options import Preference, unknown_preferences
 
 _BLANK_READINGS = 4  # from the start; a head that starts at zero explains the first few
@@ -24,7 +24,7 @@ class Notices:
 
     def warn_once(self, message: str, topic: str | None = None) -> None:
         if (topic or message) not in self._said:
-            warnings.warn(f"torchmoo: {message}", stacklevel=2)
+            warn(f"torchmoo: {message}")
             self._said.add(topic or message)
 
     def of_metrics(self, losses: Losses) -> None:
@@ -77,20 +77,19 @@ class Notices:
         """Each loss is named once as a goal, or once as lifted. Of hundreds, only the first are."""
         if len(self._raised) >= _NAMED:
             return
-        goals, lifts = rule.balanced_goals(preference), rule.lifts()
-        least = min(lifts.values(), default=1.0) if rule.guess.inherited else 1.0
-        lifted = [task for task, lift in lifts.items() if lift > least and task not in goals]
+        goals, lifts = rule.balanced_goals(preference), rule.raised()
+        lifted = [task for task in lifts if task not in goals]
         if not self._raised.issuperset(goals[1:]):
-            what = f"{_names(goals)} have fallen together, so they are now balanced as goals"
+            what = f"{_names(goals)} had fallen together, and became goals"
         elif new := [task for task in lifted if task not in self._raised]:
-            largest = max(lifts[task] for task in new) / least
-            what = f"the weight of {_names(new)} is raised up to {largest:.3g}-fold, for its units"
+            largest = max(lifts[task] for task in new)
+            what = f"the weight of {_names(new)} was raised up to {largest:.3g}-fold, for its units"
         else:
             return
         self._raised.update(goals[1:], lifted)
         self.warn_once(
-            f'{what}. That is a guess. To confirm it, set goals="all" or list the losses to '
-            "balance. To keep your own weights, set goals=[]."
+            f"at step {rule.steps}, {what}. That is a guess. To confirm it, set "
+            'goals="all" or list the losses to balance. To keep your own weights, set goals=[].'
         )
 
     def of_limits(self, rule: Rule, out_of_reach: Sequence[Task]) -> None:
@@ -101,10 +100,11 @@ class Notices:
                 topic="missing limit",
             )
         for task in out_of_reach:
+            level, mean = rule.limits.levels[task], rule.limits.multipliers[task].mean
             self.warn_once(
-                f"the limit of {rule.limits.levels[task]:.4g} on task {task!r} seems out of reach: "
-                f"its loss has stopped falling at {rule.limits.multipliers[task].mean:.4g}. Until "
-                "it is met or loosened, the other tasks make little progress.",
+                f"at step {rule.steps}, the limit of {level:.4g} on task {task!r} seemed out of "
+                f"reach: its loss was stuck at {mean:.4g}. While it is, the other tasks make "
+                "little progress. report() has its present state.",
                 topic=f"limit {task}",
             )
 

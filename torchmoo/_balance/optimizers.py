@@ -13,6 +13,10 @@ def params_of(optimizer: Optimizer) -> list[Tensor]:
     return [param for group in optimizer.param_groups for param in group["params"]]
 
 
+def has_line_search(optimizer: Optimizer) -> bool:
+    return any(str(option).startswith(_OF_A_LINE_SEARCH) for option in optimizer.defaults)
+
+
 def unwrapped(optimizer: object) -> Optimizer:
     """The optimizer whose hooks run, if it can be balanced."""
     if "DeepSpeed" in type(optimizer).__name__ and hasattr(optimizer, "optimizer"):
@@ -24,11 +28,11 @@ def unwrapped(optimizer: object) -> Optimizer:
             "Balancer needs a torch.optim.Optimizer whose __init__ has run, to follow its steps, "
             f"not {type(optimizer).__name__}."
         )
-    if any(str(option).startswith(_OF_A_LINE_SEARCH) for option in optimizer.defaults):
+    if has_line_search(optimizer):
         raise TypeError(
             f"{type(optimizer).__name__} searches along a line, so it needs an objective that "
             "stays the same, and a Balancer changes it. Balance with Adam first. Then give it the "
-            'sum of stats[f"coefficient/{task}"] * loss, with stats = balancer.stats().'
+            "sum of the losses, each times its entry in balancer.report().weights."
         )
     if hasattr(optimizer, "combine"):
         raise TypeError(f"{type(optimizer).__name__} balances by itself: use optimizer.combine.")

@@ -30,6 +30,7 @@ class Rule:
     steps: int = 0
     listed: Tasks = ()  # as of the last step that was read
     means: dict[Task, tuple[float, int]] = field(default_factory=dict)  # with counts, for `stats`
+    firsts: ByTask = field(default_factory=dict)  # the means at their start, for the report
     due: int = 0  # the step of the next sample
     histories: dict[Task, History] = field(default_factory=dict)
 
@@ -82,6 +83,11 @@ class Rule:
     def lifts(self) -> ByTask:
         return self.guess.bounded_lifts(self.goals.norms()) if self.named is None else {}
 
+    def raised(self) -> ByTask:
+        """The lifted losses, and by how much next to the others."""
+        least = min(self.guess.inherited.values(), default=1.0)
+        return {task: lift / least for task, lift in self.lifts().items() if lift > least}
+
     def goals_to_probe(self, preference: ByTask) -> list[Task]:
         """Those that this step may probe, with the one that has waited longest first."""
         wanted = self._to_measure(preference) if self.steps >= self.due else []
@@ -92,10 +98,15 @@ class Rule:
             return multiplier.share > REGULAR
         return task == OTHERS or self.histories[task].is_regular
 
+    def mean_losses(self) -> ByTask:
+        limited = {t: each.mean for t, each in self.limits.multipliers.items() if each.seen}
+        return {task: mean for task, (mean, _) in self.means.items()} | limited
+
     def stats(self, preference: ByTask) -> dict[str, float]:
-        found = {f"loss/{task}": self.means[task][0] for task in sorted(self.means)}
-        coefficients = self.coefficients(sorted({*self.listed, *self.means}), preference)
-        found |= self.limits.stats()
+        means, levels = self.mean_losses(), self.limits.levels
+        found = {f"loss/{task}": means[task] for task in sorted(means)}
+        found |= {f"excess/{task}": means[task] - levels[task] for task in levels if task in means}
+        coefficients = self.coefficients(sorted({*self.listed, *means}), preference)
         return found | {f"coefficient/{task}": value for task, value in coefficients.items()}
 
     def note(self, losses: ByTask) -> None:
@@ -103,6 +114,8 @@ class Rule:
         for task, loss in self._counted(losses).items():
             mean, count = self.means.get(task, (0.0, 0))
             self.means[task] = running_mean(mean, loss, count), count + 1
+            if count < START:
+                self.firsts[task] = self.means[task][0]
 
     def pass_step(self) -> None:
         self.steps += 1
@@ -117,6 +130,9 @@ class Rule:
         """Take in a finished step, with the norms that it probed. ``every`` fixes the gap."""
         counted = self._counted(losses)
         self.note(losses)
+        for task in self.limits.levels.keys() & losses.keys():
+            if math.isfinite(losses[task]):
+                self.firsts.setdefault(task, losses[task])
         goals = self._to_measure(preference)
         of_goals = {task: counted[task] for task in goals if task in counted}
         probed = {task: norms[task] for task in goals if task in norms}

@@ -53,7 +53,7 @@ def loaded(state: dict[str, Any], version: int = FORMAT_VERSION) -> Rule:
         "guess": Guess(**guess | _dicts(guess, "lifts", "inherited")),
         "limits": _loaded_limits(state["limits"]),
     }
-    return Rule(**state | _dicts(state, "factors", "slopes") | parts)
+    return Rule(**state | _dicts(state, "firsts", "factors", "slopes") | parts)
 
 
 def _loaded_limits(state: dict[str, Any]) -> Limits:

@@ -6,10 +6,12 @@ from typing import Any, TypeAlias, cast
 
 from torchmoo._autodiff.losses import ByTask, Losses, Task, Tasks, check_same_form, join_tasks
 from torchmoo._autodiff.ranks import Ranks
+from torchmoo._balance.journal import Journal
 from torchmoo._balance.ledger import Call, Pooled, pooled
 from torchmoo._balance.limits import Stepper
 from torchmoo._balance.notices import Notices
 from torchmoo._balance.one_pass import Step
+from torchmoo._balance.report import Report, report_of
 from torchmoo._balance.rule import Rule
 from torchmoo._options import (
     GoalsLike,
@@ -27,7 +29,7 @@ class Weights:
     """A step's work grows only with the tasks that it has, unless the rule reads that step."""
 
     def __init__(self) -> None:
-        self.rule, self.notices = Rule(), Notices()
+        self.rule, self.notices, self._journal = Rule(), Notices(), Journal()
         self._unread: list[list[Call]] = []  # the steps whose losses are still on the device
         self._are_goals_checked = False
         self._relative: tuple[Preference, Tasks, ByTask] | None = None
@@ -79,7 +81,7 @@ class Weights:
 
     def adopt(self, loaded: Rule, preference: Preference) -> None:
         """A checkpoint's goals and limits hold. If it has none, those that were given stay."""
-        given, self.rule = self.rule, loaded
+        given, self.rule, self._journal = self.rule, loaded, Journal()
         self._unread, self._are_goals_checked = [], False
         if loaded.named is None and given.named is not None:
             named = given.named
@@ -151,6 +153,7 @@ class Weights:
             self.notices.of_limits(
                 rule, rule.limits.update(losses, norms, others, stepper, rule.steps)
             )
+        self._journal.write(rule, relative)
         self.notices.after_step(rule, preference, relative, norms)
 
     def observe(self, listed: Tasks, losses: ByTask, preference: Preference) -> None:
@@ -170,6 +173,10 @@ class Weights:
     def stats(self, preference: Preference, ranks: Ranks) -> dict[str, float]:
         self.catch_up(ranks)
         return self.rule.stats(self.relative(preference))
+
+    def report(self, preference: Preference, ranks: Ranks) -> Report:
+        self.catch_up(ranks)
+        return report_of(self.rule, self._journal, self.relative(preference))
 
 
 def _limited(limits: LimitsLike) -> list[Task]:

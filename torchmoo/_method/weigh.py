@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from torchmoo._autodiff.losses import ByTask, Tasks
 from torchmoo._autodiff.vectors import Array
+from torchmoo._errors import NotFiniteError
 from torchmoo._method.scale import pushed, shortened
 from torchmoo._method.setup import Setup
 from torchmoo._qp import solve_gram
@@ -226,7 +227,7 @@ def _checked(given: object, tasks: list[int | str]) -> Array:
             f"{tasks}, so shape ({len(tasks)},), but it returned shape {weights.shape}."
         )
     if not np.isfinite(weights).all():
-        raise ValueError(f"weighting returned weights that are not finite: {weights.tolist()}.")
+        raise NotFiniteError(f"weighting returned weights that are not finite: {weights.tolist()}.")
     return weights
 
 

@@ -12,7 +12,6 @@ from torchmoo._autodiff import internals
 from torchmoo._autodiff.graph import TaskGraph
 from torchmoo._autodiff.jacobian import FEW_TASKS, Jacobian
 from torchmoo._autodiff.losses import (
-    NotFiniteError,
     Tasks,
     join_tasks,
     read_losses,
@@ -20,6 +19,7 @@ from torchmoo._autodiff.losses import (
 )
 from torchmoo._autodiff.routes import Routes
 from torchmoo._autodiff.vectors import Vectors, norm, times
+from torchmoo._errors import NotFiniteError
 from torchmoo._method.method import Choice, Method
 from torchmoo._optim.grads import Grads, read_grads
 from torchmoo._optim.run import Finished, NewMethod, Run, mixed_ways

@@ -11,7 +11,6 @@ from torchmoo._autodiff.jacobian import Jacobian
 from torchmoo._autodiff.losses import (
     ByTask,
     Losses,
-    NotFiniteError,
     Task,
     Tasks,
     add_by_task,
@@ -21,6 +20,7 @@ from torchmoo._autodiff.losses import (
 from torchmoo._autodiff.modes import full_precision
 from torchmoo._autodiff.replay import buffers_restored
 from torchmoo._autodiff.vectors import lengths, norm, to_host
+from torchmoo._errors import NotFiniteError
 from torchmoo._method.method import Choice, Method
 from torchmoo._optim.grads import read_grads
 from torchmoo._optim.run import Finished, NewMethod, Run, mixed_ways

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributed import ProcessGroup
 from torch.optim.optimizer import ParamsT
 
+from torchmoo._balance.report import Report
 from torchmoo._method import weigh
 from torchmoo._method.method import Stages
 from torchmoo._method.metric import Adam, LearningRate
@@ -369,6 +370,11 @@ class AdamAccG(MultiTaskOptimizer):
             measure_every=measure_every,
         )
         self.goals, self.limits = goals, limits
+
+    def report(self) -> Report:
+        """What the weighting has done. Print it, or take its ``weights`` or its ``plot()``."""
+        check_auto(self.param_groups[0]["normalize"], reports=True)
+        return self._run.weights.report(self.preference, self._run.ranks)
 
     @property
     def limits(self) -> LimitsLike:

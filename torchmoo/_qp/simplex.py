@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torchmoo._autodiff import internals
+from torchmoo._errors import NotFiniteError
 from torchmoo._qp.derivative import Solution
 from torchmoo._qp.exact import semidefinite, solve_exact
 from torchmoo._qp.quick import solve_by_pivoting, solve_pairs, solve_quickly
@@ -93,7 +94,7 @@ def _exactly(Q: Array, p: Array, rounding: float, start: Array | None = None) ->
 def _scaled(Q: Array, p: Array, rounding: float) -> ScaledQP:
     for name, array in (("Q", Q), ("p", p)):
         if not np.isfinite(array).all():
-            raise ValueError(f"{name} must be finite, but it holds NaN or infinity.")
+            raise NotFiniteError(f"{name} must be finite, but it holds NaN or infinity.")
     problem = rescale(symmetric(Q), p.reshape(-1, p.shape[-1]))
     return problem._replace(H=semidefinite(problem.H, rounding))
 

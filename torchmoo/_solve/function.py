@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchmoo._autodiff.vectors import Array
+from torchmoo._errors import NotFiniteError
 
 Function: TypeAlias = Callable[[Tensor], Tensor | Sequence[Tensor] | Mapping[str, Tensor]]
 
@@ -141,7 +142,7 @@ def as_rows(name: str, points: Tensor | ArrayLike) -> Tensor:
             f"{tuple(rows.shape)}."
         )
     if not rows.isfinite().all():
-        raise ValueError(f"{name} must be finite, but it holds NaN or infinity.")
+        raise NotFiniteError(f"{name} must be finite, but it holds NaN or infinity.")
     return (rows if rows.is_floating_point() else rows.double()).reshape(-1, rows.shape[-1])
 
 

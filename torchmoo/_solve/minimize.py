@@ -88,7 +88,7 @@ def minimize(
         f, box, starts, constraints=constraints, equalities=equalities, vectorized=vectorized
     )
     if len(starts) >= _MANY:
-        problem.warn_if_looped("minimize", stacklevel=2)
+        problem.warn_if_looped("minimize")
     starts, values = _feasible(problem, box.clamp(starts))
     tasks = problem.objective.names or range(problem.m)
     if fault := checks.unknown_preferences(options.get("preference"), tasks):

@@ -1,6 +1,5 @@
 """`pareto_front`: check the arguments, run the search, and judge what it found."""
 
-import warnings
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -9,6 +8,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from torchmoo._errors import NotFiniteError, warn
 from torchmoo._options import SEARCH_RANGES, check_ranges
 from torchmoo._solve.doubts import doubt
 from torchmoo._solve.front import Front
@@ -73,9 +73,9 @@ def pareto_front(
     values, jacobian = problem.slopes(x)
     usable = values.isfinite().all(1) & jacobian.isfinite().flatten(1).all(1)
     if not usable.any():
-        raise ValueError("f or its gradient is NaN or infinite at every start.")
+        raise NotFiniteError("f or its gradient is NaN or infinite at every start.")
     problem.refuse_hidden_dependence(x[usable], values[usable], jacobian[usable])
-    problem.warn_if_looped("pareto_front", stacklevel=3)
+    problem.warn_if_looped("pareto_front")
 
     descent = TargetDescent(problem)
     starts = Points(on_host(x), on_host(values), np.ones((len(x), 1)))
@@ -87,7 +87,7 @@ def pareto_front(
         front = search.better_of(search.polish(grown, points), starts, points)
         bar.update()
     if reason := doubt(descent, search, front, grown):
-        warnings.warn(f"pareto_front: {reason}", stacklevel=3)
+        warn(f"pareto_front: {reason}")
     return _as_front(problem, like(front.x, x), like(front.values[:, : problem.m], x))
 
 

@@ -1,6 +1,5 @@
 """A smooth problem: objectives, a box and constraints, with their values and gradients."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from torchmoo._autodiff.graph import precision_behind
 from torchmoo._autodiff.vectors import Array
+from torchmoo._errors import warn
 from torchmoo._qp import solve_gram
 from torchmoo._solve.function import BatchFunction, Function, like, on_host, position_of
 from torchmoo._solve.region import Box, steepest_step
@@ -88,13 +88,12 @@ class SmoothProblem:
         values = values / self._gains if as_given and self._gains is not None else values
         return like(self.excess(on_host(values)).max(1, initial=0), values)
 
-    def warn_if_looped(self, caller: str, stacklevel: int) -> None:
+    def warn_if_looped(self, caller: str) -> None:
         if looped := [function.label for function in self._functions if function.is_looped]:
-            warnings.warn(
+            warn(
                 f"{caller}: {' and '.join(looped)} cannot be vmapped, so every point takes a call "
                 "of its own, and the run will be slow. Avoid branches on values, item() and "
-                "writes in place, or take a batch (points, n) and pass vectorized=True.",
-                stacklevel=stacklevel + 1,
+                "writes in place, or take a batch (points, n) and pass vectorized=True."
             )
 
     def slopes(self, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,157 @@
+"""`report()`, with each finding on a run that has the trouble and on one that has not."""
+
+import io
+import pickle
+import warnings
+from xml.etree import ElementTree
+
+import pytest
+import torch
+from matplotlib import pyplot
+from torch import nn
+
+import torchmoo
+from tests.balance.loops import both, loop, quiet, uneven
+from tests.balance.test_limits import ball, point
+from tests.optim.toys import Net, jacobian
+
+pytestmark = quiet
+
+
+def fitted(kind, second, steps=500, **options):
+    """A line is fitted to noisy targets, beside a second loss of the inputs and both outputs."""
+
+    def losses(net, seed):
+        first, other = net(x := torch.randn(128, 4)).T
+        fit = (first - x.sum(1) - 0.3 * torch.randn(128)).square().mean()
+        return {"fit": fit, "second": second(x, first, other)}
+
+    model = nn.Linear(4, 2)
+    nn.init.zeros_(model.weight), nn.init.zeros_(model.bias)
+    return loop(kind, model, 0.03, **options).train(steps, losses, decay=True).balancer.report()
+
+
+def learnable(x, first, other):
+    return 1e-4 * (other - x[:, 0] - 0.3 * torch.randn(128)).square().mean()
+
+
+@both
+@pytest.mark.parametrize("goals", ["all", None])
+def test_a_healthy_run_has_no_findings(kind, goals):
+    report = fitted(kind, learnable, goals=goals)
+    assert report.findings == []
+    assert str(report).endswith("No findings.")
+    assert report.rows["second"].role == ("goal" if goals else "guessed goal")
+
+
+@both
+def test_a_goal_that_cannot_be_learnt_has_stopped_falling(kind):
+    (finding,) = fitted(
+        kind, lambda x, first, other: (other - torch.randn(128)).square().mean()
+    ).findings
+    assert "'second' has stopped falling" in finding
+
+
+@both
+def test_a_penalty_that_is_called_a_goal_is_a_trade_off_and_otherwise_no_finding(kind):
+    def penalty(x, first, other):
+        return 1e-3 * first.square().mean()
+
+    (finding,) = fitted(kind, penalty, preference={"second": 0.3}).findings
+    assert "'second' and 'fit' look like a trade-off" in finding
+    assert fitted(kind, penalty, goals=["fit"]).findings == []
+
+
+@pytest.mark.parametrize(("goals", "count"), [([], 1), ("all", 0)])
+def test_a_loss_that_is_drowned_is_found_unless_it_is_a_goal(goals, count):
+    optimizer = torch.optim.SGD([x := torch.zeros(2, requires_grad=True)], 0.002)
+    balancer = torchmoo.Balancer(optimizer, goals=goals)
+    for _ in range(400):
+        optimizer.zero_grad()
+        balancer.combine({"large": (x[0] - 1) ** 2, "small": 1e-5 * (x[1] - 1) ** 2}).backward()
+        optimizer.step()
+    assert ["'small' is drowned" in text for text in balancer.report().findings] == [True] * count
+
+
+@both
+@pytest.mark.filterwarnings("ignore:torchmoo.*out of reach")
+def test_a_limit_is_reported_while_it_is_not_met_and_no_longer(kind):
+    def losses(*given):
+        return ball(*given, offset=2)
+
+    run = loop(kind, point(), 0.03, goals=None, limits={"size": 1})
+    (early,), (late,) = (run.train(steps, losses).balancer.report().findings for steps in (70, 600))
+    assert "'size' is not met" in early
+    assert ("still being approached" in early, "out of reach" in late) == (True, True)
+    run.balancer.limits = {"size": 3}
+    report = run.train(500, losses, decay=True).balancer.report()
+    assert (report.findings, report.rows["size"].role) == ([], "limit 3")
+
+
+@both
+def test_the_rows_hold_the_means_the_coefficients_and_the_shares(kind):
+    def losses(net, seed):
+        return dict(zip("abc", uneven(net, 0), strict=True))
+
+    run = loop(kind, Net(3), 1e-9, goals=["a", "b"], preference={"a": 2})
+    assert run.balancer.report().rows.keys() <= {"a", "b"}
+    report, values = run.train(10, losses).balancer.report(), losses(run.model, 0)
+    assert list(report.weights.values()) == run.coefficients()
+    lengths = jacobian(run.model, [report.weights[t] * values[t] for t in "ab"]).norm(dim=1)
+    for task, share in zip("abc", [*(lengths / lengths.sum()).tolist(), 0], strict=True):
+        row, value = report.rows[task], values[task].item()
+        assert (row.first, row.mean, row.share or 0) == pytest.approx(
+            (value, value, share), rel=1e-4
+        )
+    assert [row.role for row in report.rows.values()] == ["goal", "goal", "kept weight"]
+
+
+@both
+def test_names_are_drawn_and_shown_as_plain_text(kind):
+    names = ["_cost in $ per $\\bad", "<b>edge</b>"]
+    run = loop(kind, Net()).train(40, lambda *given: dict(zip(names, uneven(*given), strict=True)))
+    figure = (report := run.balancer.report()).plot()
+    figure.savefig(io.BytesIO())
+    assert {text.get_text() for text in figure.legends[0].get_texts()} == set(names)
+    pyplot.close(figure)
+    cells = [cell.text for cell in ElementTree.fromstring(report._repr_html_()).iter("td")]
+    assert set(names) <= set(cells)
+
+
+def test_the_history_is_bounded_and_spans_the_run():
+    optimizer = torch.optim.SGD([x := torch.zeros(1, requires_grad=True)], 0.0)
+    balancer = torchmoo.Balancer(optimizer, goals=[])
+    with pytest.raises(ValueError, match="before the first step"):
+        balancer.report().plot()
+    for _ in range(7000):
+        balancer.combine([x - 1]).backward()
+        optimizer.step()
+    steps = (figure := balancer.report().plot()).axes[0].lines[0].get_xdata()
+    pyplot.close(figure)
+    assert (100 < len(steps) <= 256, steps[0], steps[-1] > 6900) == (True, 1, True)
+
+
+def test_a_report_needs_the_rule():
+    with pytest.raises(ValueError, match='normalize="auto"'):
+        loop("AdamAccG", Net(), normalize="gradient").optimizer.report()
+
+
+@both
+def test_a_warning_has_our_class_and_points_at_the_users_line(kind):
+    run = loop(kind, Net(), preference={"typo": 2})
+    loss = run.combine(dict(zip("ab", uneven(run.model, 0), strict=True)))
+    with warnings.catch_warnings(record=True, action="always") as said:
+        loss.backward(), run.optimizer.step()
+        torchmoo.minimize(lambda x: [x[0].item() * x[0], x @ x], torch.ones(30, 2), max_iter=1)
+    ours = [warning for warning in said if warning.category is torchmoo.TorchmooWarning]
+    assert [warning.filename for warning in ours] == [__file__] * 2
+    assert issubclass(torchmoo.TorchmooWarning, UserWarning)
+
+
+def test_what_is_not_finite_has_an_error_of_its_own():
+    run = loop("AdamAccG", Net())
+    run.combine([loss * torch.nan for loss in uneven(run.model, 0)]).backward()
+    for call in (run.optimizer.step, lambda: torchmoo.simplex_qp(torch.eye(3) * torch.nan)):
+        with pytest.raises(torchmoo.NotFiniteError) as caught:
+            call()
+        assert isinstance(pickle.loads(pickle.dumps(caught.value)), ValueError)

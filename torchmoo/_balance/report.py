@@ -1,0 +1,156 @@
+"""What the weighting did in a run: a table, findings, the weights, and a picture."""
+
+import html
+import math
+import textwrap
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+from torchmoo._autodiff.losses import ByTask, Task
+from torchmoo._balance import findings
+from torchmoo._balance.journal import Journal
+from torchmoo._balance.rule import Rule
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_HEADER = ("loss", "role", "first mean", "present mean", "coefficient", "share of gradient")
+_WIDTH = 88  # characters of a finding's line
+_NAMED_IN_PLOT = 10  # as many as matplotlib has colours
+
+
+class Row(NamedTuple):
+    role: str
+    first: float | None
+    mean: float | None
+    coefficient: float
+    share: float | None  # of the summed lengths of the goals' weighted gradients, as last probed
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    steps: int
+    rows: dict[Task, Row]
+    findings: list[str]
+    _curves: dict[Task, list[tuple[int, float, float]]]
+
+    @property
+    def weights(self) -> ByTask:
+        """Each loss's coefficient, for a plain sum or for L-BFGS."""
+        return {task: row.coefficient for task, row in self.rows.items()}
+
+    def plot(self) -> "Figure":
+        """The mean losses and the coefficients, since the run began or was loaded."""
+        try:
+            from matplotlib import pyplot
+        except ImportError as error:
+            raise ImportError("A report's plot needs matplotlib: pip install matplotlib") from error
+        if not self._curves:
+            raise ValueError("There is nothing to plot before the first step.")
+        figure, panels = pyplot.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
+        for column, (axes, title) in enumerate(
+            zip(panels, ("mean loss", "coefficient"), strict=True), 1
+        ):
+            series = [[entry[column] for entry in curve] for curve in self._curves.values()]
+            for curve, values in zip(self._curves.values(), series, strict=True):
+                axes.plot([step for step, *_ in curve], values)
+            sizes = [abs(value) for values in series for value in values if value]
+            if min(map(min, series)) > 0:
+                axes.set_yscale("log")
+            else:
+                axes.set_yscale("symlog", linthresh=min(sizes, default=1.0))
+            axes.set(xlabel="step", ylabel=title)
+        names = [str(task) for task in self._curves][:_NAMED_IN_PLOT]
+        legend = figure.legend(panels[0].lines[: len(names)], names, loc="outside right upper")
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+        return figure
+
+    def __repr__(self) -> str:
+        table = [_HEADER, *self._cells()]
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        aligns = "<<>>>>"
+        lines = (
+            "  ".join(f"{c:{a}{w}}" for c, a, w in zip(row, aligns, widths, strict=True))
+            for row in table
+        )
+        notes = (
+            textwrap.fill(f"- {text}", _WIDTH, subsequent_indent="  ") for text in self.findings
+        )
+        parts = self._title(), "\n".join(map(str.rstrip, lines)), "\n".join(notes) or "No findings."
+        return "\n\n".join(parts)
+
+    def _repr_html_(self) -> str:
+        def tagged(tag: str, texts: tuple[str, ...] | list[str]) -> str:
+            return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
+
+        rows = (tagged("th", _HEADER), *(tagged("td", cells) for cells in self._cells()))
+        table = "".join(f"<tr>{row}</tr>" for row in rows)
+        notes = (
+            f"<ul>{tagged('li', self.findings)}</ul>" if self.findings else "<p>No findings.</p>"
+        )
+        # These classes keep a notebook from reading names with $ as formulas.
+        body = f"<p>{self._title()}</p><table>{table}</table>{notes}"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+
+    def _title(self) -> str:
+        return f"Loss weighting after {self.steps:,} steps"
+
+    def _cells(self) -> list[tuple[str, ...]]:
+        def number(value: float | None, form: str = ".3g") -> str:
+            return "" if value is None else format(value, form)
+
+        return [
+            (str(task), row.role, *map(number, row[1:4]), number(row.share, ".0%"))
+            for task, row in self.rows.items()
+        ]
+
+
+def report_of(rule: Rule, journal: Journal, preference: ByTask) -> Report:
+    means, goals = rule.mean_losses(), rule.balanced_goals(preference)
+    coefficients = rule.coefficients(sorted({*rule.listed, *means}), preference)
+    probed = {t: r.square for t in goals if (r := rule.goals.readings.get(t)) and r.square}
+    shares = _shares({t: coefficients[t] * math.sqrt(square) for t, square in probed.items()})
+    roles = _roles(rule, list(coefficients), goals)
+    rows = {
+        task: Row(
+            roles[task], rule.firsts.get(task), means.get(task), coefficient, shares.get(task)
+        )
+        for task, coefficient in coefficients.items()
+    }
+
+    curves = {task: curve for task in rows if (curve := journal.of(task))}
+    courses = {
+        task: course
+        for task, curve in curves.items()
+        if (
+            course := findings.Course.of(
+                rule.firsts.get(task, curve[0][1]), [mean for _, mean, _ in curve]
+            )
+        )
+    }
+    free = {task: course for task, course in courses.items() if task not in rule.limits.levels}
+    are_goals = {task for task in free if roles[task].endswith("goal")}
+    sizes = _shares({task: coefficients[task] * abs(means[task]) for task in free})
+    found = [
+        *findings.of_goals(
+            {t: course for t, course in free.items() if t in are_goals and preference[t]}
+        ),
+        *findings.of_kept_weights({t: c for t, c in free.items() if t not in are_goals}, sizes),
+        *findings.of_limits(rule.limits),
+    ]
+    return Report(rule.steps, rows, found, curves)
+
+
+def _roles(rule: Rule, tasks: list[Task], balanced: list[Task]) -> dict[Task, str]:
+    roles = dict.fromkeys(tasks, "goal" if rule.named == "all" else "kept weight")
+    if rule.named is None:
+        roles |= dict.fromkeys([*rule.raised(), *balanced], "guessed goal")
+    elif rule.named != "all":
+        roles |= dict.fromkeys(rule.named, "goal")
+    return roles | {task: f"limit {level:.4g}" for task, level in rule.limits.levels.items()}
+
+
+def _shares(sizes: ByTask) -> ByTask:
+    total = sum(sizes.values()) or 1.0
+    return {task: size / total for task, size in sizes.items()}
