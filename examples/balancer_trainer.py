@@ -1,35 +1,20 @@
-"""`Balancer` in the Hugging Face Trainer, with the optimizer that the Trainer builds itself."""
+"""Goals in the Hugging Face Trainer: a language model's own loss, and a second one."""
 
 import torch
 from transformers import LlamaConfig, LlamaForCausalLM, Trainer, TrainingArguments, set_seed
 
-import torchmoo
+from torchmoo.integrations.transformers import BalancedLosses
 
 
-class BalancedTrainer(Trainer):
-    balancer = None
-
-    def create_optimizer(self, *args, **kwargs):
-        before, optimizer = self.optimizer, super().create_optimizer(*args, **kwargs)
-        if self.balancer is None or optimizer is not before:  # each train() may build a new one
-            self.balancer = torchmoo.Balancer(optimizer, goals="all")
-        return optimizer
-
-    def compute_loss(self, model, inputs, return_outputs=False, num_items_in_batch=None):
-        outputs = model(**inputs, num_items_in_batch=num_items_in_batch)
-        losses = task_losses(outputs, inputs, num_items_in_batch)
-        loss = self.balancer.combine(losses) if model.training else sum(losses.values())
-        return (loss, outputs) if return_outputs else loss
-
-    def log(self, logs, *args, **kwargs):
-        super().log(logs | (self.balancer.stats() if self.balancer else {}), *args, **kwargs)
+class TwoLossTrainer(BalancedLosses, Trainer):
+    def compute_losses(self, model, inputs):
+        losses, outputs = super().compute_losses(model, inputs)  # {"main": the next token's}
+        return losses | {"own": own_token_loss(outputs, inputs)}, outputs
 
 
-def task_losses(outputs, inputs, tokens=None):
-    """The next token, and the token itself, in units 1000 times too small."""
-    states = outputs.hidden_states[-1][:, :-1, 0]
-    misfit = (states - inputs["input_ids"][:, :-1] / 8).square()
-    return {"next": outputs.loss, "own": 1e-3 * misfit.sum() / (tokens or misfit.numel())}
+def own_token_loss(outputs, inputs):
+    """A hidden unit should tell the present token. The units are 1000 times too small."""
+    return 1e-3 * (outputs.hidden_states[-1][:, :, 0] - inputs["input_ids"] / 8).square().mean()
 
 
 def make_model():
@@ -44,13 +29,13 @@ def make_rows():
     return [{"input_ids": tokens, "labels": tokens} for tokens in steps.cumsum(1) % 8]
 
 
-def make_trainer(folder, **settings):
-    defaults = {"max_steps": 200, "learning_rate": 3e-3, "logging_steps": 50, "save_strategy": "no"}
-    arguments = TrainingArguments(
-        folder, gradient_accumulation_steps=2, gradient_checkpointing=True, **defaults | settings
-    )
-    return BalancedTrainer(make_model(), arguments, train_dataset=make_rows())
+def main(folder="results/trainer", steps=200):
+    settings = {"max_steps": steps, "learning_rate": 3e-3, "logging_steps": 50}
+    arguments = TrainingArguments(folder, save_strategy="no", **settings)
+    trainer = TwoLossTrainer(make_model(), arguments, train_dataset=make_rows(), goals="all")
+    trainer.train()
+    print(trainer.balancer.report())
 
 
 if __name__ == "__main__":
-    make_trainer("results/trainer").train()
+    main()

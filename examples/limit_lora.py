@@ -14,24 +14,14 @@ import torch
 from peft import LoraConfig, get_peft_model
 from transformers import AutoModelForCausalLM, AutoTokenizer, Trainer, TrainingArguments, set_seed
 
-import torchmoo
+from torchmoo.integrations.transformers import BalancedLosses
 
 NAME, LENGTH, HELD_OUT = "distilbert/distilgpt2", 32, 64
 
 
-class LimitedTrainer(Trainer):
-    balancer = limit = None
-
-    def create_optimizer(self, *args, **kwargs):
-        optimizer = super().create_optimizer(*args, **kwargs)
-        self.balancer = self.balancer or torchmoo.Balancer(optimizer, limits={"forgot": self.limit})
-        return optimizer
-
-    def compute_loss(self, model, inputs, return_outputs=False, num_items_in_batch=None):
-        return self.balancer.combine(losses(model, inputs))
-
-    def log(self, logs, *args, **kwargs):
-        super().log(logs | self.balancer.stats(), *args, **kwargs)
+class LimitedTrainer(BalancedLosses, Trainer):
+    def compute_losses(self, model, inputs):
+        return losses(model, inputs), {}
 
 
 def losses(model, rows):
@@ -69,9 +59,7 @@ def fine_tune(model, encode, limit, steps, folder, lr=3e-3):
     settings = {"max_steps": steps, "learning_rate": lr, "per_device_train_batch_size": 4}
     settings |= {"logging_steps": 25, "save_strategy": "no", "remove_unused_columns": False}
     before, arguments = tested(), TrainingArguments(folder, use_cpu=True, **settings)
-    trainer = LimitedTrainer(model, arguments, train_dataset=rows[HELD_OUT:])
-    trainer.limit = limit
-    trainer.train()
+    LimitedTrainer(model, arguments, None, rows[HELD_OUT:], limits={"forgot": limit}).train()
     return before, tested()
 
 

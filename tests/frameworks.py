@@ -1,4 +1,4 @@
-"""The examples of `combine` in frameworks, in any number of processes.
+"""`combine` in frameworks, in any number of processes.
 
 Each trains for an epoch with accumulation, clipping and validation, saves, and resumes for another.
 """
@@ -9,14 +9,15 @@ from pathlib import Path
 
 import balancer_lightning
 import combine_accelerate
-import combine_lightning
-import combine_trainer
+import lightning
 import torch
 from regression import make_loader, make_model, task_losses
-from torch.utils.data import DataLoader, Subset
+from torch.utils.data import DataLoader, Subset, default_collate
+from transformers import Trainer, TrainingArguments
 
 import torchmoo
 from tests.optim.toys import flat
+from torchmoo.integrations.transformers import BalancedLosses
 
 RANK, RANKS = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
 
@@ -42,41 +43,67 @@ def in_accelerate(folder):
     return combine_accelerate.main(resume_from=folder, **settings)
 
 
-def in_trainer(folder):
-    settings = {
+class RegressionTrainer(BalancedLosses, Trainer):
+    def compute_losses(self, model, inputs):
+        return task_losses(model, inputs["x"], inputs["labels"]), {}
+
+
+def make_trainer(folder, make_optimizer=None, **settings):
+    model, rows = make_model(), [{"x": x, "labels": y} for x, y in make_loader().dataset]
+    defaults = {
+        "num_train_epochs": 2,
+        "learning_rate": 0.01,
+        "weight_decay": 0.01,
         "per_device_train_batch_size": 32 // RANKS,
         "per_device_eval_batch_size": 128,
+        "gradient_accumulation_steps": 2,
+        "max_grad_norm": 0.5,
         "train_sampling_strategy": "sequential",
         "lr_scheduler_type": "constant",
+        "eval_strategy": "epoch",
+        "save_strategy": "no",
+        "label_names": ["labels"],
+        "prediction_loss_only": True,
+        "remove_unused_columns": False,
         "use_cpu": True,
         "disable_tqdm": True,
     }
-    combine_trainer.make_trainer(
-        folder, num_train_epochs=1, save_strategy="epoch", **settings
-    ).train()
-    trainer = combine_trainer.make_trainer(folder, **settings)
+    optimizers = make_optimizer and make_optimizer(model.parameters(), lr=0.01), None
+    arguments = TrainingArguments(folder, **defaults | settings)
+    given = {"optimizers": optimizers, "goals": "all"}
+    return RegressionTrainer(model, arguments, default_collate, rows, rows, **given)
+
+
+def in_trainer(folder):
+    make_trainer(folder, torchmoo.AdamAccG, num_train_epochs=1, save_strategy="epoch").train()
+    trainer = make_trainer(folder, torchmoo.AdamAccG)
     trainer.train(resume_from_checkpoint=True)
     return trainer.model
 
 
-def in_lightning(folder, kind=combine_lightning.TwoTasks, **extra):
+class WithAdamAccG(balancer_lightning.TwoTasks):
+    def configure_optimizers(self):
+        return torchmoo.AdamAccG(self.parameters(), lr=0.01)
+
+
+def in_lightning(folder, kind=WithAdamAccG, **extra):
     rows = make_loader().dataset
     loader = DataLoader(Subset(rows, range(RANK, len(rows), RANKS)), 32 // RANKS)
     settings = {"accelerator": "cpu", "devices": RANKS, "use_distributed_sampler": False}
+    settings |= {"accumulate_grad_batches": 2, "gradient_clip_val": 0.5, "log_every_n_steps": 3}
+    settings |= {"logger": False, "enable_checkpointing": False}
     settings |= {"enable_progress_bar": False, "enable_model_summary": False, **extra}
-    first = combine_lightning.make_trainer(max_epochs=1, **settings)
+    first = lightning.Trainer(max_epochs=1, **settings)
     first.validate(module := kind(), loader, verbose=False)
     first.fit(module, loader, loader)
     first.save_checkpoint(folder / "last.ckpt")
-    module = kind()
-    combine_lightning.make_trainer(**settings).fit(
-        module, loader, loader, ckpt_path=folder / "last.ckpt"
-    )
+    second = lightning.Trainer(max_epochs=2, **settings)
+    second.fit(module := kind(), loader, loader, ckpt_path=folder / "last.ckpt")
     return module.model
 
 
 def balanced_in_lightning(folder):
-    return in_lightning(folder, balancer_lightning.BalancedTasks)
+    return in_lightning(folder, balancer_lightning.TwoTasks)
 
 
 FRAMEWORKS = (in_accelerate, in_trainer, in_lightning, balanced_in_lightning)

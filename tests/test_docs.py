@@ -1,3 +1,4 @@
+import os
 import re
 import subprocess
 import sys
@@ -17,6 +18,13 @@ def code_of(page):
 @pytest.mark.parametrize("page", [p for p in PAGES if code_of(p)], ids=lambda page: page.name)
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if page.name == "frameworks.md":  # they change torch's defaults and the environment
+        subprocess.run(
+            [sys.executable, "-c", "\n".join(code_of(page))],
+            check=True,
+            env=os.environ | {"PYTHONPATH": str(ROOT)},
+        )
+        return
     namespace = {}
     for block in code_of(page):
         exec(compile(block, page.name, "exec"), namespace)

@@ -15,7 +15,7 @@ import welded_beam
 from transformers import GPT2Config, GPT2LMHeadModel
 
 import torchmoo
-from examples import limit_sweep, vae
+from examples import limit_sweep, report, vae
 from tests import oracle
 
 
@@ -92,6 +92,12 @@ def test_a_sweep_of_limits_gives_evener_points_than_one_of_weights(tmp_path):
     assert by_limits.tolist() == pytest.approx(limit_sweep.LIMITS, abs=0.03)
     assert by_weights.diff().abs().max() > 3 * by_limits.diff().max()
     assert (tmp_path / "limits.png").exists()
+
+
+def test_the_reports_example_finds_its_one_trouble(tmp_path):
+    (finding,) = report.main(["--figure", str(tmp_path / "report.png")]).findings
+    assert "'glare' has stopped falling" in finding
+    assert (tmp_path / "report.png").exists()
 
 
 def test_the_lora_example_forgets_less_with_a_limit(tmp_path):

@@ -1,30 +1,38 @@
 """The examples for Lightning, the Trainer, Accelerate, DDP and FSDP, against plain loops."""
 
 import ast
+import copy
 import json
 import os
 import socket
 import subprocess
 import sys
 from functools import partial
+from unittest import mock
 
+import balancer_lightning
 import balancer_trainer
 import lightning
+import pandas
 import pytest
 import torch
 import with_accelerate
 import with_lightning
 from accelerate import Accelerator
 from accelerate.state import AcceleratorState, GradientState
+from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins import MixedPrecision
 from regression import make_loader, make_model, task_losses
 from torch.optim.lr_scheduler import LinearLR
 from torch.utils.data import DataLoader
+from transformers import Trainer, TrainingArguments
 
 import torchmoo
 from tests import frameworks
 from tests.optim.toys import assert_same, each, flat
 from tests.paths import EXAMPLES, ROOT
+from torchmoo.integrations.lightning import BalancedLosses as LightningLosses
+from torchmoo.integrations.transformers import BalancedLosses
 
 each_framework = pytest.mark.parametrize("run", frameworks.FRAMEWORKS)
 QUIET = {"enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}
@@ -97,11 +105,20 @@ def test_the_fsdp_example_resumes_on_another_number_of_ranks(tmp_path):
     assert printed == pytest.approx([expected[15], expected[31]], rel=1e-4)
 
 
+def language_trainer(folder, kind=balancer_trainer.TwoLossTrainer, given=None, **settings):
+    defaults = {"max_steps": 12, "logging_steps": 4, "learning_rate": 3e-3, "save_strategy": "no"}
+    defaults |= {"gradient_accumulation_steps": 2, "train_sampling_strategy": "sequential"}
+    arguments = TrainingArguments(folder, use_cpu=True, disable_tqdm=True, **defaults | settings)
+    rows, given = balancer_trainer.make_rows(), {"goals": "all"} if given is None else given
+    return kind(
+        None, arguments, None, rows, rows[:16], model_init=balancer_trainer.make_model, **given
+    )
+
+
 def test_the_trainers_own_optimizer_is_balanced_logged_and_resumed(tmp_path):
-    settings = {"max_steps": 12, "logging_steps": 4, "use_cpu": True, "disable_tqdm": True}
-    settings |= {"train_sampling_strategy": "sequential", "save_strategy": "steps", "save_steps": 6}
-    (whole := balancer_trainer.make_trainer(tmp_path, **settings)).train()
-    resumed = balancer_trainer.make_trainer(tmp_path, **settings)
+    settings = {"save_strategy": "steps", "save_steps": 6, "gradient_checkpointing": True}
+    (whole := language_trainer(tmp_path, **settings)).train()
+    resumed = language_trainer(tmp_path, **settings)
     resumed.train(resume_from_checkpoint=str(tmp_path / "checkpoint-6"))
     assert_same(resumed.model, whole.model, 0)
 
@@ -110,19 +127,100 @@ def test_the_trainers_own_optimizer_is_balanced_logged_and_resumed(tmp_path):
     balancer, decay = torchmoo.Balancer(optimizer, goals="all"), LinearLR(optimizer, 1, 0, 12)
     for inputs in list(DataLoader(rows, 16))[:12]:
         optimizer.zero_grad()
-        balancer.combine(balancer_trainer.task_losses(model(**inputs), inputs)).backward()
+        own = balancer_trainer.own_token_loss(outputs := model(**inputs), inputs)
+        balancer.combine({"main": outputs.loss, "own": own}).backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
         optimizer.step(), decay.step()
     assert_same(whole.model, model, 1e-4)
     logged, expected = whole.state.log_history[-2], balancer.stats()
-    assert logged["coefficient/own"] == pytest.approx(expected["coefficient/own"], rel=1e-3)
-    assert logged["loss/next"] == pytest.approx(expected["loss/next"] / 2, rel=1e-3)  # of a piece
+    assert {key: logged[key] for key in expected} == pytest.approx(expected, rel=1e-3)
 
 
-def test_deepxde_is_balanced_resumes_and_hands_its_coefficients_to_lbfgs(tmp_path):
+def test_the_mixins_main_loss_is_its_trainers_in_training_and_evaluation(tmp_path):
+    """The rows have unequal numbers of labels, and the subclass has a loss of its own."""
+
+    class Halved(Trainer):
+        def compute_loss(self, model, inputs, return_outputs=False, num_items_in_batch=None):
+            labels = inputs["labels"].where(inputs["input_ids"] > 2, -100)
+            loss, outputs = super().compute_loss(
+                model, inputs | {"labels": labels}, True, num_items_in_batch
+            )
+            return (loss / 2, outputs) if return_outputs else loss / 2
+
+    class Mixed(BalancedLosses, Halved):
+        pass
+
+    ours, theirs = (
+        language_trainer(tmp_path, kind, {}, max_grad_norm=0, optim="sgd")
+        for kind in (Mixed, Halved)
+    )
+    assert ours.evaluate()["eval_loss"] == pytest.approx(theirs.evaluate()["eval_loss"])
+    assert ours.train().training_loss == pytest.approx(theirs.train().training_loss)
+    assert_same(ours.model, theirs.model, 1e-7)
+
+
+def test_a_second_train_gets_a_balancer_of_its_own(tmp_path):
+    trainer, ends = language_trainer(tmp_path), []
+    for _ in range(2):
+        trainer.train()
+        ends.append(copy.deepcopy(trainer.model))
+        assert trainer.balancer.report().steps == 12
+    assert_same(*ends, 0)
+
+
+def test_the_trainers_mistakes_are_named(tmp_path):
+    class Wrong(BalancedLosses, Trainer):
+        def compute_losses(self, model, inputs):
+            return {"main": model(**inputs).loss}
+
+    with pytest.raises(ValueError, match="goals must be"):
+        language_trainer(tmp_path, given={"goals": "main"})
+    with pytest.raises(RuntimeError, match=r"until trainer\.train"):
+        language_trainer(tmp_path).balancer.report()
+    with pytest.raises(TypeError, match="and the model's outputs"):
+        language_trainer(tmp_path, Wrong).train()
+
+
+def test_lightning_logs_losses_and_coefficients_only_when_its_logger_listens(tmp_path):
+    class Limited(balancer_lightning.TwoTasks):
+        def __init__(self):
+            LightningLosses.__init__(self, limits={"sine": 0.3}, preference={"product": 2})
+            self.model = make_model()
+
+    logger, module = CSVLogger(tmp_path), Limited()
+    settings = {"max_epochs": 2, "log_every_n_steps": 8, "enable_checkpointing": False, **QUIET}
+    trainer = lightning.Trainer(logger=logger, **settings)
+    (before,) = trainer.validate(module, make_loader(512), verbose=False)
+    expected = task_losses(module.model, *make_loader().dataset.tensors)
+    assert before == pytest.approx({f"val_loss/{t}": loss.item() for t, loss in expected.items()})
+    with mock.patch.object(
+        torchmoo.Balancer, "stats", autospec=True, side_effect=torchmoo.Balancer.stats
+    ) as stats:
+        trainer.fit(module, make_loader())
+    assert stats.call_count == 4
+    logged = pandas.read_csv(f"{logger.log_dir}/metrics.csv").dropna(subset="coefficient/sine")
+    assert logged["step"].tolist() == [7, 15, 23, 31]
+    assert (logged["loss/sine"] - logged["excess/sine"]).tolist() == pytest.approx([0.3] * 4)
+    assert module.balancer.preference == {"product": 2}
+
+
+def test_the_examples_print_a_report(tmp_path, capsys):
+    balancer_trainer.main(tmp_path, steps=4)
+    balancer_lightning.main(max_epochs=1, default_root_dir=tmp_path, **QUIET)
+    assert capsys.readouterr().out.count("Loss weighting after") == 2
+
+
+def test_deepxde_is_balanced_resumes_and_hands_its_weights_over(tmp_path):
     environment = os.environ | {"PYTHONPATH": str(EXAMPLES), "HOME": str(tmp_path)}
     command = [sys.executable, "-m", "tests.pinn_client", tmp_path]
     subprocess.run(command, cwd=ROOT, env=environment, check=True)
+
+
+def test_an_integration_imports_no_other_framework():
+    modules = "torchmoo.integrations.lightning, torchmoo.integrations.transformers"
+    others = {"deepxde", "lightning", "transformers"}
+    code = f"import sys, {modules}; print({others} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
 def test_deepspeed_is_balanced_and_resumes_at_every_stage(tmp_path):
@@ -130,6 +228,9 @@ def test_deepspeed_is_balanced_and_resumes_at_every_stage(tmp_path):
     first, second = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in range(2))
     assert first == second
     assert "Balancer" in first.pop("AdamAccG")
+    assert first.pop("moves") == [True, False, False, True]  # the two probes move no group
+    assert first.pop("reads") <= 20
+    assert first.pop("Trainer")["coefficient/sine"] > 2
     for stage, (whole, resumed) in first.items():
         assert resumed == pytest.approx(whole, rel=1e-4), stage
         # The other stages read the micro-batches' gradients, not their mean.

@@ -3,14 +3,52 @@
 import json
 import sys
 from pathlib import Path
+from unittest import mock
 
 import balancer_deepspeed
 import deepspeed
+import numpy
 import pytest
 import torch
 from regression import make_model
 
 import torchmoo
+from tests import frameworks
+from tests.optim.toys import flat
+
+
+def two_groups_of_many_tensors():
+    """Whether each of four steps moves anything, and the most reads of ours in one."""
+    model = torch.nn.Sequential(*(torch.nn.LayerNorm(4) for _ in range(30)))
+    optimizer = torch.optim.AdamW(
+        [{"params": half.parameters()} for half in (model[:15], model[15:])]
+    )
+    balancer = torchmoo.Balancer(optimizer, goals="all")
+    config = {
+        "train_batch_size": 16,
+        "zero_optimization": {"stage": 2, "reduce_bucket_size": 10_000},
+    }
+    engine, *_ = deepspeed.initialize(model=model, optimizer=optimizer, config=config)
+    moves, reads = [], []
+    for _ in range(4):
+        before = flat(model)
+        with mock.patch("torchmoo._autodiff.vectors.np", wraps=numpy) as on_host:
+            engine.backward(balancer.combine(engine(torch.randn(8, 4)).square().mean(0)[:2]))
+            engine.step()
+        moves.append(not torch.equal(flat(model), before)), reads.append(on_host.array.call_count)
+    return moves, max(reads)
+
+
+def with_an_optimizer_in_the_config(folder):
+    config = dict.fromkeys(("train_batch_size", "train_micro_batch_size_per_gpu"), "auto")
+    config |= dict.fromkeys(("gradient_accumulation_steps", "gradient_clipping"), "auto")
+    config["optimizer"] = {"type": "AdamW", "params": {"lr": "auto", "torch_adam": True}}
+    config["zero_optimization"] = {"stage": 2, "reduce_bucket_size": 10_000}
+    trainer = frameworks.make_trainer(folder, deepspeed=config, eval_strategy="no", use_cpu=False)
+    trainer.train()
+    assert trainer.is_deepspeed_enabled
+    return trainer.balancer.stats()
+
 
 if __name__ == "__main__":
     # Its collectives through shared memory would take a minute to compile.
@@ -29,4 +67,6 @@ if __name__ == "__main__":
     with pytest.raises(NotImplementedError) as refusal:
         optimizer.combine(model(torch.ones(4)))
     found["AdamAccG"] = str(refusal.value)
+    found["moves"], found["reads"] = two_groups_of_many_tensors()
+    found["Trainer"] = with_an_optimizer_in_the_config(folder / "trainer")
     (folder / f"{torch.distributed.get_rank()}.json").write_text(json.dumps(found))

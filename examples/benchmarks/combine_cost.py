@@ -1,17 +1,29 @@
 """What `combine` costs over a whole run, in time and memory, beside Adam on the sum."""
 
+import statistics
+import tempfile
 from functools import partial
 from itertools import cycle
 
+import lightning
 import torch
+from lightning.pytorch.loggers import CSVLogger
 from torch.nn.functional import cross_entropy
 
 import torchmoo
 from examples.benchmarks import suite
 from examples.benchmarks.networks import NETWORKS
-from examples.benchmarks.reporting import Results, parser, peak_megabytes, print_table, time_in_turn
+from examples.benchmarks.reporting import (
+    Results,
+    median_ratio,
+    parser,
+    peak_megabytes,
+    print_table,
+    time_in_turn,
+)
 from examples.benchmarks.rivals import famo, steps_of
 from examples.benchmarks.training import torchjd
+from torchmoo.integrations.lightning import BalancedLosses
 
 OURS = ("Balancer", "AdamAccG")
 RIVALS = ("FAMO", "TorchJD")
@@ -79,6 +91,42 @@ def small_step(problem, steps):
     return over_adam([job(method) for method in ("Sum", *(f"{n}, goals" for n in OURS))], steps)
 
 
+def in_lightning(rounds, steps=300):
+    """An epoch with the mixin and its logging, over one on the sum that logs nothing."""
+
+    class Summed(lightning.LightningModule):
+        def __init__(self, **settings):
+            super().__init__(**settings)
+            self.workload = suite.WORKLOADS["VAE"]()
+            self.model = self.workload.model
+
+        def combine(self, losses):
+            return sum(losses.values())
+
+        def training_step(self, batch):
+            return self.combine(self.workload.losses(*self.workload.draw()))
+
+        def configure_optimizers(self):
+            return torch.optim.Adam(self.parameters())
+
+    class Balanced(BalancedLosses, Summed):
+        pass
+
+    def fit(module):
+        quiet = dict.fromkeys(
+            ("enable_progress_bar", "enable_model_summary", "enable_checkpointing"), False
+        )
+        with tempfile.TemporaryDirectory() as folder:
+            trainer = lightning.Trainer(
+                logger=CSVLogger(folder), max_epochs=1, accelerator="cpu", **quiet
+            )
+            trainer.fit(module, torch.arange(steps)[:, None])
+
+    jobs = {"sum": lambda: fit(Summed()), "mixin": lambda: fit(Balanced(goals="all"))}
+    plain, mixed = time_in_turn(jobs, rounds).values()
+    return {"ms": 1e3 * statistics.median(plain) / steps, "ratios": [median_ratio(mixed, plain)]}
+
+
 def peak(tasks, method):
     """All tensor memory over the first steps, of which one is a probe."""
 
@@ -111,6 +159,7 @@ def main(argv=None):
     print_table(["Network", "Tasks", "Adam, ms", *OURS, *RIVALS], rows)
 
     rows = [[name, *cells(get(small_step, problem=name, steps=4 * args.steps))] for name in SMALL]
+    rows.append(["VAE, in Lightning", *cells(get(in_lightning, rounds=9)), ""])
     print_table(["Problem", "Adam, ms", *OURS], rows)
 
     rows = []

@@ -1,0 +1,144 @@
+"""Loss weighting in DeepXDE, with its PyTorch backend."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import deepxde as dde
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmoo._balance.balancer import Balancer
+from torchmoo._balance.optimizers import has_line_search
+from torchmoo._optim import AdamAccG
+from torchmoo._options import GoalsLike, LimitsLike, Preference
+from torchmoo.integrations._shared import Settings, balancing
+
+__all__ = ["Balance"]
+
+
+class Balance(dde.callbacks.Callback):  # type: ignore[misc]
+    """A callback for ``model.train``. The losses are numbered as DeepXDE prints them.
+
+    Args:
+        goals, limits, preference: as for `torchmoo.Balancer`. An L1 regulariser keeps its weight.
+        hand_over: whether a later ``model.compile`` with L-BFGS or NNCG gets the weights found.
+
+    Attributes:
+        balancer: the `Balancer`, once training has begun.
+    """
+
+    balancer: Balancer | AdamAccG
+
+    def __init__(
+        self,
+        goals: GoalsLike = "all",
+        limits: LimitsLike = None,
+        preference: Preference = None,
+        hand_over: bool = True,
+    ) -> None:
+        if dde.backend.backend_name != "pytorch":
+            raise RuntimeError(
+                f"Balance needs DeepXDE's PyTorch backend, not {dde.backend.backend_name}. Set "
+                "DDE_BACKEND=pytorch before you import deepxde."
+            )
+        super().__init__()
+        self._settings, self._hand_over = Settings(goals, limits, preference).checked(), hand_over
+        self._own_step: Callable[..., None] | None = None
+
+    def on_train_begin(self) -> None:
+        model = self.model
+        if has_line_search(model.opt):
+            if not isinstance(model.compile, _HandOver):
+                raise ValueError(
+                    f"Balance cannot find weights under {model.opt_name}, whose objective must "
+                    "stay the same. Train with Adam and Balance first, or after restoring Adam's "
+                    "checkpoint call model.train(iterations=0, callbacks=[Balance()])."
+                )
+            return
+        self._settings = _beside_a_regulariser(self._settings, model)
+        self.balancer = balancing(model.opt, self._settings, model.net.parameters)
+        self._own_step, model.train_step = (
+            model.train_step,
+            partial(_step, model, self.balancer.combine),
+        )
+        own_compile = getattr(model.compile, "own_compile", model.compile)
+        model.compile = (
+            _HandOver(model, own_compile, self.balancer) if self._hand_over else own_compile
+        )
+
+    def on_batch_end(self) -> None:
+        """Beside each of DeepXDE's own records."""
+        history = self.model.losshistory
+        if self._own_step is None or history.steps[-1] != self.model.train_state.step:
+            return
+        coefficients = list(self.balancer.report().weights.values())
+        vars(history).setdefault("coefficients", {})[history.steps[-1]] = coefficients
+        if dde.display.training_display.is_header_print:
+            print(f"{'':10}{dde.utils.list_to_str(np.array(coefficients))}    coefficients")
+
+    def on_train_end(self) -> None:
+        if self._own_step is not None:
+            self.model.train_step, self._own_step = self._own_step, None
+
+
+class _HandOver:
+    """Takes the place of ``model.compile``, which discards the optimizer and the training step."""
+
+    def __init__(
+        self, model: Any, own_compile: Callable[..., None], balancer: Balancer | AdamAccG
+    ) -> None:
+        self.own_compile = own_compile
+        self._model, self._balancer, self._loss_weights = model, balancer, model.loss_weights
+
+    def __call__(self, *args: Any, **kwargs: Any) -> None:
+        model = self._model
+        self.own_compile(*args, **kwargs)
+        weights = np.array(list(self._balancer.report().weights.values()))
+        if not has_line_search(model.opt) or not weights.any():
+            model.compile = self.own_compile
+            return
+        # L-BFGS has absolute tolerances, and would stop early on a loss that is scaled down.
+        weights /= weights[weights > 0].min()
+        if model.loss_weights is None and self._loss_weights is not None:  # they were part of it
+            weights[: len(self._loss_weights)] *= self._loss_weights
+        model.train_step = partial(_step, model, lambda losses: losses @ losses.new_tensor(weights))
+        if kwargs.get("verbose", 1):
+            listed = dde.utils.list_to_str(weights)
+            print(f"{model.opt_name} gets the weights that Balance found: {listed}\n")
+
+
+def _step(model: Any, join: Callable[[Tensor], Tensor], *batch: Any) -> None:
+    """DeepXDE's training step, with ``join`` in place of the sum."""
+    is_nncg = model.opt_name == "NNCG"  # it differentiates the loss by itself
+    is_mixed = dde.config.mixed and not is_nncg
+
+    @torch.autocast(torch.get_default_device().type, torch.float16, enabled=is_mixed)
+    def closure() -> Tensor:
+        loss = join(model.outputs_losses_train(*batch)[1])
+        model.opt.zero_grad()
+        if not is_nncg:
+            loss.backward()
+        return loss
+
+    model.opt.step(closure)
+    if model.lr_scheduler is not None:
+        model.lr_scheduler.step()
+
+
+def _beside_a_regulariser(settings: Settings, model: Any) -> Settings:
+    """DeepXDE appends an L1 regulariser to the losses. It is no goal, and needs no entry."""
+    kind, factor = (model.net.regularizer or (None, 0))[:2]
+    if kind != "l1" or factor <= 0:
+        return settings
+    count = len(model.train_state.loss_train) - 1
+
+    def padded(given: Any, entry: float | None) -> Any:
+        return (*given, entry) if isinstance(given, Sequence) and len(given) == count else given
+
+    goals, limits = settings.goals, padded(settings.limits, None)
+    if isinstance(goals, str):
+        levels = dict(enumerate(limits or ()))
+        goals = [task for task in range(count) if levels.get(task) is None]
+    return Settings(goals, limits, padded(settings.preference, 1.0))

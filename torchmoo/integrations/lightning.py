@@ -1,0 +1,66 @@
+"""Loss weighting in a `LightningModule`, with automatic optimization."""
+
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from torchmoo._autodiff.losses import LossesLike, read_scalars
+from torchmoo._balance.balancer import Balancer
+from torchmoo._balance.combination import plain_sum
+from torchmoo._optim import AdamAccG
+from torchmoo._options import GoalsLike, LimitsLike, Preference
+from torchmoo.integrations._shared import Settings, balancing
+
+if TYPE_CHECKING:  # a mixin needs no import, and so serves `pytorch_lightning` too
+    from lightning import LightningModule as _Module
+else:
+    _Module = object
+
+__all__ = ["BalancedLosses"]
+
+
+class BalancedLosses(_Module):
+    """A mixin, to be listed before `LightningModule`. Return ``self.combine(losses)`` from a step.
+
+    Args:
+        goals, limits, preference: as for `torchmoo.Balancer`. Pass them to ``super().__init__``.
+    """
+
+    def __init__(
+        self,
+        *args: Any,
+        goals: GoalsLike = None,
+        limits: LimitsLike = None,
+        preference: Preference = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(*args, **kwargs)
+        self._balance_settings = Settings(goals, limits, preference).checked()
+
+    @property
+    def balancer(self) -> Balancer | AdamAccG:
+        """That of the first optimizer, from the start of `fit` on."""
+        if not self.trainer.optimizers:
+            raise RuntimeError("There is no balancer until trainer.fit has built the optimizer.")
+        return balancing(self.trainer.optimizers[0], self._balance_settings, self.parameters)
+
+    def combine(self, losses: LossesLike) -> Tensor:
+        """The balanced loss in training, and the plain sum elsewhere. It also logs the losses."""
+        trainer = self.trainer
+        if not trainer.training:
+            if trainer.evaluating or trainer.sanity_checking:
+                stage = "test" if trainer.testing else "val"
+                found = read_scalars(losses, metrics=True).items()
+                logs = {f"{stage}_loss/{task}": loss for task, loss in found if loss is not None}
+                self.log_dict(logs, sync_dist=True)
+            return plain_sum(losses, self.device)
+        balancer, every = self.balancer, vars(trainer)["log_every_n_steps"]
+        if every and (trainer.global_step + 1) % every == 0:  # only then does the logger listen
+            self.log_dict(balancer.stats(), on_step=True, on_epoch=False)
+        return balancer.combine(losses)
+
+    def on_fit_start(self) -> None:
+        """Before a checkpoint is loaded, since some loaders fill only the state that they find."""
+        super().on_fit_start()
+        if self.trainer.optimizers:
+            _ = self.balancer

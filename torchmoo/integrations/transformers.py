@@ -1,0 +1,95 @@
+"""Loss weighting in the Hugging Face `Trainer`, and in its subclasses."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from torchmoo._balance.balancer import Balancer
+from torchmoo._balance.combination import plain_sum
+from torchmoo._optim import AdamAccG
+from torchmoo._options import GoalsLike, LimitsLike, Preference
+from torchmoo.integrations._shared import Settings, balancing
+
+if TYPE_CHECKING:
+    from transformers import Trainer as _Trainer
+else:
+    _Trainer = object
+
+__all__ = ["BalancedLosses"]
+
+
+class BalancedLosses(_Trainer):
+    """A mixin, to be listed before the `Trainer`. Override `compute_losses`.
+
+    Args:
+        goals, limits, preference: as for `torchmoo.Balancer`. All others are the Trainer's.
+    """
+
+    def __init__(
+        self,
+        *args: Any,
+        goals: GoalsLike = None,
+        limits: LimitsLike = None,
+        preference: Preference = None,
+        **kwargs: Any,
+    ) -> None:
+        self._balance_settings = Settings(goals, limits, preference).checked()
+        self._num_items: Any = None
+        super().__init__(*args, **kwargs)
+
+    @property
+    def balancer(self) -> Balancer | AdamAccG:
+        """That of the present optimizer, from the start of `train` on."""
+        if self.optimizer is None or self.model is None:
+            raise RuntimeError("There is no balancer until trainer.train has built the optimizer.")
+        return balancing(self.optimizer, self._balance_settings, self.model.parameters)
+
+    def compute_losses(
+        self, model: nn.Module, inputs: dict[str, Any]
+    ) -> tuple[Mapping[str, Tensor | None], Any]:
+        """Return the named losses, each a mean over this micro-batch, and the model's outputs.
+
+        Here it is the loss that the Trainer would have had, as ``"main"``. Call it through
+        ``super()`` to add to that.
+        """
+        loss, outputs = super().compute_loss(model, dict(inputs), True, self._num_items)
+        return {"main": loss.mean() * self._own_accumulation(model)}, outputs
+
+    def compute_loss(
+        self,
+        model: nn.Module,
+        inputs: dict[str, Any],
+        return_outputs: bool = False,
+        num_items_in_batch: Any = None,
+    ) -> Any:
+        self._num_items = num_items_in_batch
+        found = self.compute_losses(model, inputs)
+        if not (isinstance(found, tuple) and len(found) == 2 and isinstance(found[0], Mapping)):
+            raise TypeError("compute_losses must return a dict of losses, and the model's outputs.")
+        losses, outputs = found
+        loss = (
+            self.balancer.combine(losses) if model.training else plain_sum(losses, self.args.device)
+        )
+        loss = loss / self._own_accumulation(model)
+        return (loss, outputs) if return_outputs else loss
+
+    def create_optimizer(self, *args: Any, **kwargs: Any) -> Any:
+        """Before a checkpoint is loaded, since some loaders fill only the state that they find."""
+        optimizer = super().create_optimizer(*args, **kwargs)
+        if isinstance(optimizer, Optimizer):  # and no stand-in for one in a DeepSpeed config
+            _ = self.balancer
+        return optimizer
+
+    def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
+        is_of_training = "loss" in logs and self.optimizer is not None
+        super().log(logs | self.balancer.stats() if is_of_training else logs, *args, **kwargs)
+
+    def _own_accumulation(self, model: nn.Module) -> int:
+        """The number of micro-batches, where the Trainer leaves the division by it to the loss."""
+        counts_items = self.model_accepts_loss_kwargs and self._num_items is not None
+        is_left = self.loss_is_scaled_for_ga
+        if is_left is None:
+            is_left = counts_items or self.compute_loss_func is not None
+        return self.current_gradient_accumulation_steps if model.training and is_left else 1
