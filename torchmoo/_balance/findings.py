@@ -67,8 +67,8 @@ def of_goals(courses: Mapping[Task, Course]) -> Iterator[str]:
 
 def of_kept_weights(courses: Mapping[Task, Course], shares: Mapping[Task, float]) -> Iterator[str]:
     for task, course in courses.items():
-        first = course.levels[0]
-        if 0 < shares[task] < _DROWNED and _UNMOVED[0] * first < course.last < _UNMOVED[1] * first:
+        low, high = (share * course.levels[0] for share in _UNMOVED)
+        if 0 < shares[task] < _DROWNED and all(low < level < high for level in course.levels):
             yield (
                 f"The loss {task!r} is drowned: it is {shares[task]:.2g} of the weighted sum, and "
                 "has hardly moved. If you want it low, add it to the goals."
