@@ -24,7 +24,7 @@ from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins import MixedPrecision
 from regression import make_loader, make_model, task_losses
 from torch.optim.lr_scheduler import LinearLR
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, default_collate
 from transformers import Trainer, TrainingArguments
 
 import torchmoo
@@ -159,6 +159,14 @@ def test_the_mixins_main_loss_is_its_trainers_in_training_and_evaluation(tmp_pat
     assert_same(ours.model, theirs.model, 1e-7)
 
 
+def test_the_trainer_evaluates_each_loss(tmp_path):
+    trainer = language_trainer(tmp_path, per_device_eval_batch_size=6)
+    metrics, inputs = trainer.evaluate(), default_collate(trainer.eval_dataset)
+    own = balancer_trainer.own_token_loss(outputs := trainer.model(**inputs), inputs)
+    found = metrics["eval_loss/main"], metrics["eval_loss/own"]
+    assert found == pytest.approx((outputs.loss.item(), own.item()), rel=1e-5)
+
+
 def test_a_second_train_gets_a_balancer_of_its_own(tmp_path):
     trainer, ends = language_trainer(tmp_path), []
     for _ in range(2):
@@ -201,7 +209,17 @@ def test_lightning_logs_losses_and_coefficients_only_when_its_logger_listens(tmp
     logged = pandas.read_csv(f"{logger.log_dir}/metrics.csv").dropna(subset="coefficient/sine")
     assert logged["step"].tolist() == [7, 15, 23, 31]
     assert (logged["loss/sine"] - logged["excess/sine"]).tolist() == pytest.approx([0.3] * 4)
-    assert module.balancer.preference == {"product": 2}
+    lightning.Trainer(barebones=True, accelerator="cpu").validate(
+        module, make_loader(), verbose=False
+    )
+    assert (module.balancer.preference, module.balancer.report().steps) == ({"product": 2}, 32)
+
+
+def test_a_lightning_step_without_a_trainer_is_the_sum():
+    module, batch = balancer_lightning.TwoTasks(), next(iter(make_loader()))
+    assert module.training_step(batch) == sum(task_losses(module.model, *batch).values())
+    with pytest.raises(RuntimeError, match=r"until trainer\.fit"):
+        module.balancer.report()
 
 
 def test_the_examples_print_a_report(tmp_path, capsys):
@@ -218,7 +236,7 @@ def test_deepxde_is_balanced_resumes_and_hands_its_weights_over(tmp_path):
 
 def test_an_integration_imports_no_other_framework():
     modules = "torchmoo.integrations.lightning, torchmoo.integrations.transformers"
-    others = {"deepxde", "lightning", "transformers"}
+    others = {"deepxde", "lightning"}
     code = f"import sys, {modules}; print({others} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
@@ -230,12 +248,16 @@ def test_deepspeed_is_balanced_and_resumes_at_every_stage(tmp_path):
     assert "Balancer" in first.pop("AdamAccG")
     assert first.pop("moves") == [True, False, False, True]  # the two probes move no group
     assert first.pop("reads") <= 20
-    assert first.pop("Trainer")["coefficient/sine"] > 2
     for stage, (whole, resumed) in first.items():
         assert resumed == pytest.approx(whole, rel=1e-4), stage
         # The other stages read the micro-batches' gradients, not their mean.
         assert whole == pytest.approx(first["0"][0], rel=0.1), stage
         assert whole["coefficient/sine"] > 2, stage
+
+
+def test_the_trainer_balances_an_optimizer_that_a_deepspeed_config_names(tmp_path):
+    stats = ast.literal_eval(torchrun(1, ROOT / "tests" / "zero.py", tmp_path).splitlines()[-1])
+    assert stats["coefficient/sine"] > 100 * stats["coefficient/product"]
 
 
 def by_backward(make, dtype=None, pieces=1):

@@ -55,6 +55,9 @@ if __name__ == "__main__":
     deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
     deepspeed.init_distributed("gloo")
     folder, found = Path(sys.argv[1]), {}
+    if torch.distributed.get_world_size() == 1:  # on the CPU, Accelerate gives DeepSpeed no more
+        print(with_an_optimizer_in_the_config(folder))
+        sys.exit()
     for stage in range(4):
         balancer_deepspeed.main(stage, 2, save_to=folder / str(stage))
         resumed = balancer_deepspeed.main(stage, 1, resume_from=folder / str(stage))
@@ -68,5 +71,4 @@ if __name__ == "__main__":
         optimizer.combine(model(torch.ones(4)))
     found["AdamAccG"] = str(refusal.value)
     found["moves"], found["reads"] = two_groups_of_many_tensors()
-    found["Trainer"] = with_an_optimizer_in_the_config(folder / "trainer")
     (folder / f"{torch.distributed.get_rank()}.json").write_text(json.dumps(found))

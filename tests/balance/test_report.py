@@ -45,6 +45,16 @@ def test_a_healthy_run_has_no_findings(kind, goals):
 
 
 @both
+def test_a_model_that_is_trained_already_has_no_findings_and_a_short_run_says_that_it_is(kind):
+    def floors(net, seed):
+        return (net[0] - torch.randn(128, 1)).square().mean(0) * torch.tensor([1, 1, 1e-5])
+
+    run = loop(kind, nn.ParameterList([torch.zeros(3)]), 1e-3, goals=[0, 1])
+    assert "Too few steps" in str(run.train(50, floors).balancer.report())
+    assert str(run.train(400, floors).balancer.report()).endswith("No findings.")
+
+
+@both
 def test_a_goal_that_cannot_be_learnt_has_stopped_falling(kind):
     (finding,) = fitted(
         kind, lambda x, first, other: (other - torch.randn(128)).square().mean()

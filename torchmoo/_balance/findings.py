@@ -1,7 +1,7 @@
 """Signs of trouble in a run, each as a sentence with a remedy. A healthy run has none."""
 
 import statistics
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from torchmoo._autodiff.losses import Task
@@ -44,7 +44,16 @@ class Course(NamedTuple):
         return self.last - min(self.levels) > (_RISE - 1) * abs(min(self.levels))
 
 
-def of_goals(courses: Mapping[Task, Course]) -> Iterator[str]:
+def of_losses(
+    courses: Mapping[Task, Course], goals: Container[Task], shares: Mapping[Task, float]
+) -> Iterator[str]:
+    """Where no loss has fallen, the model was trained already, or the weights are not the cause."""
+    if any(course.was_learnt for course in courses.values()):
+        yield from _of_goals({t: course for t, course in courses.items() if t in goals})
+        yield from _of_kept_weights({t: c for t, c in courses.items() if t not in goals}, shares)
+
+
+def _of_goals(courses: Mapping[Task, Course]) -> Iterator[str]:
     learnt = [task for task, course in courses.items() if course.was_learnt]
     for task, course in courses.items():
         if not course.has_stalled:
@@ -65,13 +74,13 @@ def of_goals(courses: Mapping[Task, Course]) -> Iterator[str]:
             )
 
 
-def of_kept_weights(courses: Mapping[Task, Course], shares: Mapping[Task, float]) -> Iterator[str]:
+def _of_kept_weights(courses: Mapping[Task, Course], shares: Mapping[Task, float]) -> Iterator[str]:
     for task, course in courses.items():
         low, high = (share * course.levels[0] for share in _UNMOVED)
         if 0 < shares[task] < _DROWNED and all(low < level < high for level in course.levels):
             yield (
                 f"The loss {task!r} is drowned: it is {shares[task]:.2g} of the weighted sum, and "
-                "has hardly moved. If you want it low, add it to the goals."
+                "has hardly moved. Unless it is a regulariser, add it to the goals."
             )
 
 

@@ -33,6 +33,7 @@ class Report:
     rows: dict[Task, Row]
     findings: list[str]
     _curves: dict[Task, list[tuple[int, float, float]]]
+    _has_history: bool  # enough to judge the losses by
 
     @property
     def weights(self) -> ByTask:
@@ -77,7 +78,11 @@ class Report:
         notes = (
             textwrap.fill(f"- {text}", _WIDTH, subsequent_indent="  ") for text in self.findings
         )
-        parts = self._title(), "\n".join(map(str.rstrip, lines)), "\n".join(notes) or "No findings."
+        parts = (
+            self._title(),
+            "\n".join(map(str.rstrip, lines)),
+            "\n".join(notes) or self._all_clear(),
+        )
         return "\n\n".join(parts)
 
     def _repr_html_(self) -> str:
@@ -87,7 +92,9 @@ class Report:
         rows = (tagged("th", _HEADER), *(tagged("td", cells) for cells in self._cells()))
         table = "".join(f"<tr>{row}</tr>" for row in rows)
         notes = (
-            f"<ul>{tagged('li', self.findings)}</ul>" if self.findings else "<p>No findings.</p>"
+            f"<ul>{tagged('li', self.findings)}</ul>"
+            if self.findings
+            else f"<p>{self._all_clear()}</p>"
         )
         # These classes keep a notebook from reading names with $ as formulas.
         body = f"<p>{self._title()}</p><table>{table}</table>{notes}"
@@ -95,6 +102,13 @@ class Report:
 
     def _title(self) -> str:
         return f"Loss weighting after {self.steps:,} steps"
+
+    def _all_clear(self) -> str:
+        return (
+            "No findings."
+            if self._has_history
+            else "Too few steps since the start or the last load for findings."
+        )
 
     def _cells(self) -> list[tuple[str, ...]]:
         def number(value: float | None, form: str = ".3g") -> str:
@@ -129,17 +143,11 @@ def report_of(rule: Rule, journal: Journal, preference: ByTask) -> Report:
             )
         )
     }
-    free = {task: course for task, course in courses.items() if task not in rule.limits.levels}
+    free = {t: c for t, c in courses.items() if t not in rule.limits.levels and preference[t]}
     are_goals = {task for task in free if roles[task].endswith("goal")}
     sizes = _shares({task: coefficients[task] * abs(means[task]) for task in free})
-    found = [
-        *findings.of_goals(
-            {t: course for t, course in free.items() if t in are_goals and preference[t]}
-        ),
-        *findings.of_kept_weights({t: c for t, c in free.items() if t not in are_goals}, sizes),
-        *findings.of_limits(rule.limits),
-    ]
-    return Report(rule.steps, rows, found, curves)
+    found = [*findings.of_losses(free, are_goals, sizes), *findings.of_limits(rule.limits)]
+    return Report(rule.steps, rows, found, curves, bool(courses))
 
 
 def _roles(rule: Rule, tasks: list[Task], balanced: list[Task]) -> dict[Task, str]:

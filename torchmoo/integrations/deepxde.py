@@ -114,12 +114,12 @@ def _step(model: Any, join: Callable[[Tensor], Tensor], *batch: Any) -> None:
     is_nncg = model.opt_name == "NNCG"  # it differentiates the loss by itself
     is_mixed = dde.config.mixed and not is_nncg
 
-    @torch.autocast(torch.get_default_device().type, torch.float16, enabled=is_mixed)
     def closure() -> Tensor:
-        loss = join(model.outputs_losses_train(*batch)[1])
-        model.opt.zero_grad()
-        if not is_nncg:
-            loss.backward()
+        with torch.autocast(torch.get_default_device().type, torch.float16, enabled=is_mixed):
+            loss = join(model.outputs_losses_train(*batch)[1])
+            model.opt.zero_grad()
+            if not is_nncg:
+                loss.backward()
         return loss
 
     model.opt.step(closure)

@@ -1,6 +1,7 @@
 """Loss weighting in a `LightningModule`, with automatic optimization."""
 
 from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 from torch import Tensor
 
@@ -17,6 +18,9 @@ else:
     _Module = object
 
 __all__ = ["BalancedLosses"]
+
+# Not on the module, whose copies and pickles would then take the optimizer along.
+_LAST: WeakKeyDictionary[object, Balancer | AdamAccG] = WeakKeyDictionary()
 
 
 class BalancedLosses(_Module):
@@ -39,14 +43,18 @@ class BalancedLosses(_Module):
 
     @property
     def balancer(self) -> Balancer | AdamAccG:
-        """That of the first optimizer, from the start of `fit` on."""
-        if not self.trainer.optimizers:
+        """That of the first optimizer of the last `fit`."""
+        if (trainer := _trainer_of(self)) is not None and trainer.optimizers:
+            optimizer, settings = trainer.optimizers[0], self._balance_settings
+            _LAST[self] = balancing(optimizer, settings, self.parameters)
+        if self not in _LAST:
             raise RuntimeError("There is no balancer until trainer.fit has built the optimizer.")
-        return balancing(self.trainer.optimizers[0], self._balance_settings, self.parameters)
+        return _LAST[self]
 
     def combine(self, losses: LossesLike) -> Tensor:
         """The balanced loss in training, and the plain sum elsewhere. It also logs the losses."""
-        trainer = self.trainer
+        if (trainer := _trainer_of(self)) is None:
+            return plain_sum(losses, self.device)
         if not trainer.training:
             if trainer.evaluating or trainer.sanity_checking:
                 stage = "test" if trainer.testing else "val"
@@ -54,7 +62,7 @@ class BalancedLosses(_Module):
                 logs = {f"{stage}_loss/{task}": loss for task, loss in found if loss is not None}
                 self.log_dict(logs, sync_dist=True)
             return plain_sum(losses, self.device)
-        balancer, every = self.balancer, vars(trainer)["log_every_n_steps"]
+        balancer, every = self.balancer, trainer.log_every_n_steps
         if every and (trainer.global_step + 1) % every == 0:  # only then does the logger listen
             self.log_dict(balancer.stats(), on_step=True, on_epoch=False)
         return balancer.combine(losses)
@@ -64,3 +72,10 @@ class BalancedLosses(_Module):
         super().on_fit_start()
         if self.trainer.optimizers:
             _ = self.balancer
+
+
+def _trainer_of(module: _Module) -> Any:
+    try:
+        return module.trainer
+    except RuntimeError:  # it is not attached to one
+        return None

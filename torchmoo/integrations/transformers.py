@@ -1,11 +1,14 @@
 """Loss weighting in the Hugging Face `Trainer`, and in its subclasses."""
 
+import statistics
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from torch import Tensor, nn
 from torch.optim import Optimizer
+from transformers.trainer_pt_utils import find_batch_size
 
+from torchmoo._autodiff.ranks import Ranks
 from torchmoo._balance.balancer import Balancer
 from torchmoo._balance.combination import plain_sum
 from torchmoo._optim import AdamAccG
@@ -37,6 +40,7 @@ class BalancedLosses(_Trainer):
     ) -> None:
         self._balance_settings = Settings(goals, limits, preference).checked()
         self._num_items: Any = None
+        self._evaluated: list[tuple[int, Mapping[str, Tensor | None]]] | None = None
         super().__init__(*args, **kwargs)
 
     @property
@@ -69,6 +73,8 @@ class BalancedLosses(_Trainer):
         if not (isinstance(found, tuple) and len(found) == 2 and isinstance(found[0], Mapping)):
             raise TypeError("compute_losses must return a dict of losses, and the model's outputs.")
         losses, outputs = found
+        if self._evaluated is not None:
+            self._evaluated.append((find_batch_size(inputs) or 1, losses))
         loss = (
             self.balancer.combine(losses) if model.training else plain_sum(losses, self.args.device)
         )
@@ -81,6 +87,27 @@ class BalancedLosses(_Trainer):
         if isinstance(optimizer, Optimizer):  # and no stand-in for one in a DeepSpeed config
             _ = self.balancer
         return optimizer
+
+    def evaluation_loop(self, *args: Any, metric_key_prefix: str = "eval", **kwargs: Any) -> Any:
+        """Adds each loss's mean, as ``eval_loss/<name>``."""
+        batches = self._evaluated = []
+        try:
+            output = super().evaluation_loop(*args, metric_key_prefix=metric_key_prefix, **kwargs)  # type: ignore[misc]
+        finally:
+            self._evaluated = None
+        mine = [
+            (task, size, float(loss))
+            for size, losses in batches
+            for task, loss in losses.items()
+            if loss is not None
+        ]
+        rows = [row for some in Ranks(None).gather(mine) for row in some]
+        for task in sorted({task for task, *_ in rows}):
+            sizes, values = zip(*(row[1:] for row in rows if row[0] == task), strict=True)
+            cast(dict[str, float], output.metrics)[f"{metric_key_prefix}_loss/{task}"] = (
+                statistics.fmean(values, sizes)
+            )
+        return output
 
     def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
         is_of_training = "loss" in logs and self.optimizer is not None
