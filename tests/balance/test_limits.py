@@ -292,6 +292,17 @@ def test_a_limit_that_comes_late_starts_from_the_weight_that_its_loss_had(kind):
 
 
 @all_three
+@pytest.mark.parametrize("value", [0.0, -1e-9])
+def test_another_loss_may_be_a_surrogate_whose_value_says_nothing(kind, value):
+    def losses(*given):
+        found = ball(*given)
+        return found | {"fit": found["fit"] - found["fit"].detach() + value}
+
+    run = any_loop(kind, limits={"size": 1}).train(500, losses, decay=True)
+    torch.testing.assert_close(flat(run.model), TARGET / 2, atol=0.02, rtol=0)
+
+
+@all_three
 def test_a_constant_in_another_loss_changes_little(kind):
     def losses(*given):
         found = ball(*given)

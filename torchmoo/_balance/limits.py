@@ -50,6 +50,7 @@ class Limits:
     levels: ByTask = field(default_factory=dict)
     multipliers: dict[Task, Multiplier] = field(default_factory=dict)
     others_curvature: float = 0.0  # as a multiplier's, for the other tasks together
+    have_sizes: bool = True  # the others; if not, their curvature is their squared norm
     due: int = 0  # the step of the next probe
     probes: int = 0
     lr: float = 0.0  # in the last step
@@ -124,27 +125,41 @@ class Limits:
         return [task for task in tasks if not curvatures[task]] or tasks[turn:] + tasks[:turn]
 
     def update(
-        self, losses: ByTask, norms: ByTask, others: Others, stepper: Stepper, step: int
+        self, losses: ByTask, norms: ByTask, others: Others | None, stepper: Stepper, step: int
     ) -> list[Task]:
-        """Take in a step. Return the tasks whose limits seem out of reach."""
+        """Take in a step. Return the tasks whose limits seem out of reach.
+
+        ``others`` is None if their values are no sizes, as a policy gradient's surrogate is none.
+        """
         decay, self.lr = min(max(stepper.lr / self.lr, 0.0), 1.0) if self.lr else 1.0, stepper.lr
+        if self.have_sizes != (others is not None):
+            self.have_sizes, self.others_curvature = others is not None, 0.0
         finite = {task: loss for task, loss in losses.items() if abs(loss) < LARGEST_LOSS}
         unknown = [task for task in self._active() if not self._are_curvatures_known(task)]
-        self._take_norms(finite, norms, others.now, step)
-        size = max(others.size, _SOLVED * others.peak)
-        context = Context(step - 1, decay, size, others.peak, self.others_curvature)
+        self._take_norms(finite, norms, others.now if others else 1.0, step)
+        contexts = {task: self._context(task, others, decay, step) for task in self.multipliers}
         for task, multiplier in self.multipliers.items():
-            multiplier.update(finite.get(task), self.levels[task], context)
+            multiplier.update(finite.get(task), self.levels[task], contexts[task])
             if task in unknown:
-                multiplier.bound_by_gradients(self.levels[task], context)
+                multiplier.bound_by_gradients(self.levels[task], contexts[task])
         active = self._active()
         # A probe upsets a limit that holds, and only SGD's stability needs more than the first.
         wants_more = not stepper.is_adaptive and any(m.is_moving for m in active.values())
         if not wants_more and all(map(self._are_curvatures_known, active)):
             self.due, self.probes = step + 1, 0
-        excesses = (m.coefficient / self._safe(t, others, stepper) for t, m in active.items())
+        excesses = (m.coefficient / self._safe(t, contexts[t], stepper) for t, m in active.items())
         self.damping = 1 / bounded(max([1.0, *excesses]))
         return [t for t, m in active.items() if m.is_out_of_reach(self.levels[t])]
+
+    def _context(self, task: Task, others: Others | None, decay: float, step: int) -> Context:
+        if others is not None:
+            size = max(others.size, _SOLVED * others.peak)
+            return Context(step - 1, decay, size, others.peak, self.others_curvature)
+        size = 1.0
+        if self._are_curvatures_known(task):  # how far they would fall over this loss's distance
+            distance = self.multipliers[task].distance(self.levels[task])
+            size = bounded(math.sqrt(self.others_curvature) * distance)
+        return Context(step - 1, decay, size, size, self.others_curvature / size)
 
     def _active(self) -> dict[Task, Multiplier]:
         return {t: m for t, m in self.multipliers.items() if m.value and m.share > _LEFT}
@@ -152,18 +167,18 @@ class Limits:
     def _are_curvatures_known(self, task: Task) -> bool:
         return bool(self.multipliers[task].curvature and self.others_curvature)
 
-    def _safe(self, task: Task, others: Others, stepper: Stepper) -> float:
+    def _safe(self, task: Task, context: Context, stepper: Stepper) -> float:
         """The largest coefficient. To give a task more say, the others' are lowered instead.
 
         SGD could diverge once the task is more curved than the others. Adam cannot,
         but a gradient far larger than usual would swamp its second moment.
         """
         multiplier = self.multipliers[task]
-        by_sizes = others.peak / multiplier.span(self.levels[task]) or 1.0
+        by_sizes = context.others_peak / multiplier.span(self.levels[task]) or 1.0
         if stepper.is_adaptive:
             return _LEEWAY * by_sizes / multiplier.share
         if self._are_curvatures_known(task):
-            by_curvatures = self.others_curvature / multiplier.curvature
+            by_curvatures = context.others_curvature / multiplier.curvature
             # A floor under the others hides their curvature, but not the ratio of the norms.
             by_norms = math.sqrt(by_curvatures * by_sizes)
             return bounded(max(by_curvatures, _NORM_SHARE * by_norms))

@@ -80,6 +80,10 @@ class Multiplier:
     def span(self, limit: float) -> float:
         return max(self.peak, limit) - min(self.lowest, limit) or 1.0
 
+    def distance(self, limit: float) -> float:
+        """In the parameters, from the loss's floor: its height over its gradient's norm."""
+        return math.sqrt(self._height(self.mean, limit) / self.curvature)
+
     def update(self, loss: float | None, limit: float, context: Context) -> None:
         self.share = running_mean(self.share, float(bool(loss)), context.step, _SLOW_MEMORY)
         if loss is None:

@@ -173,8 +173,10 @@ class Rule:
             slopes = {t: math.log(self.factor(t) / factor) / left for t, factor in factors.items()}
         self.factors, self.slopes = factors, slopes
 
-    def others(self, losses: ByTask, preference: ByTask) -> Others:
+    def others(self, losses: ByTask, preference: ByTask) -> Others | None:
         free = {t: h for t, h in self.histories.items() if t not in self.limits.levels}
+        if all(history.signed for history in free.values()):
+            return None
         weights, counted = self.coefficients(free, preference), self._counted(losses)
         sizes = ((abs(counted.get(t, 0.0)), h.size, h.peak) for t, h in free.items())
         total = np.fromiter(weights.values(), float) @ np.array(list(sizes)).reshape(-1, 3)
