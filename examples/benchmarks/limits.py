@@ -25,6 +25,7 @@ PROBLEMS = {
 OURS = ("AdamAccG", "Balancer")
 DUAL_RATES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
 NEAR = 0.03  # of a limit
+COMPARABLE = 0.1  # of a limit: over this distance, the front counts as straight
 MOST_BISECTIONS = 12
 
 
@@ -87,15 +88,19 @@ def bisected(get):
 
 
 def over_best_rival(ours, weighted, others):
-    """A rival near the limit is moved to our level along the front, whose slope is the weight."""
-    near = [weighted, *(found for found in others if abs(found["miss"]) < 0.1)]
-    moved = (r["loss"] + weighted["weight"] * (r["levels"][0] - ours["levels"][0]) for r in near)
+    """A rival near the limit is moved to our level along the front, whose slope is the weight.
+
+    That slope does not hold far below the limit, so a run that ends there gets no credit for it.
+    """
+    level = ours["levels"][0] / (1 + ours["miss"] if ours["miss"] < -COMPARABLE else 1)
+    near = [weighted, *(found for found in others if abs(found["miss"]) < COMPARABLE)]
+    moved = (r["loss"] + weighted["weight"] * (r["levels"][0] - level) for r in near)
     return ours["loss"] / min(moved) - 1
 
 
 def span(shares):
     shares = list(shares)
-    return f"{100 * min(shares):+.1f} to {100 * max(shares):+.1f}"
+    return f"{100 * min(shares):+z.1f} to {100 * max(shares):+z.1f}"
 
 
 def main(argv=None):

@@ -8,6 +8,7 @@ import math
 from typing import Any
 
 from torchmoo._balance.history import START
+from torchmoo._balance.limits import levels_by_task
 
 _OFFSET = 0.4  # of that release's controller, in units of its `par`
 
@@ -48,9 +49,7 @@ def _history(trace: dict[str, Any]) -> dict[str, Any]:
 def _limits(old: dict[str, Any] | None) -> dict[str, Any]:
     if not old:
         return {"given": None, "levels": [], "multipliers": []}
-    given = old["given"] or ()
-    entries = given.items() if isinstance(given, dict) else enumerate(given)
-    levels = sorted((task, float(level)) for task, level in entries if level is not None)
+    levels = sorted(levels_by_task(old["given"]).items())
     pairs = zip(levels, old["pushes"], strict=True)
     return {name: old[name] for name in ("given", "since", "damping")} | {
         "were_given": True,

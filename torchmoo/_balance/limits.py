@@ -21,6 +21,14 @@ LARGEST_LOSS = 1e150  # beyond this a loss counts as infinite, so that ratios st
 _GRACE = 50  # steps, in which a named task may still come
 
 
+def levels_by_task(limits: LimitsLike) -> ByTask:
+    """The limit of each task that has one."""
+    check_ranges({"limits": limits})
+    given = plain(limits)
+    entries = given.items() if isinstance(given, Mapping) else enumerate(given or ())
+    return {task: float(level) for task, level in entries if level is not None}
+
+
 class Others(NamedTuple):
     """The size of the weighted losses that have no limit."""
 
@@ -68,10 +76,8 @@ class Limits:
 
     def assign(self, given: LimitsLike, listed: Tasks, step: int) -> None:
         """``listed`` are the tasks so far."""
-        check_ranges({"limits": given})
+        levels = levels_by_task(given)
         given = plain(plain(given))  # a tensor becomes a list, and that a tuple
-        entries = given.items() if isinstance(given, Mapping) else enumerate(given or ())
-        levels: ByTask = {task: float(level) for task, level in entries if level is not None}
         if listed:
             _check_form(given, listed)
             if unknown := [task for task in levels if task not in (*listed, *self.levels)]:

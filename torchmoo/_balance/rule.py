@@ -58,19 +58,15 @@ class Rule:
     def coefficients(self, tasks: Collection[Task], preference: ByTask) -> ByTask:
         if not (multipliers := self.limits.multipliers):
             return {task: preference[task] * self.factor(task) for task in tasks}
-        largest = (
-            max((preference[t] for t in self.listed or tasks if t not in multipliers), default=0.0)
-            or 1.0
-        )
-        return {
-            task: self.limits.damping
-            * (
-                multipliers[task].coefficient
-                if task in multipliers
-                else preference[task] / largest * self.factor(task)
-            )
-            for task in tasks
-        }
+        others = [preference[task] for task in self.listed or tasks if task not in multipliers]
+        largest = max(others, default=0.0) or 1.0
+
+        def undamped(task: Task) -> float:
+            if task in multipliers:
+                return multipliers[task].coefficient
+            return preference[task] / largest * self.factor(task)
+
+        return {task: self.limits.damping * undamped(task) for task in tasks}
 
     def balanced_goals(self, preference: ByTask) -> list[Task]:
         """The goals that have come and take part, in the user's order, if there are several."""

@@ -8,7 +8,7 @@ from torchmoo._autodiff.losses import ByTask, Losses, Task, Tasks, check_same_fo
 from torchmoo._autodiff.ranks import Ranks
 from torchmoo._balance.journal import Journal
 from torchmoo._balance.ledger import Call, Pooled, pooled
-from torchmoo._balance.limits import Stepper
+from torchmoo._balance.limits import Stepper, levels_by_task
 from torchmoo._balance.notices import Notices
 from torchmoo._balance.one_pass import Step
 from torchmoo._balance.report import Report, report_of
@@ -68,7 +68,7 @@ class Weights:
     def set_limits(self, given: LimitsLike, preference: Preference, *, in_run: bool = True) -> None:
         rule, before = self.rule, set(self.rule.limits.levels)
         if isinstance(rule.named, tuple):
-            _check_goals(rule.named, (), _limited(given))
+            _check_goals(rule.named, (), levels_by_task(given))
         in_force = rule.coefficients(rule.histories.keys() - before, self.relative(preference))
         rule.limits.assign(given, self.tasks if in_run else (), rule.steps)
         for task, level in rule.limits.levels.items():
@@ -92,7 +92,7 @@ class Weights:
             self.notices.of_saved_setting("goals", given.named, loaded.named)
         if given.limits.given is not None and not loaded.limits.were_given:
             if isinstance(loaded.named, tuple):
-                limited = _limited(given.limits.given)
+                limited = levels_by_task(given.limits.given)
                 loaded.named = tuple(task for task in loaded.named if task not in limited)
             self.set_limits(given.limits.given, preference, in_run=False)
         elif given.limits.given is not None and given.limits.levels != loaded.limits.levels:
@@ -177,16 +177,6 @@ class Weights:
     def report(self, preference: Preference, ranks: Ranks) -> Report:
         self.catch_up(ranks)
         return report_of(self.rule, self._journal, self.relative(preference))
-
-
-def _limited(limits: LimitsLike) -> list[Task]:
-    given = plain(limits)
-    entries = (
-        given.items()
-        if isinstance(given, Mapping)
-        else enumerate(given if isinstance(given, list | tuple) else ())
-    )
-    return [task for task, level in entries if level is not None]
 
 
 def _check_goals(goals: str | Tasks | None, tasks: Tasks, limited: Container[Task]) -> None:
