@@ -21,7 +21,7 @@ def test_no_other_file_uses_private_names_of_a_library():
     nodes = [node for path in files for node in ast.walk(ast.parse(path.read_text()))]
     attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
     ours = {node.attr for node in attributes if ast.unparse(node.value) == "self"}
-    used = {node.attr for node in attributes} - ours - {"_replace"}
+    used = {node.attr for node in attributes} - ours - {"_replace", "_asdict"}  # public on tuples
     for node in nodes:
         if isinstance(node, ast.ImportFrom) and not node.module.startswith("torchmoo"):
             used |= {*node.module.split("."), *(alias.name for alias in node.names)}

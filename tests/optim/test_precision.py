@@ -1,5 +1,7 @@
 """Autocast, 16-bit parameters and GradScaler."""
 
+from functools import partial
+
 import pytest
 import torch
 from torch import nn
@@ -53,7 +55,8 @@ def test_autocast_gives_the_weighted_gradient_of_its_own_losses(make, tasks, dty
     assert_same(model, twin, 0)
 
 
-@each(among=OPTIMIZERS | {"adam": ON_RANKS["goals"]})
+# Without eps, Adam takes a whole step by the sign of an entry that bfloat16 rounds across zero.
+@each(among=OPTIMIZERS | {"adam": partial(ON_RANKS["goals"], eps=0.03)})
 @few_and_many
 @pytest.mark.parametrize("head_dtype", [torch.bfloat16, torch.float32, torch.float64])
 def test_bfloat16_and_mixed_parameters_follow_float64(make, tasks, head_dtype):

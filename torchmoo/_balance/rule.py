@@ -48,7 +48,8 @@ class Rule:
     @property
     def wants_losses(self) -> bool:
         """Whether this step needs `update`. If not, `pass_step` will do."""
-        return self.steps >= self.due or self._follows_probe or bool(self.limits.levels)
+        shows_noise = self._follows_probe and bool(self.named or self.guess.goals)
+        return self.steps >= self.due or shows_noise or bool(self.limits.levels)
 
     def factor(self, task: Task) -> float:
         task = task if task in self.factors else OTHERS
@@ -114,6 +115,8 @@ class Rule:
                 self.firsts[task] = self.means[task][0]
 
     def pass_step(self) -> None:
+        if self._follows_probe:  # of a lift; with no goals to compare, all counts as noise
+            self.goals.take_repeat({})
         self.steps += 1
 
     def update(
