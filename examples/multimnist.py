@@ -98,7 +98,11 @@ def compare(args: argparse.Namespace, run) -> Figure:
     for color, (optimizer, name) in enumerate(COMPARED.items()):
         rows.append(f"{name:<22}")
         for axes, (title, factor) in zip(panels, cases.items(), strict=True):
-            log, scores = run(optimizer, factor, args.epochs or 3)
+            try:
+                log, scores = run(optimizer, factor, args.epochs or 3)
+            except torchmoo.NotFiniteError:  # the paper's steps grow with a loss's units
+                rows[-1] += f"{'diverges':>20}"
+                continue
             rows[-1] += "".join(f"{score:>9.1f}%" for score in scores)
             plot(axes, log, "loss/left", f"C{color}", name)
             axes.set(title=title, xlabel="step", yscale="log")

@@ -73,10 +73,19 @@ def test_the_demo_shows_what_unequal_units_do_to_a_sum(tmp_path, capsys):
     assert not bars  # this is no terminal
     rows = re.findall(r"^(\S.*?)((?: +[\d.]+%){4})$", printed, re.MULTILINE)
     table = {name: [float(score) for score in row.replace("%", "").split()] for name, row in rows}
-    assert list(table) == list(multimnist.COMPARED.values())
+    assert set(multimnist.COMPARED.values()) - table.keys() <= {"AccGNoQ"}  # it may diverge
+    assert min(map(float, re.search(r"^AccGNoQ.* (\S+)% +(\S+)%$", printed, re.M).groups())) > 10
     assert table["AdamAccG"][0] == pytest.approx(table["AdamAccG"][2], abs=3)
     assert table["AdamAccG"][0] > table["Adam on the sum"][0] + 10
     assert (tmp_path / "demo.png").exists()
+
+
+def test_the_demo_goes_on_after_a_run_that_diverges(tmp_path, capsys):
+    options = f"--scale 1e30 --epochs 1 --pairs 1000 --figure {tmp_path}/demo.png"
+    multimnist.main(options.split())
+    printed = capsys.readouterr().out
+    assert re.search(r"^AccGNoQ +diverges +[\d.]+% +[\d.]+%$", printed, re.MULTILINE)
+    assert "Adam on the sum" in printed
 
 
 def test_the_demo_shows_a_trade_off_that_is_kept(capsys):
