@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmoo._balance.balancer import Balancer
+from torchmoo._balance.limits import levels_by_task
 from torchmoo._balance.optimizers import has_line_search
 from torchmoo._optim import AdamAccG
 from torchmoo._options import GoalsLike, LimitsLike, Preference
@@ -139,6 +140,6 @@ def _beside_a_regulariser(settings: Settings, model: Any) -> Settings:
 
     goals, limits = settings.goals, padded(settings.limits, None)
     if isinstance(goals, str):
-        levels = dict(enumerate(limits or ()))
-        goals = [task for task in range(count) if levels.get(task) is None]
+        limited = levels_by_task(limits)
+        goals = [task for task in range(count) if task not in limited]
     return Settings(goals, limits, padded(settings.preference, 1.0))
