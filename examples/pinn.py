@@ -94,7 +94,7 @@ def draw(solved: dict[str, Helmholtz], path: Path) -> None:
     panels, colors = figure.subplots(1, 2, sharey=True), LogNorm(1e-3, 0.3, clip=True)
     for axes, (name, problem) in zip(panels, solved.items(), strict=True):
         field = problem.misfit().abs().view(101, 101).T.clamp(min=colors.vmin)
-        image = axes.imshow(field, "magma", colors, origin="lower", extent=(-1, 1, -1, 1))
+        image = axes.imshow(field.numpy(), "magma", colors, origin="lower", extent=(-1, 1, -1, 1))
         axes.set(title=f"{name}: {problem.error():.1%} error", xticks=[-1, 0, 1], yticks=[-1, 0, 1])
     figure.colorbar(image, ax=panels, label="|network − solution|")
     figure.savefig(path, dpi=100)
@@ -110,8 +110,8 @@ def main(argv: list[str] | None = None) -> None:
         parser.error("--steps must be above 0, and --figure in an existing folder")
 
     solved = {}
-    tuned = {"Adam on the sum": (torch.optim.Adam, 0.1), "AdamAccG": (torchmoo.AdamAccG, 0.03)}
-    for name, (kind, lr) in tuned.items():
+    rates = {"Adam on the sum": (torch.optim.Adam, 0.1), "AdamAccG": (torchmoo.AdamAccG, 0.03)}
+    for name, (kind, lr) in rates.items():
         solved[name] = solve(kind, lr, args.steps, args.seed)
         print(f"{name:<16} relative L2 error {solved[name].error():.4f}", flush=True)
     draw(solved, args.figure)

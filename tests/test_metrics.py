@@ -4,6 +4,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests import oracle
 from torchmoo import metrics
@@ -42,6 +43,35 @@ def test_criticality_matches_the_oracle():
     G = problem.gradients(problem.x0)
     expected = np.linalg.norm(oracle.hull_weights(G, np.zeros(20)) @ G)
     assert metrics.criticality(problem, problem.x0).item() == pytest.approx(expected, rel=1e-12)
+
+
+class WithoutFloat64(TorchDispatchMode):
+    """Makes the meta device refuse float64, as Apple's MPS does. The host reads ones from it."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        kwargs, aten = kwargs or {}, torch.ops.aten
+        if func is aten._local_scalar_dense.default or kwargs.get("device") == torch.device("cpu"):
+            args = [torch.ones_like(a, device="cpu") if is_meta(a) else a for a in args]
+        result = func(*args, **kwargs)
+        assert not (is_meta(result) and result.dtype == torch.float64), func
+        return result
+
+
+def is_meta(value):
+    return getattr(value, "is_meta", False)
+
+
+def test_a_reference_in_float64_never_reaches_the_values_device():
+    values = torch.empty(5, 2, device="meta")
+    with WithoutFloat64():
+        assert metrics.hypervolume(values, [3.0, 3.0]) == 4
+        merits = metrics.merit(values, [[0.0, 0.0]])
+    assert (merits.device, merits.dtype, merits.shape) == (values.device, torch.float32, (5,))
+
+
+def test_one_objective_has_a_hypervolume_and_a_best_point():
+    assert metrics.hypervolume([[2.0], [1.0]], [4.0]) == 3
+    assert metrics.nondominated([[2.0], [1.0]]).tolist() == [False, True]
 
 
 def test_bad_input_is_named():

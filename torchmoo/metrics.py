@@ -56,9 +56,10 @@ def merit(values: Tensor | ArrayLike, reference_front: Tensor | ArrayLike) -> Te
     [1.0, 0.0]
     """
     points, reference = _comparable(values, "reference_front", reference_front)
+    where = values if isinstance(values, Tensor) and values.is_floating_point() else points
     chunks = points.split(max(1, 2**20 // reference.numel()))
     gains = [(chunk[:, None] - reference).amin(2).amax(1) for chunk in chunks]
-    return torch.cat(gains).clamp(min=0)  # z = x is always a candidate
+    return torch.cat(gains).clamp(min=0).to(where)  # z = x is always a candidate
 
 
 def hypervolume(values: Tensor | ArrayLike, reference: Tensor | ArrayLike) -> float:
@@ -70,7 +71,7 @@ def hypervolume(values: Tensor | ArrayLike, reference: Tensor | ArrayLike) -> fl
     points, corner = _comparable(values, "reference", reference)
     if len(corner) != 1:
         raise ValueError(f"reference must be one point, not {len(corner)}.")
-    return float(moocore.hypervolume(points.cpu().numpy(), ref=corner[0].cpu().numpy()))
+    return float(moocore.hypervolume(points.numpy(), ref=corner[0].numpy()))
 
 
 def nondominated(values: Tensor | ArrayLike) -> Tensor:
@@ -89,4 +90,4 @@ def _comparable(
     points, others = as_rows("values", values), as_rows(name, other)
     if points.shape[1] != others.shape[1]:
         raise ValueError(f"values has {points.shape[1]} objectives, and {name} {others.shape[1]}.")
-    return points, others.to(points.device)
+    return points.cpu(), others.cpu()  # not every device has float64

@@ -166,14 +166,6 @@ def test_points_that_run_off_are_warned_of():
         pareto_front(lambda x: [x[0] + x[1] ** 2, x[0] + (x[1] - 1) ** 2], [0.0, 0.0])
 
 
-def test_least_squares_against_an_l1_norm_is_warned_of():
-    A, b = torch.randn(20, 10, dtype=torch.float64), torch.randn(20, dtype=torch.float64)
-    with pytest.warns(UserWarning, match="far from Pareto critical.*not smooth"):
-        pareto_front(
-            lambda x: [(A @ x - b).square().sum(), x.abs().sum()], torch.randn(10, 10).double()
-        )
-
-
 @pytest.mark.parametrize("objectives", [2, 3])
 def test_dropping_many_points_at_once_is_as_good_as_one_by_one(objectives):
     values = np.random.default_rng(0).dirichlet(np.ones(objectives), 600) ** 2

@@ -128,11 +128,22 @@ def test_a_good_front_along_a_kink_gets_no_warning():
     assert front.values.prod(1).median() == pytest.approx(400, rel=0.01)
 
 
-def test_a_gap_between_two_clusters_is_filled():
+@pytest.mark.parametrize("n", [10, 60])
+def test_least_squares_against_an_l1_norm_is_the_path_of_lars_without_gaps(n):
+    A, b = torch.randn(2 * n, n, dtype=torch.float64), torch.randn(2 * n, dtype=torch.float64)
+    front = pareto_front(lambda x: [(A @ x - b).square().sum(), x.abs().sum()], 3 * A[:10])
+    errors, norms = front.values.T.numpy()
+    path = lars_path(A.numpy(), b.numpy(), method="lasso")[2]
+    exact = np.array([np.interp(norms, abs(path).sum(0), row) for row in path])
+    least = np.square(A.numpy() @ exact - b.numpy()[:, None]).sum(0)
+    assert (errors - least).max() < 2e-3 * np.ptp(least)
+    assert abs(np.diff(norms)).max() < 0.1 * norms[0]
+
+
+def test_kinks_that_the_effort_does_not_get_past_are_warned_of():
     A, b = torch.randn(120, 60, dtype=torch.float64), torch.randn(120, dtype=torch.float64)
-    with pytest.warns(UserWarning, match="not smooth"):
-        front = pareto_front(lambda x: [(A @ x - b).square().sum(), x.abs().sum()], 3 * A[:10])
-    assert front.values[:, 1].diff().abs().max() < 0.1 * front.values[0, 1]
+    with pytest.warns(UserWarning, match="far from Pareto critical.*not smooth"):
+        pareto_front(lambda x: [(A @ x - b).square().sum(), x.abs().sum()], 3 * A[:10], effort=0.1)
 
 
 def test_the_lasso_path_of_two_bounded_parts_has_the_zeros_of_lars():

@@ -1,6 +1,7 @@
 """What people do with a front: maximise, pick a point, make a table."""
 
 import math
+from functools import partial
 
 import pandas
 import pytest
@@ -13,7 +14,10 @@ T = torch.linspace(0, 1, 1001, dtype=torch.float64)
 
 
 def front_of(*columns, names=None, maximized=()):
-    return Front(T[:, None], torch.stack(columns, 1), 0 * T, names, maximized)
+    """Without an f, so a pick is one of its points."""
+    front = Front(T[:, None], torch.stack(columns, 1), 0 * T, names, maximized)
+    object.__setattr__(front, "pick", partial(front.pick, refine=False))
+    return front
 
 
 CONVEX = front_of(1000 * T, 5 + (1 - T) ** 3, names=("cost", "error"))

@@ -1,9 +1,13 @@
+import io
 import sys
 
+import matplotlib
 import pytest
+import torch
 from matplotlib.figure import Figure
 
 from torchmoo import pareto_front, plot_front
+from torchmoo._solve.front import Front
 
 
 def test_two_and_three_objectives_are_drawn():
@@ -29,6 +33,17 @@ def test_four_objectives_are_lines_across_parallel_axes():
     assert ax.lines[0].get_ydata().tolist() == heights[2]
     assert [text.get_text() for text in ax.texts[:4]] == ["0", "2", "10", "30"]
     assert ax.get_xticklabels()[3].get_text() == "$f_4$"
+
+
+@pytest.mark.parametrize("count", [2, 3, 4])
+@pytest.mark.parametrize("name", ["US$ per CA$", "cost_$/margin_$", "$"])
+def test_a_name_with_dollar_signs_is_drawn_as_text(name, count):
+    values = torch.eye(count)
+    front = Front(values, values, values[0], (name, "b", "c", "d")[:count])
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        axes = Figure().add_subplot(projection="3d" if count == 3 else None)
+        plot_front(front, axes).figure.savefig(svg := io.StringIO(), format="svg")
+    assert f">{name}<" in svg.getvalue()
 
 
 def test_what_cannot_be_drawn_is_refused(monkeypatch):

@@ -4,8 +4,11 @@ Minimise maxᵢ (bᵢ + gᵢ·v) + ‖v − u‖²/2s over low ≤ v ≤ high. F
 v(θ) = clip(u − s Gᵀθ), as in Tanabe, Fukuda and Yamashita (arXiv 2202.10994). The dual is
 piecewise quadratic: fix the clipped coordinates, solve the QP in the others, search along the
 line, and repeat. An equality bᵢ + gᵢ·v = 0 has a weight of any sign, which the QP eliminates.
+Of many rows, only a working set enters the QP, and the others are checked afterwards.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +20,8 @@ from torchmoo._qp.simplex import solve_gram
 _RIDGE = 1e-13  # spares the QP an eigendecomposition where rows outnumber free coordinates
 _GAP = 1e-13
 _PROXIMITY = 1e-10  # for equalities that are redundant, or have no free coordinate
+_SPARE_ROWS = 16  # in a working set, beyond those with weight; so few cost no more than one
+_MOST_WORKING_SETS = 100  # each raises the dual, so only rounding could need more
 
 
 class BoxProblem(NamedTuple):
@@ -47,9 +52,15 @@ class BoxProblem(NamedTuple):
         found: Array = self.u - self.s * (theta[:, None, :] @ self.G)[:, 0]
         return found
 
+    def move(self, theta: Array) -> Array:
+        return self.unclipped(theta).clip(self.low, self.high)
+
     def levels(self, v: Array) -> Array:
         found: Array = self.b + (self.G @ v[:, :, None])[:, :, 0]
         return found
+
+
+_Improve = Callable[[BoxProblem, Array, str], tuple[Array, NDArray[np.bool_]]]
 
 
 def solve_in_box(
@@ -57,15 +68,40 @@ def solve_in_box(
 ) -> tuple[Array, Array]:
     """Return θ and v. It takes two or three ``rounds`` as a rule, and fewer from a good start."""
     theta, count = np.zeros_like(problem.b), problem.b.shape[1] - problem.equalities
-    theta[:, :count] = 1 / count
-    theta = theta if start is None else start.copy()
-    open_rows, rest = np.arange(len(theta)), problem
-    for _ in range(rounds if theta.shape[1] > 1 else 0):
-        theta[open_rows], is_final = _improve(rest, theta[open_rows], solver)
+    if count <= _SPARE_ROWS:
+        theta[:, :count] = 1 / count
+        theta = _repeat(_improve, problem, theta if start is None else start, solver, rounds)
+    else:
+        theta[np.arange(len(theta)), problem.b[:, :count].argmax(1)] = 1
+        improve, theta = partial(_solve_on_working_set, rounds), theta if start is None else start
+        theta = _repeat(improve, problem, theta, solver, _MOST_WORKING_SETS)
+    return theta, problem.move(theta)
+
+
+def _repeat(improve: _Improve, problem: BoxProblem, theta: Array, solver: str, most: int) -> Array:
+    theta, open_rows = theta.copy(), np.arange(len(theta))
+    for _ in range(most if theta.shape[1] > 1 else 0):
+        theta[open_rows], is_final = improve(problem, theta[open_rows], solver)
         if is_final.all():
             break
-        open_rows, rest = open_rows[~is_final], rest.take(~is_final)
-    return theta, problem.unclipped(theta).clip(problem.low, problem.high)
+        open_rows, problem = open_rows[~is_final], problem.take(~is_final)
+    return theta
+
+
+def _solve_on_working_set(
+    rounds: int, problem: BoxProblem, theta: Array, solver: str
+) -> tuple[Array, NDArray[np.bool_]]:
+    """The set has the equalities, the rows with weight, and the highest of the others."""
+    count, each = theta.shape[1] - problem.equalities, np.arange(len(theta))[:, None]
+    priority = np.where(theta > 0, np.inf, problem.levels(problem.move(theta)))[:, :count]
+    size = min(count, _SPARE_ROWS + (theta[:, :count] > 0).sum(1).max())
+    chosen = np.argpartition(-priority, size - 1)[:, :size]
+    rows = np.hstack([chosen, np.tile(np.arange(count, theta.shape[1]), (len(theta), 1))])
+    reduced = problem._replace(G=problem.G[each, rows], b=problem.b[each, rows])
+    theta = theta.copy()
+    theta[each, rows] = _repeat(_improve, reduced, theta[each, rows], solver, rounds)
+    levels = problem.levels(problem.move(theta))[:, :count]
+    return theta, ~(levels.max(1) > levels[each, chosen].max(1))
 
 
 def _improve(problem: BoxProblem, theta: Array, solver: str) -> tuple[Array, NDArray[np.bool_]]:

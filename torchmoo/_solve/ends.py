@@ -1,43 +1,63 @@
 """Follow each end of a front until it settles, and tell when there is none. It is our heuristic.
 
-An end is the minimum of a lopsided sum: one objective, and a trace of the others. It may lie far
-away along a flat valley, so one of SciPy's quasi-Newton methods leads. If it moves on each time
-that the trace is made fainter, it does not exist: the front is "open". One that leaps away and then
-stops is "far", and may have been stopped by rounding alone.
+An end is the minimum of one objective plus a trace of the others. It may lie far away along a flat
+valley, so a quasi-Newton method leads. If it moves on each time that the trace is made fainter, it
+does not exist: the front is "open". If the objective still falls steadily out there, it is
+"unbounded".
 """
 
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
+import torch
 
 from torchmoo._autodiff.vectors import Array
-from torchmoo._solve.quasi_newton import WeightedSum
-from torchmoo._solve.target_descent import Points, TargetDescent, join
+from torchmoo._solve.scalarized import STEPS, scalarized
+from torchmoo._solve.subset import ends_of
+from torchmoo._solve.target_descent import HUGE, Points, TargetDescent, join
 
 TRACE = 1e-6  # keeps an end off the weakly optimal points beside it
+NEGLIGIBLE = 1e-3  # of the front's extent
 _FAINTER = 1e-3
-_STILL, _MOVED, _LEAP = 1e-3, 0.02, 0.8  # of the front's extent
-_FIRST_STEPS = 100
-_MOST_FOR_SLSQP = 200  # variables; its steps cost their cube
+_MOVED, _LEAP = 0.02, 0.8  # of the front's extent
+_OUTWARD = 0.01  # of the way from the starts: too short a step to reach another basin
 
-Verdict: TypeAlias = Literal["settled", "far", "open", "bottomless", "moving"]
-
-
-class Ends(NamedTuple):
-    points: Points
-    verdicts: list[Verdict]
+Verdict: TypeAlias = Literal["settled", "far", "open", "unbounded", "moving"]
 
 
-def settled_ends(descent: TargetDescent, ends: Points, others: Array, budget: int) -> Ends:
-    """``others`` are further values on the front, and each end may take ``budget`` steps."""
-    rows, verdicts = [], []
-    for column in range(descent.m):
-        end, verdict = _follow(descent, ends.take([column]), column, others, budget)
+def settled_ends(
+    descent: TargetDescent, front: Points, budget: int
+) -> tuple[Points, list[Verdict]]:
+    """Each end may take ``budget`` steps."""
+    ends, verdicts, known = [], [], front.values[:, : descent.m]
+    for column, row in enumerate(ends_of(known)):
+        end, verdict = _follow(descent, front.take([row]), column, known, budget)
         if verdict == "settled":
-            others = np.concatenate([others, end.values[:, : descent.m]])
-        rows.append(end)
+            end = _best_in_the_others(descent, end, column)
+            known = np.concatenate([known, end.values[:, : descent.m]])
+        ends.append(end)
         verdicts.append(verdict)
-    return Ends(join(*rows), verdicts)
+    return join(*ends), verdicts
+
+
+def _best_in_the_others(descent: TargetDescent, end: Points, column: int) -> Points:
+    """SLSQP cannot resolve a trace, so the others are lowered with this objective capped."""
+    if end.values.shape[1] == descent.m:
+        return end
+    unit, is_own = descent.scales.unit, np.arange(descent.m) == column
+    slack = TRACE**2 * unit + descent.unearned(end)[0]
+    caps = np.where(is_own, end.values[0, column] + slack, np.inf)
+    return scalarized(descent, end, ~is_own / unit, caps)[0]
+
+
+def still_falls(descent: TargetDescent, start: Points, end: Points, column: int) -> bool:
+    """Whether a longer way from the start would gain in proportion, or could only overflow."""
+    largest = min(HUGE, torch.finfo(descent.problem.box.lower.dtype).max)
+    if max(abs(end.values).max(), abs(end.x).max()) > NEGLIGIBLE * largest:
+        return True
+    beyond = descent.points(end.x + _OUTWARD * (end.x - start.x), end.size)
+    fall, gain = -np.diff(join(start, end, beyond).values[:, column])
+    return bool(descent.is_feasible(beyond)[0] and gain > NEGLIGIBLE * _OUTWARD * fall)
 
 
 def _follow(
@@ -52,7 +72,7 @@ def _follow(
     def motion(since: Points) -> float:
         return float((abs(end.values - since.values)[0, :m] / extent()).max())
 
-    steps, leapt = _FIRST_STEPS, False
+    steps, leapt, no_caps = STEPS, False, np.full(m, np.inf)
     first_trace = max(TRACE, 1e4 * descent.problem.eps)
     for trace in first_trace * _FAINTER ** np.arange(3):
         weights, first = (trace + np.eye(m)[column]) / extent(), end
@@ -60,28 +80,12 @@ def _follow(
             if budget <= 0:
                 return end, "moving"
             before = end
-            end, used = _advance(descent, end, weights, trace, min(steps, budget))
+            end, used = scalarized(descent, end, weights, no_caps, min(steps, budget), trace)
             budget -= used
-            if motion(before) < _STILL:
+            if motion(before) < NEGLIGIBLE:
                 break
             steps *= 1 + (used >= steps)
         if motion(first) < _MOVED and (is_closed or trace < first_trace):
             return end, "far" if leapt else "settled"
         leapt = trace < first_trace and motion(first) > _LEAP and not is_closed
     return end, "settled" if is_closed else "open"
-
-
-def _advance(
-    descent: TargetDescent, end: Points, weights: Array, trace: float, steps: int
-) -> tuple[Points, int]:
-    """Also return the steps that it took."""
-    mix, targets = np.tile(weights, (1, descent.m, 1)), np.zeros((1, descent.m))
-    is_constrained = end.values.shape[1] > descent.m
-    if is_constrained and end.x.shape[1] > _MOST_FOR_SLSQP:
-        return descent(end, mix, targets, steps), steps
-    led = WeightedSum(descent, end, weights, steps)
-    with np.errstate(all="ignore"):
-        (led.by_slsqp if is_constrained else led.by_lbfgs)(trace)
-    # Their line searches give up at a kink or the edge of f's domain, where ours does not.
-    own = 12 if is_constrained else 4
-    return descent(led.best, mix, targets, own), led.calls + own

@@ -3,15 +3,19 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 from torch import Tensor
 
 from torchmoo._autodiff.vectors import Array
 from torchmoo._options import plain
-from torchmoo._solve.function import on_host, position_of
+from torchmoo._solve.ends import NEGLIGIBLE
+from torchmoo._solve.function import like, on_host, position_of
+from torchmoo._solve.problem import SmoothProblem
+from torchmoo._solve.refine import refined
 from torchmoo._solve.subset import ends_of, unit_scaled
 
 ByObjective: TypeAlias = Mapping[str, float] | Mapping[int, float] | Sequence[float | None] | None
@@ -26,9 +30,13 @@ class Front:
     criticality: Tensor  # as `metrics.criticality` gives it
     names: tuple[str, ...] | None = None  # of the columns of `values`, if f returns a dict
     maximized: tuple[int, ...] = ()  # the columns in which more is better
+    _problem: ClassVar[SmoothProblem | None] = None  # set on the instance, and no part of its data
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_problem": None}  # f may be a lambda, which cannot be pickled
 
     def pick(
-        self, *, limits: ByObjective = None, weights: ByObjective = None
+        self, *, limits: ByObjective = None, weights: ByObjective = None, refine: bool = True
     ) -> tuple[Tensor, Tensor]:
         """One point and its values: the knee, unless limits or weights say otherwise.
 
@@ -39,37 +47,37 @@ class Front:
             limits: the worst that some objectives may be, by name or position. The choice is
                 then among the points that meet them, and by the other objectives.
             weights: how much some objectives count, by name or position. The others count 1.
+            refine: go on from the chosen point as far as the limits allow, which calls ``f``.
+                With ``False``, the answer is one of the front's own points.
 
         Example:
             >>> from torchmoo import pareto_front
             >>> front = pareto_front(lambda x: {"a": x[0] ** 2, "b": (x[0] - 1) ** 2}, [3.0])
-            >>> [round(front.pick(**how)[0].item(), 1) for how in ({}, {"limits": {"a": 0.1}})]
-            [0.5, 0.3]
+            >>> front.pick(limits={"a": 0.09})[0].round(decimals=4).tolist()
+            [0.3]
         """
         signs = np.where(np.isin(np.arange(self.values.shape[1]), self.maximized), -1, 1)
         values, worst = signs * on_host(self.values), signs * self._read("limits", limits)
-        # A limit that is read off a float32 front holds for the point that it came from.
-        rows = np.flatnonzero(~(values > on_host(self.values.new_tensor(worst))).any(1))
-        if not len(rows):
-            best = (signs * values.min(0)).tolist()
-            each = [
-                f"{self._label(c)} {v:.6g}" for c, v in enumerate(best) if not np.isnan(worst[c])
-            ]
-            raise ValueError(
-                f"No point of the front meets the limits {limits!r}. One at a time, the best are: "
-                f"{', '.join(each)}."
-            )
         given, is_free = self._read("weights", weights), np.isnan(worst)
         counts = np.where(np.isnan(given), is_free | ~is_free.any(), given)
         if not ((counts >= 0) & (counts < math.inf)).all() or not counts.any():
             raise ValueError(f"weights must be finite, 0 or more and not all 0, not {weights!r}.")
-        scaled = unit_scaled(values[rows])
-        counted = scaled[:, counts > 0]
-        sums, weighted = counted.sum(1), scaled * counts / counts.max()
-        bulges = sums.min() < sums[ends_of(counted)].min() - 1e-3
-        scores = (weighted.sum(1) if bulges else weighted.max(1)) + 1e-9 * scaled.sum(1)
-        row = int(rows[scores.argmin()])
-        return self.x[row].clone(), self.values[row].clone()
+        # A limit that is read off a float32 front holds for the point that it came from.
+        caps = on_host(self.values.new_tensor(np.where(is_free, np.inf, worst)))
+        if len(rows := np.flatnonzero((values <= caps).all(1))):
+            row = rows[_knee(values[rows], counts)]
+        else:
+            row = ((values - caps) / (np.ptp(values, axis=0) + 1e-300)).max(1).argmin()
+        x, found = self.x[row].clone(), values[row]
+        if refine and not is_free.all():
+            x, found = refined(self._problem, x, found, counts, caps, np.ptp(values, axis=0))
+        if (found > caps).any():
+            best = [f"{self._label(c)} {v:.6g}" for c, v in enumerate(signs * values.min(0))]
+            raise ValueError(
+                f"No point of the front meets the limits {limits!r}. One at a time, the best are: "
+                f"{', '.join(compress(best, ~is_free))}."
+            )
+        return x, like(signs * found, self.values)
 
     def to_dict(self) -> dict[str, list[float]]:
         """Columns for a table: the objectives, by name or as f0, f1, …, and then x0, x1, …."""
@@ -100,3 +108,11 @@ class Front:
                 raise ValueError(f"{argument} must be numbers, but has {number!r} for {key!r}.")
             found[position_of(argument, key, labels, count)] = number
         return found
+
+
+def _knee(values: Array, counts: Array) -> int:
+    scaled = unit_scaled(values)
+    counted = scaled[:, counts > 0]
+    sums, weighted = counted.sum(1), scaled * counts / counts.max()
+    bulges = sums.min() < sums[ends_of(counted)].min() - NEGLIGIBLE
+    return int(((weighted.sum(1) if bulges else weighted.max(1)) + 1e-9 * scaled.sum(1)).argmin())

@@ -7,30 +7,36 @@ import moocore
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import minimum_spanning_tree
-from scipy.spatial import KDTree, distance_matrix
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from torchmoo._autodiff.vectors import Array
-from torchmoo._solve.ends import TRACE, Verdict, settled_ends
+from torchmoo._solve.bundle import bundle_descent
+from torchmoo._solve.ends import NEGLIGIBLE, TRACE, Verdict, settled_ends, still_falls
 from torchmoo._solve.feasible import feasible_starts, mutated
-from torchmoo._solve.subset import best_subset, corners_of, ends_of, is_better, unit_scaled
+from torchmoo._solve.subset import best_subset, corners_of, is_better, unit_scaled
 from torchmoo._solve.target_descent import Points, TargetDescent, join
 
 _BOLDNESS = (1.0,) * 6 + (0.5, 0.5, 0.25, 0.25, 0.1, 0.1, 0.1)  # of each round
 _END_STEPS = 3000  # the budget of each end
-_LANDING_STEPS, _ROUND_STEPS, _POLISH_STEPS = 35, 8, 30
-_POLISHED = 1e-4  # of the front's extent; a mean gain below it ends the polish
+_LANDING_STEPS, _ROUND_STEPS = 35, 8
 _MARGIN = 0.05  # how far past the worst known values the search may go
 _MUTANTS = 6  # for each point of the population; they cost no gradient
-_BOTTOMLESS = 1e6  # times an objective's size at the starts
+_FAR = 1e6  # times an objective's size at the starts
 _LEAST_SIZE = 1e-3  # of a new point's steps; its parents' may have shrunk at a kink
 _LEAP = 0.02  # of the front's extent, by which a quarter of the points are beaten
 _FIRST = 200  # points, which show that
 _SAMPLE = 5  # points, at which the variables' scales are learnt
 _TILT = 0.01
+_KINK_TRACE = 1e-4  # at a kink any small trace finds the end, and a fainter one costs digits
+_BUNDLE_STEPS = 200
+_UNFINISHED = 2e-4  # of the front's extent, which one more step still promised
 
 
 class FrontSearch:
     """Keeps ``count`` points. A proposal is points, with the mix and the target of each."""
+
+    _polish_steps: tuple[int, ...] = 30, 60
 
     def __init__(self, descent: TargetDescent, count: int, effort: float, seed: int) -> None:
         self._descent, self._m, self._count, self._effort = descent, descent.m, count, effort
@@ -40,6 +46,7 @@ class FrontSearch:
         multiple = 2.5 if descent.problem.is_free else 2 if self._m > 3 else 1
         self.rounds = max(1, round(len(_BOLDNESS) * effort * multiple))
         self.verdicts: list[Verdict] = []  # on each objective's end
+        self.unfinished = 0  # points that the polish left far from critical
         # A front without an end is cut where it is past both of these.
         self._worst, self._floor = np.full(self._m, np.inf), np.full(self._m, -np.inf)
 
@@ -50,30 +57,41 @@ class FrontSearch:
         reach = descent.scales.plain + (not self._is_closed) * abs(starts.x).mean(0)
         norms = np.linalg.norm(jacobian[:, :m] * reach, axis=2)
         descent.scales.unit = _positive(np.median(norms, axis=0), _positive(norms.max(0), 1))
-        self._least_unit = 1e-30 * self._unit
-        self._bottom = -_BOTTOMLESS * (abs(starts.values[:, :m]).max(0) + self._unit)
+        first_unit, self._least_unit = self._unit, 1e-30 * self._unit
+        self._far = _FAR * (abs(starts.values[:, :m]).max(0) + self._unit)
         self._learn_scales(starts)
         starts = feasible_starts(descent, starts, self._random, self._effort)
-
-        mixes = self._random.dirichlet(np.ones(m), self._count)
-        weights = np.concatenate([TRACE + np.eye(m), mixes]) / self._unit
-        front = join(starts.take((starts.values[:, :m] @ weights.T).argmin(0)), starts)
-        mix, targets = self._own_targets(starts)
-        mix = np.concatenate([weights[:, None, :].repeat(m, 1), mix])
-        targets = np.concatenate([np.zeros_like(weights), targets])
-        front = descent(descent(front, mix, targets, _LANDING_STEPS), mix, targets, _LANDING_STEPS)
-
-        landed, front = front.values[len(weights) :, :m], self._eligible(join(front, starts))
-        self._learn_scales(best := self._best(front, self._count))
-        ends, self.verdicts = settled_ends(
-            descent,
-            best.take(ends_of(best.values[:, :m])),
-            best.values[:, :m],
-            round(self._effort * _END_STEPS),
-        )
-        if not self._is_closed:
-            self._cut_open_ends(front, ends, np.concatenate([landed, starts.values[:, :m]]))
+        landed = self._descend_from(starts)
+        front = self._eligible(join(landed, starts))
+        ends = self._follow_ends(front, starts)
+        if set(self.verdicts) != {"settled"} and not self._is_closed:
+            known = self._eligible(join(landed.take(range(len(starts.x))), starts))
+            if self._is_far(join(front, ends)).any():  # which dwarfed the other ends
+                descent.scales.unit = first_unit
+                ends = self._follow_ends(known, starts)
+            self._cut_open_ends(front, ends, known.values[:, :m])
         return self._best(join(front, ends), self._count)
+
+    def _descend_from(self, starts: Points) -> Points:
+        """Toward the front from each start; and on weighted sums, for the ends and at random."""
+        shares = self._random.dirichlet(np.ones(self._m), self._count)
+        sums = self._sums(starts, np.concatenate([TRACE + np.eye(self._m), shares]))
+        front, mix, targets = _merged([(starts, *self._own_targets(starts)), sums])
+        for _ in range(2):  # the second run starts without momentum
+            front = self._descent(front, mix, targets, _LANDING_STEPS)
+        return front
+
+    def _follow_ends(self, front: Points, starts: Points) -> Points:
+        self._learn_scales(best := self._best(front, self._count))
+        ends, self.verdicts = settled_ends(self._descent, best, round(self._effort * _END_STEPS))
+        for column in np.flatnonzero(self._is_far(ends)).tolist():
+            start = starts.take([starts.values[:, column].argmin()])
+            if still_falls(self._descent, start, ends.take([column]), column):
+                self.verdicts[column] = "unbounded"
+        return ends
+
+    def _is_far(self, points: Points) -> NDArray[np.bool_]:
+        return np.asarray((abs(points.values[:, : self._m]) > self._far).any(1) & ~self._is_closed)
 
     def grow(self, front: Points, advance: Callable[[int], object]) -> Points:
         """After a leap, the rounds start over. ``advance`` hears how many more are done."""
@@ -89,13 +107,17 @@ class FrontSearch:
         return front
 
     def polish(self, front: Points, count: int) -> Points:
-        """Descend until little is gained, and keep ``count`` points."""
-        found, steps = front, _POLISH_STEPS
-        while steps <= max(1, 8 * self._effort) * _POLISH_STEPS:
-            before, found = found, self._descent(found, *self._own_targets(found), steps)
-            if ((before.values - found.values)[:, : self._m] / self._unit).mean() < _POLISHED:
-                break
-            steps *= 2
+        """Descend as far as it goes, and keep ``count`` points."""
+        found = front
+        for steps in self._polish_steps:
+            found = self._descent(found, *self._own_targets(found), steps)
+        front = self._best(join(found, front), count)
+        ends, mix, targets = self._sums(front, _KINK_TRACE + np.eye(self._m))
+        proposals = [(front, *self._own_targets(front)), (ends, mix / _KINK_TRACE, targets)]
+        start, mix, targets = _merged(proposals)
+        steps = max(1, round(self._effort * _BUNDLE_STEPS))
+        found, promised = bundle_descent(self._descent, start, mix, targets, steps)
+        self.unfinished = int((promised[: len(front.x)] > _UNFINISHED).sum())
         return self._best(join(found, front), count)
 
     def better_of(self, front: Points, starts: Points, count: int) -> Points:
@@ -107,7 +129,7 @@ class FrontSearch:
         return front if len(starts.x) < 2 or is_better(*values) else starts
 
     def has_sunk(self, front: Points) -> bool:
-        return not self._is_closed and bool((front.values[:, : self._m] < self._bottom).any())
+        return not self._is_closed and bool((front.values[:, : self._m] < -self._far).any())
 
     @property
     def _unit(self) -> Array:
@@ -125,13 +147,15 @@ class FrontSearch:
         proposals = [
             (front, *self._own_targets(front)),
             self._between_neighbours(front, 2 * count),
-            self._ends(front),
+            self._sums(front, TRACE + np.eye(self._m)),
         ]
+        if self._m > 3:  # each objective's worst point, on the sum of the others
+            _, *sums = self._sums(front, TRACE + 1 - np.eye(self._m))
+            proposals.append((front.take(corners_of(front.values[:, : self._m])), sums[0], sums[1]))
         if self._is_closed:
             proposals.append(self._explorers(front, count))
-        points, mixes, targets = zip(*proposals, strict=True)
-        start = join(*points)
-        found = self._descent(start, np.concatenate(mixes), np.concatenate(targets), _ROUND_STEPS)
+        start, mix, targets = _merged(proposals)
+        found = self._descent(start, mix, targets, _ROUND_STEPS)
         return self._best(join(found, start), self._count)
 
     def _has_leapt(self, before: Points, after: Points) -> bool:
@@ -143,7 +167,7 @@ class FrontSearch:
 
     def _best(self, points: Points, count: int) -> Points:
         """Their extent becomes the objectives' unit."""
-        points = self._eligible(points)
+        points = self._without_weak_ends(self._eligible(points))
         best = points.take(best_subset(points.values[:, : self._m], count, proper=True))
         extent = np.ptp(best.values[:, : self._m], axis=0)
         rounding = 100 * self._descent.problem.eps * abs(best.values[:, : self._m]).max(0)
@@ -151,26 +175,32 @@ class FrontSearch:
         self._descent.scales.unit = np.where(is_real, extent, self._unit)
         return best
 
+    def _without_weak_ends(self, points: Points) -> Points:
+        """Drop an end that leads by rounding or by the constraints' tolerance, at a real cost."""
+        values = points.values[:, : self._m]
+        ties = TRACE * np.minimum(abs(values), self._unit) + self._descent.unearned(points)
+        rows = np.flatnonzero((values - ties <= values.min(0)).any(1))
+        gains = values[rows, None] - values
+        beats = (gains >= -ties[rows, None]).all(2) & (gains > NEGLIGIBLE * self._unit).any(2)
+        return points.take(np.delete(np.arange(len(values)), rows[beats.any(1)]))
+
     def _cut_open_ends(self, front: Points, ends: Points, known: Array) -> None:
         """At the worst ``known`` values if they span most of the fall, or else near its end."""
-        for column in np.flatnonzero(ends.values[:, : self._m].diagonal() < self._bottom):
-            if self.verdicts[column] != "settled":
-                self.verdicts[column] = "bottomless"
-        is_settled = np.array(self.verdicts) == "settled"
-        if is_settled.all():
-            return
-        known = np.concatenate([known, ends.values[is_settled, : self._m]])
+        verdicts, least = np.array(self.verdicts), ends.values[:, : self._m].diagonal()
+        known = np.concatenate([known, ends.values[verdicts == "settled", : self._m]])
         self._worst = known.max(0) + _MARGIN * np.ptp(known, axis=0)
-        values, least = front.values[:, : self._m], ends.values[:, : self._m].diagonal()
-        reached = values[(values <= self._worst).all(1)].min(0)
-        fall = known.max(0) - least
-        floor = np.where(np.array(self.verdicts) == "open", least + 1e-3 * fall, -np.inf)
-        is_spanned = (reached - least < 0.1 * fall) | (np.array(self.verdicts) == "bottomless")
-        self._floor = np.where(is_settled, -np.inf, np.where(is_spanned, np.inf, floor))
+        if "unbounded" in verdicts:
+            self._floor[verdicts == "unbounded"] = np.inf
+            return
+        values, fall = front.values[:, : self._m], known.max(0) - least
+        is_spanned = values[(values <= self._worst).all(1)].min(0) - least < 0.1 * fall
+        self._floor[verdicts == "open"] = (least + NEGLIGIBLE * fall)[verdicts == "open"]
+        self._floor[is_spanned & (verdicts != "settled")] = np.inf
 
     def _is_eligible(self, points: Points) -> NDArray[np.bool_]:
         values = points.values[:, : self._m]
-        is_cut = (values > self._worst).any(1) & (values < self._floor).any(1)
+        is_worse: NDArray[np.bool_] = values > self._worst
+        is_cut = ((is_worse.sum(1, keepdims=True) > is_worse) & (values < self._floor)).sum(1) > 0
         return np.asarray(self._descent.is_feasible(points) & ~is_cut)
 
     def _eligible(self, points: Points) -> Points:
@@ -188,7 +218,7 @@ class FrontSearch:
         """Points on the lines through neighbours, most of them in the widest gaps."""
         if len(front.x) == 1:
             return front, *self._own_targets(front)
-        *pairs, widths = _neighbours(unit_scaled(front.values[:, : self._m]), self._random)
+        *pairs, widths = neighbours(unit_scaled(front.values[:, : self._m]), self._random)
         drawn = self._random.choice(len(widths), count, p=widths / widths.sum())
         a, b = (front.take(rows[drawn]) for rows in pairs)
         share = self._random.uniform(-0.5, 1, (count, 1))
@@ -196,14 +226,11 @@ class FrontSearch:
         points = self._descent.points(a.x + share * (b.x - a.x), size)
         return points, *self._toward(a.values + share * (b.values - a.values))
 
-    def _ends(self, front: Points) -> tuple[Points, Array, Array]:
-        """Each objective's best point on a lopsided sum again, and its worst on the others'."""
-        values, alone = front.values[:, : self._m], np.eye(self._m)
-        rows, weights = ends_of(values), alone
-        if self._m > 3:
-            rows, weights = np.append(rows, corners_of(values)), np.concatenate([alone, 1 - alone])
-        weights = (TRACE + weights) / self._unit
-        return front.take(rows), weights[:, None, :].repeat(self._m, 1), np.zeros_like(weights)
+    def _sums(self, points: Points, shares: Array) -> tuple[Points, Array, Array]:
+        """Each weighted sum, from the point that is best in it."""
+        weights = shares / self._unit
+        best = points.take((points.values[:, : self._m] @ weights.T).argmin(0))
+        return best, weights[:, None, :].repeat(self._m, 1), np.zeros_like(weights)
 
     def _explorers(self, front: Points, count: int) -> tuple[Points, Array, Array]:
         """Mutants of the front's points."""
@@ -226,12 +253,17 @@ class FrontSearch:
         return chosen, *self._toward(ideal + self._unit * ray)
 
 
-def _neighbours(scaled: Array, random: np.random.Generator) -> tuple[Any, Any, Array]:
+def _merged(proposals: list[tuple[Points, Array, Array]]) -> tuple[Points, Array, Array]:
+    points, mixes, targets = zip(*proposals, strict=True)
+    return join(*points), np.concatenate(mixes), np.concatenate(targets)
+
+
+def neighbours(scaled: Array, random: np.random.Generator) -> tuple[Any, Any, Array]:
     """Pairs of rows, and their distances. A spanning tree adds those across the widest gaps."""
     ranks = range(2, min(2 * scaled.shape[1] + 1, len(scaled)) + 1)  # the first is the point
     distances, nearest = KDTree(scaled).query(scaled, ranks)
     some = random.permutation(len(scaled))[:200]
-    tree = minimum_spanning_tree(distance_matrix(scaled[some], scaled[some])).tocoo()
+    tree = minimum_spanning_tree(cdist(scaled[some], scaled[some])).tocoo()
     first = np.concatenate([np.arange(len(scaled)).repeat(len(ranks)), some[tree.row]])
     second = np.concatenate([nearest.ravel(), some[tree.col]])
     return first, second, np.concatenate([distances.ravel(), tree.data]) + 1e-12

@@ -1,6 +1,7 @@
 """The user's function, evaluated on a batch of points."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from numbers import Integral
 from typing import Any, TypeAlias
 
@@ -13,6 +14,8 @@ from torchmoo._autodiff.vectors import Array
 from torchmoo._errors import NotFiniteError
 
 Function: TypeAlias = Callable[[Tensor], Tensor | Sequence[Tensor] | Mapping[str, Tensor]]
+
+_TALL = 4  # values for each variable, beyond which differentiating twice is the cheaper way
 
 
 class NotATensorError(TypeError, ValueError):
@@ -29,7 +32,8 @@ class BatchFunction:
         self.names: tuple[str, ...] | None = None
         self._f = f
         self._vectorized = vectorized
-        self._can_vmap = True
+        self._can_vmap = self._can_batch_backward = self._can_transpose = True
+        self._is_tried = False  # with vmap; from then on, one point goes faster without it
         self._dtype: torch.dtype | None = None  # that f insists on
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -68,6 +72,38 @@ class BatchFunction:
                 ) from error
             raise
 
+    def with_jacobian(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The points are independent, so one pass for each column serves them all."""
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            values = self(x)
+            if self._can_transpose and values.shape[1] > _TALL * x.shape[1]:
+                with suppress(RuntimeError):
+                    # Jᵀu is linear in u, so its own Jacobian takes one pass for each variable.
+                    u = like(np.random.default_rng(0).uniform(1, 2, values.shape[1]), x)
+                    u = u.expand_as(values).requires_grad_()
+                    (product,) = torch.autograd.grad(values, x, u, True, create_graph=True)
+                    jacobian = self._jacobian(product, u).mT
+                    # A hand-written backward may have no derivative of its own.
+                    terms = u.detach()[:, :, None] * jacobian
+                    if not ((terms.sum(1) - product).abs() > 1e-5 * terms.abs().sum(1)).any():
+                        return values.detach(), jacobian
+                self._can_transpose = False
+        return values.detach(), self._jacobian(values, x)
+
+    def _jacobian(self, outputs: Tensor, x: Tensor) -> Tensor:
+        if not outputs.requires_grad:
+            return x.new_zeros(*outputs.shape, x.shape[1])
+        seeds = torch.eye(outputs.shape[1], dtype=x.dtype, device=x.device)[:, None, :]
+        seeds = seeds.expand(-1, *outputs.shape)
+        if len(seeds) > 3 and self._can_batch_backward:
+            with suppress(RuntimeError):  # it cannot be vmapped; a real fault will recur
+                (rows,) = torch.autograd.grad(outputs, x, seeds, True, is_grads_batched=True)
+                return rows.transpose(0, 1)
+            self._can_batch_backward = False
+        each = [torch.autograd.grad(outputs, x, s, True, materialize_grads=True) for s in seeds]
+        return torch.stack([row for (row,) in each], dim=1)
+
     def name_of(self, column: int) -> str:
         kind = {"f": "objective", "constraints": "constraint", "equalities": "equality"}[self.label]
         return f"{kind} {column if self.names is None else self.names[column]!r}"
@@ -84,9 +120,10 @@ class BatchFunction:
     def _at_all(self, x: Tensor) -> Tensor:
         if self._vectorized:
             return self._at(x)
-        if self._can_vmap:
+        if self._can_vmap and (len(x) > 1 or not self._is_tried):
             try:
                 batch: Tensor = torch.vmap(self._at)(x)
+                self._is_tried = True
                 return batch
             except RuntimeError:  # branches, item() or in-place writes; a real fault will recur
                 self._can_vmap = False

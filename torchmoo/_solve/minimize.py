@@ -120,6 +120,8 @@ def minimize(
 def _feasible(problem: SmoothProblem, starts: Tensor) -> tuple[Tensor, Tensor]:
     """Move the starts that violate a constraint. Return all of them, and their values."""
     values = problem.start_values
+    if values[:, problem.m :].isnan().any(1).all():
+        raise problem.not_finite(*problem.slopes(starts), "at every start")
     if (outside := problem.violation(values) > FEASIBLE).any():
         problem.refuse_hidden_dependence(starts, *problem.slopes(starts))
         x = on_host(starts[outside])

@@ -79,9 +79,8 @@ def descend(
         values, jacobian = problem.slopes(runs.y)
         if steps == 0:
             problem.refuse_hidden_dependence(runs.y, values, jacobian)
-        gram = jacobian @ jacobian.mT
-        slopes = Slopes(values, jacobian, gram[:, : problem.m, : problem.m])
-        if (lost := ~(values.isfinite().all(1) & gram.isfinite().flatten(1).all(1))).any():
+        slopes = Slopes(values, jacobian, jacobian[:, : problem.m] @ jacobian[:, : problem.m].mT)
+        if (lost := ~(values.isfinite() & jacobian.square().sum(2).isfinite()).all(1)).any():
             rest = retire(lost, result.diverged, steps)
             runs, slopes = runs.take(rest), slopes.take(rest)
         if (

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchmoo._errors import NotFiniteError, warn
+from torchmoo._errors import warn
 from torchmoo._options import SEARCH_RANGES, check_ranges
 from torchmoo._solve.doubts import doubt
 from torchmoo._solve.front import Front
@@ -16,7 +16,10 @@ from torchmoo._solve.front_search import FrontSearch
 from torchmoo._solve.function import Function, like, on_host
 from torchmoo._solve.problem import SmoothProblem
 from torchmoo._solve.region import Bounds, Box, read_starts
+from torchmoo._solve.sweep import Sweep
 from torchmoo._solve.target_descent import Points, TargetDescent
+
+_SWEEP_DRAWS = 3  # random starts, where each costs a solve of its own
 
 
 @torch.no_grad()
@@ -64,6 +67,7 @@ def pareto_front(
     population = max(points, 20)  # gaps are found between neighbours, so a few are too few
     x, box = read_starts("x0", x0, bounds)
     x = box.clamp(x)
+    few = len(x) + round(effort * _SWEEP_DRAWS)
     if x0 is None or box.is_closed:
         x = torch.cat([x, _drawn(box, x[0], min(population, 200), seed)])
     functions = {"constraints": constraints, "equalities": equalities}
@@ -71,17 +75,22 @@ def pareto_front(
     if problem.m < 2:
         raise ValueError("A front needs two objectives or more. For one, use minimize.")
     values, jacobian = problem.slopes(x)
-    usable = values.isfinite().all(1) & jacobian.isfinite().flatten(1).all(1)
-    if not usable.any():
-        raise NotFiniteError("f or its gradient is NaN or infinite at every start.")
+    if not (usable := (values.isfinite() & jacobian.isfinite().all(2)).all(1)).any():
+        raise problem.not_finite(values, jacobian, "at every start")
     problem.refuse_hidden_dependence(x[usable], values[usable], jacobian[usable])
     problem.warn_if_looped("pareto_front")
 
     descent = TargetDescent(problem)
     starts = Points(on_host(x), on_host(values), np.ones((len(x), 1)))
-    search = FrontSearch(descent, population, effort, seed)
+    search: FrontSearch = Sweep(descent, population, effort, seed)
+    rows = np.flatnonzero(usable.numpy(force=True))
     with tqdm(total=search.rounds + 2, disable=not progress, unit="round") as bar:
-        front = search.land(starts.take(usable.numpy(force=True)), on_host(jacobian[usable]))
+        front = None
+        if Sweep.may_suit(problem):
+            front = search.land(starts.take(rows[:few]), on_host(jacobian)[rows])
+        if front is None or not Sweep.suits(problem, front):
+            search = FrontSearch(descent, population, effort, seed)
+            front = search.land(starts.take(rows), on_host(jacobian)[rows])
         bar.update()
         grown = search.grow(front, bar.update)
         front = search.better_of(search.polish(grown, points), starts, points)
@@ -98,7 +107,9 @@ def _as_front(problem: SmoothProblem, x: Tensor, objectives: Tensor) -> Front:
     criticality = problem.criticality(x[order], values, jacobian.nan_to_num(0, 0, 0))
     criticality[~jacobian.isfinite().flatten(1).all(1)] = torch.nan
     names, maximized = problem.objective.names, tuple(problem.maximized)
-    return Front(x[order], objectives[order], criticality, names, maximized)
+    front = Front(x[order], objectives[order], criticality, names, maximized)
+    object.__setattr__(front, "_problem", problem)
+    return front
 
 
 def _drawn(box: Box, centre: Tensor, count: int, seed: int) -> Tensor:

@@ -57,7 +57,8 @@ def plot_front(
         ax = pyplot.figure().add_subplot(projection=projection)
     elif (ax.name == "3d") != (projection == "3d"):
         raise ValueError(f"{count} objectives need axes with projection={projection!r}.")
-    labels = names or [f"$f_{c}$" if c < 10 else f"$f_{{{c}}}$" for c in range(1, count + 1)]
+    labels = [str(name).replace("$", r"\$") for name in names or ()]  # or they start a formula
+    labels = labels or [f"$f_{c}$" if c < 10 else f"$f_{{{c}}}$" for c in range(1, count + 1)]
     (_scatter if count <= 3 else _parallel)(ax, rows, marked, labels, style)
     return ax
 

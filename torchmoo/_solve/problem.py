@@ -4,16 +4,18 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from torchmoo._autodiff.graph import precision_behind
 from torchmoo._autodiff.vectors import Array
-from torchmoo._errors import warn
+from torchmoo._errors import NotFiniteError, warn
 from torchmoo._qp import solve_gram
 from torchmoo._solve.function import BatchFunction, Function, like, on_host, position_of
 from torchmoo._solve.region import Box, steepest_step
 
 _SMALL = 1e-2  # the size to which a smaller equality is raised
+_FEWEST_SAMPLES = 8  # at which two constraints must be opposite, lest they be so by chance
 
 
 class SmoothProblem:
@@ -38,7 +40,6 @@ class SmoothProblem:
         others = [BatchFunction(g, vectorized, name) for name, g in given.items() if g is not None]
         self._functions = [self.objective, *others]
         self.is_free = box.is_open and not others
-        self._in_one_pass = True
 
         with torch.enable_grad():
             x = box.clamp(starts).requires_grad_()
@@ -75,7 +76,7 @@ class SmoothProblem:
         """From the user's signs to ours, or back."""
         if not self.maximized:
             return values
-        columns = range(values.shape[1])
+        columns = range(values.shape[-1])
         return values * values.new_tensor([-1 if c in self.maximized else 1 for c in columns])
 
     def excess(self, values: Array) -> Array:
@@ -111,6 +112,14 @@ class SmoothProblem:
             jacobian[steep] = self._differentiate(x[steep].clamp(lower + margin, upper - margin))[1]
         return values, jacobian
 
+    def not_finite(self, values: Tensor, jacobian: Tensor, where: str) -> NotFiniteError:
+        """Blame a value first: its NaN spreads to the gradients of the function's other values."""
+        counts = (~values.isfinite()).sum(0) * (len(values) + 1) + (~jacobian.isfinite()).any(
+            2
+        ).sum(0)
+        name = self.name_of(int(counts.argmax()))
+        return NotFiniteError(f"The {name} or its gradient is NaN or infinite {where}.")
+
     def refuse_hidden_dependence(self, x: Tensor, values: Tensor, jacobian: Tensor) -> None:
         """Name a column that changes with x, but has no gradient."""
         is_flat = (jacobian == 0).all(2).all(0)
@@ -134,9 +143,9 @@ class SmoothProblem:
         move = steepest_step(G, size, low, high, normals, levels, self.equalities)
         return like(np.linalg.norm(move, axis=1), x)
 
-    def _arranged(self, found: list[Tensor]) -> Tensor:
-        values = self.signed(found[0] if len(found) == 1 else torch.cat(found, dim=1))
-        values = values[:, self._order] if self._is_reordered else values
+    def _arranged(self, found: Sequence[Tensor]) -> Tensor:
+        values = self.signed(found[0] if len(found) == 1 else torch.cat(list(found), dim=-1))
+        values = values[..., self._order] if self._is_reordered else values
         return values if self._gains is None else values * self._gains
 
     def _around(self, x: Tensor) -> Tensor:
@@ -153,31 +162,21 @@ class SmoothProblem:
         shapes = values / np.where(sizes > 0, sizes, 1)
         kept: list[int] = []
         dropped: list[int] = []
-        for column in np.argsort(-sizes, kind="stable").tolist() if len(values) >= 8 else ():
-            gaps = abs(shapes + shapes[:, column, None]).max(0)
-            opposites = (self.m + np.flatnonzero(gaps < 100 * self.eps)).tolist()
-            if opposites and np.ptp(shapes[:, column]) > 0 and self.m + column not in dropped:
+        if len(values) < _FEWEST_SAMPLES:
+            return kept, dropped
+        matches = KDTree(shapes.T).query_ball_point(-shapes.T, 100 * self.eps, p=np.inf)
+        for column in np.argsort(-sizes, kind="stable").tolist():
+            if matches[column] and np.ptp(shapes[:, column]) and self.m + column not in dropped:
                 kept.append(self.m + column)
-                dropped += opposites
+                dropped += [self.m + match for match in matches[column]]
         return kept, dropped
 
     def _differentiate(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The points are independent, so one pass for each column serves them all."""
-        with torch.enable_grad():
-            x = x.detach().requires_grad_()
-            values = self.values(x)
-        seeds = torch.eye(values.shape[1], dtype=x.dtype, device=x.device)[:, None, :]
-        seeds = seeds.expand(-1, *values.shape)
-        if len(seeds) > 3 and self._in_one_pass:
-            try:
-                (rows,) = torch.autograd.grad(values, x, seeds, True, is_grads_batched=True)
-                return values.detach(), rows.transpose(0, 1)
-            except RuntimeError:  # some backward pass cannot be vmapped; a real fault will recur
-                self._in_one_pass = False
-        gradients = [torch.autograd.grad(values, x, s, True, allow_unused=True)[0] for s in seeds]
-        if gradients[0] is None:
-            raise _no_gradient("f's values do")
-        return values.detach(), torch.stack(gradients, dim=1)
+        values, rows = zip(
+            *(function.with_jacobian(x) for function in self._functions), strict=True
+        )
+        jacobian = self._arranged([part.mT for part in rows]).mT
+        return self._arranged(values), jacobian.contiguous()
 
 
 def _no_gradient(subject: str) -> ValueError:

@@ -22,9 +22,10 @@ from torchmoo._solve.scales import Scales
 
 HUGE = 1e60
 _MOMENTUM = {"alpha": 3, "max_momentum": 1.0, "momentum": 1.0}
-_FIRMNESS = 3.0  # of a constraint's row: firmer ones near the boundary faster, in shorter steps
+FIRMNESS = 3.0  # of a constraint's row: firmer ones near the boundary faster, in shorter steps
 _GROWTH, _LARGEST_SIZE = 1.5, 1e15
 _CRITICAL = 1e-9
+_TOLERANCE_WORTH = 1e-4  # of the front's extent, at most
 
 
 class Points(NamedTuple):
@@ -63,13 +64,18 @@ class TargetDescent:
         # A constraint in tiny units would hold everywhere to within an absolute tolerance.
         sizes = abs(np.nan_to_num(on_host(problem.start_values[:, self.m :]))).mean(0)
         self.slack: Array = FEASIBLE * sizes.clip(max=1)
-        self._end = self.m + len(sizes) - problem.equalities  # of the inequalities' columns
+        self.equalities_from = self.m + len(sizes) - problem.equalities  # a column
         if problem.equalities:  # a feasible start shows nothing of an equality's units
             self.slack[-problem.equalities :] = FEASIBLE
 
     def is_feasible(self, points: Points) -> NDArray[np.bool_]:
         holds = (self.problem.excess(points.values) <= self.slack).all(1)
         return np.asarray(holds & (abs(points.values) < HUGE).all(1))
+
+    def unearned(self, points: Points) -> Array:
+        """What each objective may owe to the tolerance on the constraints."""
+        used = (self.problem.excess(points.values) / (self.slack + 1e-300)).max(1, initial=0)
+        return _TOLERANCE_WORTH * np.outer(used, self.scales.unit)
 
     def representable(self, x: Array) -> Array:
         """The nearest points that f can be given."""
@@ -84,6 +90,18 @@ class TargetDescent:
     def slopes(self, x: Array) -> tuple[Array, Array]:
         values, jacobian = self.problem.slopes(like(x, self.problem.box.lower))
         return on_host(values), on_host(jacobian)
+
+    def linearised(self, x: Array, scale: Array, otherwise: Array) -> tuple[Array, Array]:
+        """In units of ``scale``. Where f is not defined, it is flat and has the other values."""
+        values, jacobian = self.slopes(x)
+        jacobian = jacobian * scale[:, None, :]
+        is_sound = abs(values).sum(1) + abs(jacobian).sum((1, 2)) < HUGE
+        jacobian[~is_sound] = 0
+        return np.where(is_sound[:, None], values, otherwise), jacobian
+
+    def room(self, x: Array, scale: Array) -> tuple[Array, Array]:
+        """The bounds on a move from x."""
+        return (self.lower - x) / scale, (self.upper - x) / scale
 
     def __call__(self, points: Points, mix: Array, targets: Array, steps: int) -> Points:
         """``mix`` is (points, m, m), and ``targets`` (points, m)."""
@@ -106,7 +124,7 @@ class TargetDescent:
         return found
 
     def _off(self, values: Array) -> Array:
-        found: Array = abs(values[:, self._end :]).max(1, initial=0)
+        found: Array = abs(values[:, self.equalities_from :]).max(1, initial=0)
         return found
 
     def _projected(self, points: Points, attempts: int) -> Points:
@@ -119,7 +137,7 @@ class TargetDescent:
             if not len(rows := np.flatnonzero((enough < off) & (off < HUGE))):
                 break
             normals = np.nan_to_num(self.slopes(x[rows])[1][:, -count:], posinf=0, neginf=0)
-            low, high = ((side - x[rows]) / scale for side in (self.lower, self.upper))
+            low, high = self.room(x[rows], scale)
             level, one = values[rows, -count:], np.ones((len(rows), 1))
             with np.errstate(all="ignore"):
                 normals = normals.clip(-HUGE, HUGE) * scale
@@ -132,13 +150,10 @@ class TargetDescent:
 
     def _step(self, runs: _Runs) -> tuple[_Runs, NDArray[np.bool_]]:
         """One trial for each point, which only a better point survives. Also say which go on."""
-        m, end, (values, jacobian) = self.m, self._end, self.slopes(runs.y)
-        jacobian = jacobian * runs.scale[:, None, :]
-        is_sound = abs(values).sum(1) + abs(jacobian).sum((1, 2)) < HUGE
-        values = np.where(is_sound[:, None], values, runs.values)
-        jacobian[~is_sound] = 0
+        m, end = self.m, self.equalities_from
+        values, jacobian = self.linearised(runs.y, runs.scale, runs.values)
         G, normals = runs.mix @ jacobian[:, :m], jacobian[:, m:end]
-        factors, offsets = constraint_rows(G, normals, values[:, m:end], _FIRMNESS)
+        factors, offsets = constraint_rows(G, normals, values[:, m:end], FIRMNESS)
         G = np.concatenate([G, factors[:, :, None] * normals], axis=1)
 
         def heights(at: Array) -> Array:
@@ -149,7 +164,7 @@ class TargetDescent:
         at_x, base = heights(runs.values), np.zeros_like(values[:, :end])
         excess = at_x[:, m:].max(1, keepdims=True, initial=0)
         base[:, :m] = at_x[:, :m].max(1, keepdims=True) + excess
-        low, high = (self.lower - runs.y) / runs.scale, (self.upper - runs.y) / runs.scale
+        low, high = self.room(runs.y, runs.scale)
         model = BoxProblem(G, heights(values) - base, np.zeros_like(low), runs.size, low, high)
         subproblem = model.with_equalities(jacobian[:, end:], values[:, end:])
         theta, move = solve_in_box(

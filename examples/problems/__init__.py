@@ -1,0 +1,1 @@
+"""Problems that the examples, the benchmarks and the tests share."""

@@ -1,0 +1,70 @@
+"""The search for problems with many active constraints: one solve for each point.
+
+There, a step of the batched descent costs as much as one of SLSQP's, and gains far less. So the
+targets are chosen first, and each is solved by the ε-constraint method, from between its
+neighbours.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from torchmoo._autodiff.vectors import Array
+from torchmoo._solve.ends import TRACE
+from torchmoo._solve.front_search import FrontSearch, neighbours
+from torchmoo._solve.problem import SmoothProblem
+from torchmoo._solve.region import FEASIBLE
+from torchmoo._solve.scalarized import MOST_FOR_SLSQP, STEPS, scalarized
+from torchmoo._solve.subset import best_subset, ends_of, unit_scaled
+from torchmoo._solve.target_descent import Points, join
+
+_MANY = 16  # constraints that are active at once
+_CANDIDATES = 10  # for each point wanted; they cost no call of f
+
+
+class Sweep(FrontSearch):
+    _polish_steps = ()
+
+    @staticmethod
+    def may_suit(problem: SmoothProblem) -> bool:
+        n, constraints = len(problem.box.lower), problem.start_values.shape[1] - problem.m
+        return min(n, constraints) > _MANY and n <= MOST_FOR_SLSQP
+
+    @staticmethod
+    def suits(problem: SmoothProblem, front: Points) -> bool:
+        return bool((problem.excess(front.values) > -FEASIBLE).sum(1).max() > _MANY)
+
+    def _descend_from(self, starts: Points) -> Points:
+        return self._solved(starts, np.full((len(starts.x), self._m), np.inf))
+
+    def grow(self, front: Points, advance: Callable[[int], object]) -> Points:
+        """From the ends alone, each round triples the points until there are enough."""
+        landed, front = front, front.take(np.unique(ends_of(front.values[:, : self._m])))
+        for _ in range(self.rounds):
+            if 1 < len(front.x) < self._count:
+                front = self._filled(front, min(3 * len(front.x), self._count))
+            advance(1)
+        return self._best(join(landed, front), self._count)
+
+    def _filled(self, front: Points, count: int) -> Points:
+        *pairs, widths = neighbours(unit_scaled(front.values[:, : self._m]), self._random)
+        drawn = self._random.choice(len(widths), _CANDIDATES * count, p=widths / widths.sum())
+        ends = (front.take(rows[drawn]) for rows in pairs)
+        share = self._random.random((len(drawn), 1))
+        pool = join(front, Points(*(a + share * (b - a) for a, b in zip(*ends, strict=True))))
+        rows = best_subset(pool.values[:, : self._m], count)
+        chosen = pool.take(rows[rows >= len(front.x)])
+        if not len(chosen.x):
+            return front
+        caps = chosen.values[:, : self._m].copy()
+        caps[:, -1] = np.inf
+        solved = self._solved(self._descent.points(chosen.x, chosen.size, 0), caps)
+        return self._best(join(front, solved), count)
+
+    def _solved(self, starts: Points, caps: Array) -> Points:
+        weights, budget = (TRACE + np.isinf(caps)) / self._unit, round(self._effort * STEPS)
+        each = (
+            scalarized(self._descent, starts.take([row]), weights[row], cap, budget)[0]
+            for row, cap in enumerate(caps)
+        )
+        return join(*each)
