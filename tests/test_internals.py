@@ -38,14 +38,14 @@ def test_the_names_and_saved_tensors_of_nodes():
     with pytest.raises(RuntimeError, match="second time"):
         y.sum().backward()
     with pytest.raises(RuntimeError, match="use_reentrant=False"):
-        internals.refuse_single_use(checkpoint(torch.exp, x, use_reentrant=True).grad_fn)
+        internals.prepare_for_repeated_passes(checkpoint(torch.exp, x, use_reentrant=True).grad_fn)
     assert internals.is_collective(SyncBatchNorm._backward_cls)
 
 
 def test_tensors_are_laid_end_to_end_whatever_their_strides_and_types():
     tensors = [torch.arange(4).view(2, 2).T.half(), torch.zeros(0, 3), torch.tensor(1e6)]
-    assert internals.end_to_end(tensors).tolist() == [0, 2, 1, 3, 1e6]
-    assert internals.end_to_end(tensors[:1]).tolist() == [0, 2, 1, 3]
+    assert internals.flatten_tensors(tensors).tolist() == [0, 2, 1, 3, 1e6]
+    assert internals.flatten_tensors(tensors[:1]).tolist() == [0, 2, 1, 3]
 
 
 def test_versions_hook_tables_and_the_current_pass():

@@ -2,10 +2,18 @@
 
 from torchmoo import metrics, problems
 from torchmoo._balance.balancer import Balancer
+from torchmoo._balance.report import Report
+from torchmoo._checkpoint.legacy import provide_old_modules as _provide_old_modules
 from torchmoo._errors import NotFiniteError, TorchmooWarning
-from torchmoo._optim import AccG, AccGNoQ, AdamAccG, InertialG, SteepestDescent
+from torchmoo._optim.accg import AccG, AccGNoQ
+from torchmoo._optim.adam_accg import AdamAccG
+from torchmoo._optim.base import MultiTaskOptimizer
+from torchmoo._optim.baselines import InertialG, SteepestDescent
 from torchmoo._qp import simplex_qp
-from torchmoo._solve import minimize, pareto_front, plot_front
+from torchmoo._solve.front import Front
+from torchmoo._solve.minimize import History, MinimizeResult, minimize
+from torchmoo._solve.pareto_front import pareto_front
+from torchmoo._solve.plot import plot_front
 
 __version__ = "0.2.0"
 
@@ -14,8 +22,13 @@ __all__ = [
     "AccGNoQ",
     "AdamAccG",
     "Balancer",
+    "Front",
+    "History",
     "InertialG",
+    "MinimizeResult",
+    "MultiTaskOptimizer",
     "NotFiniteError",
+    "Report",
     "SteepestDescent",
     "TorchmooWarning",
     "metrics",
@@ -26,15 +39,7 @@ __all__ = [
     "simplex_qp",
 ]
 
-# So pickles name only what is public.
-for _kind in (
-    AccG,
-    AccGNoQ,
-    AdamAccG,
-    Balancer,
-    InertialG,
-    SteepestDescent,
-    NotFiniteError,
-    TorchmooWarning,
-):
-    _kind.__module__ = __name__
+_CLASSES = [kind for kind in map(globals().get, __all__) if isinstance(kind, type)]
+for _kind in _CLASSES:
+    _kind.__module__ = __name__  # so that pickles name only what is public
+_provide_old_modules(_CLASSES)

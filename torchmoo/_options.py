@@ -13,6 +13,8 @@ from torch import Tensor
 from torchmoo._autodiff.losses import Task, Tasks, plain_name
 
 Normalize: TypeAlias = Literal["auto", "gradient", "loss"] | None
+Solver: TypeAlias = Literal["auto", "qpth"]
+Weighting: TypeAlias = Callable[[Tensor], Any]
 Preference: TypeAlias = Sequence[float] | Mapping[str, float] | Tensor | None
 GoalsLike: TypeAlias = Literal["all"] | Sequence[str] | Sequence[int] | None
 LimitsLike: TypeAlias = Sequence[float | None] | Mapping[str, float | None] | None
@@ -208,8 +210,8 @@ def relative_preference(preference: Preference, listed: Sequence[Task]) -> dict[
     """Each task's preference over the largest. It also answers for names that come later."""
     if preference is None or not listed:
         return defaultdict(lambda: 1.0)
-    found: Any = preference_by_task(preference, listed, listed)
-    if not (largest := float(max(found.max(), *_entries(preference)))):
+    known: Any = preference_by_task(preference, listed, listed)
+    if not (largest := float(max(known.max(), *_entries(preference)))):
         raise ValueError(f"preference must be above 0 for some task, not {preference!r}.")
     entries = preference.items() if isinstance(preference, Mapping) else enumerate(preference)
     return defaultdict(lambda: 1 / largest, {task: float(p) / largest for task, p in entries})

@@ -37,7 +37,7 @@ def criticality(
     problem = SmoothProblem(
         f, box, points, constraints=constraints, equalities=equalities, vectorized=vectorized
     )
-    values, jacobian = problem.slopes(points)
+    values, jacobian = problem.values_and_jacobian(points)
     if len(bad := (~jacobian.isfinite()).nonzero().tolist()):
         point, column, _ = bad[0]
         raise NotFiniteError(

@@ -2,7 +2,6 @@
 
 import copy
 import enum
-import json
 import math
 
 import pytest
@@ -14,8 +13,8 @@ from torch import nn
 import torchmoo
 from tests.balance.loops import Loop, both, loop, twins, uneven
 from tests.optim.toys import Net, assert_same, flat, flat_grad, jacobian
-from torchmoo._balance import saving
-from torchmoo._balance.rule import Rule
+from torchmoo._balance.state import BalanceState
+from torchmoo._checkpoint.current import balancer_text, read_balancer
 
 pytestmark = pytest.mark.filterwarnings("error:torchmoo")
 
@@ -241,10 +240,10 @@ numbers = st.floats(-1e300, 1e300) | st.sampled_from([0.0, 5e-324, math.nan, mat
 
 @given(st.lists(st.tuples(*[numbers] * 4), max_size=30), st.sampled_from([None, "all", (2, 0)]))
 def test_any_numbers_leave_finite_factors_and_a_state_that_survives_json(rows, goals):
-    rule, preference = Rule(listed=(0, 1, 2), named=goals), dict.fromkeys(range(3), 1.0)
+    balance, preference = BalanceState(listed=(0, 1, 2), named=goals), dict.fromkeys(range(3), 1.0)
     for *losses, norm in rows:
-        rule.steps = max(rule.steps, rule.due)
-        norms = dict.fromkeys(rule.goals_to_probe(preference)[:1], abs(norm))
-        rule.update(dict(enumerate(losses)), norms, preference)
-        assert all(0 < c < math.inf for c in rule.coefficients(range(3), preference).values())
-        assert saving.loaded(json.loads(json.dumps(saving.saved(rule)))) == rule
+        balance.steps = max(balance.steps, balance.due)
+        norms = dict.fromkeys(balance.goals_to_probe(preference)[:1], abs(norm))
+        balance.update(dict(enumerate(losses)), norms, preference)
+        assert all(0 < c < math.inf for c in balance.coefficients(range(3), preference).values())
+        assert read_balancer(balancer_text(balance, None))[0] == balance

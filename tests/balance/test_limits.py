@@ -15,9 +15,9 @@ import torchmoo
 from tests.balance.loops import Loop, both, loop, quiet, twins, uneven
 from tests.optim.test_checkpoint import saved_and_loaded
 from tests.optim.toys import Net, assert_same, flat
-from torchmoo._balance import saving
-from torchmoo._balance.limits import Stepper
-from torchmoo._balance.rule import Rule
+from torchmoo._balance.limits import OptimizerTraits
+from torchmoo._balance.state import BalanceState
+from torchmoo._checkpoint.current import balancer_text, read_balancer
 
 pytestmark = [pytest.mark.filterwarnings("error:torchmoo"), quiet]
 TARGET = torch.tensor([1.2, 1.6, 0.0], dtype=torch.float64)  # at a distance of 2
@@ -449,14 +449,18 @@ numbers = st.floats(-1e30, 1e30) | st.sampled_from([0.0, 1e-300, math.nan, math.
 @given(st.lists(st.tuples(*[numbers] * 4, st.floats(-1e30, 1e30) | st.none()), max_size=40))
 @example([(0.0, 1e-300, 0.0, 0.0, None), (0.0, 0.0, 0.0, 0.0, 1e30)])
 def test_no_history_makes_a_coefficient_negative_or_not_finite_or_is_lost_in_saving(history):
-    rule, preference = Rule(listed=tuple("abc"), named="all"), dict.fromkeys("abc", 1.0)
+    balance, preference = BalanceState(listed=tuple("abc"), named="all"), dict.fromkeys("abc", 1.0)
     for *losses, norm, limit in history:
-        rule.limits.assign({"c": limit}, (), rule.steps)
-        wanted = rule.goals_to_probe(preference) or rule.limits.to_probe(rule.steps)
+        balance.limits.assign({"c": limit}, (), balance.steps)
+        wanted = balance.goals_to_probe(preference) or balance.limits.to_probe(balance.steps)
         norms = dict.fromkeys(wanted[:1], abs(norm))
-        rule.update(values := dict(zip("abc", losses, strict=True)), norms, preference)
-        others = rule.others(values, preference)
-        rule.limits.update(values, norms, others, Stepper(0.1, is_adaptive=False), rule.steps)
-        found = rule.coefficients("abc", preference)
+        balance.update(values := dict(zip("abc", losses, strict=True)), norms, preference)
+        others = balance.others(values, preference)
+        balance.limits.update(
+            values, norms, others, OptimizerTraits(0.1, is_adaptive=False), balance.steps
+        )
+        found = balance.coefficients("abc", preference)
         assert all(0 <= coefficient < math.inf for coefficient in found.values())
-        assert saving.loaded(saving.saved(rule)).coefficients("abc", preference) == found
+        assert (
+            read_balancer(balancer_text(balance, None))[0].coefficients("abc", preference) == found
+        )

@@ -1,4 +1,4 @@
-"""Short runs of each kind that a rule free of scale ruins, and of awkward sets of tasks."""
+"""Short runs of each kind that a rule scale-invariant ruins, and of awkward sets of tasks."""
 
 import copy
 

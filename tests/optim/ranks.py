@@ -330,7 +330,7 @@ def scenarios():
                     )
             for variant, run in variants.items():
                 yield f"{name}, {tasks} tasks, {variant}", (run, name, tasks)
-    for name, tasks in (("free of scale", 2), ("accg_noq", 5)):
+    for name, tasks in (("scale-invariant", 2), ("accg_noq", 5)):
         variants = {
             "static graph, no task on one rank": nothing_on_one_rank_at_first,
             "a fault before forward": a_fault_before_the_forward_pass,
@@ -354,7 +354,7 @@ def scenarios():
         "bucket views": partial(combining, ddp={"gradient_as_bucket_view": True}),
         "absent": partial(combining, ddp={"find_unused_parameters": True}, missing=((0,), (1,))),
     }
-    for name in ("goals", "free of scale", "balancer", "accg_noq"):
+    for name in ("goals", "scale-invariant", "balancer", "accg_noq"):
         for variant, run in variants.items():
             if name != "accg_noq" or variant in (
                 "no_sync",

@@ -209,7 +209,7 @@ def scenarios():
     for run in (heads_in_a_second_optimizer, refusals):
         variants[run.__name__] = run
     for title, run in variants.items():
-        yield f"FSDP, free of scale, {title}", (run, "free of scale", 2)
+        yield f"FSDP, scale-invariant, {title}", (run, "scale-invariant", 2)
     variants = {"plain": plain} | {title: variants[title] for title in ("accumulation", "replicas")}
     variants = {title: partial(run, steps=35) for title, run in variants.items()}
     for run in (mixed_precision, resuming, heads_in_a_second_optimizer):
@@ -222,7 +222,7 @@ def scenarios():
         for title, run in variants.items():
             yield f"FSDP, {name}, {title}", (run, name, 2)
     yield "FSDP, no task", (no_task_on_any_rank_is_refused, "balancer", 2)
-    yield "FSDP, free of scale, deferred", (a_deferred_all_reduce, "free of scale", 2)
+    yield "FSDP, scale-invariant, deferred", (a_deferred_all_reduce, "scale-invariant", 2)
     yield "FSDP, a QP under the rule", (partial(plain, measure_every=1), "goals", 2)
     yield "FSDP, restart", (partial(plain, restart=True, lr=0.5, weight_decay=0.1), "accg", 2)
     yield "FSDP, resuming without state", (resuming, "steepest_descent", 2)

@@ -13,8 +13,8 @@ import torchmoo
 from examples.benchmarks import rivals
 from examples.benchmarks.workloads.awkward import ConvergedTask, NoiseTask, RareLabel
 from tests.optim.toys import (
-    FREE_OF_SCALE,
     PAPER,
+    SCALE_INVARIANT,
     Net,
     assert_same,
     each,
@@ -82,7 +82,7 @@ def test_a_task_of_rounding_error_sits_out_with_one_warning(make, way, normalize
         return {"depth": depth / 2**seed, "wall": rounding and rounding * edges}
 
     (model, optimizer), (twin, other) = twins(make, Net(), normalize=normalize)
-    with pytest.warns(UserWarning, match="'wall' sits out") as said:
+    with pytest.warns(UserWarning, match="'wall' is left out") as said:
         train(model, optimizer, 60, losses=partial(fading, rounding=1e-15), way=way)
     assert len(said) == 1
     if way == "backward" and "solver" not in make.keywords:  # elsewhere it costs measurements
@@ -97,7 +97,7 @@ def test_loss_scales_change_nothing_in_float32(way, scales):
     def scaled(net, seed):
         return torch.stack(losses(net, seed)) * torch.tensor(scales)
 
-    (model, optimizer), (twin, other) = twins(FREE_OF_SCALE, Net(dtype=torch.float32), lr=0.01)
+    (model, optimizer), (twin, other) = twins(SCALE_INVARIANT, Net(dtype=torch.float32), lr=0.01)
     train(model, optimizer, 60, way=way)
     assert_same(model, train(twin, other, 60, losses=scaled, way=way), 1e-4)
 

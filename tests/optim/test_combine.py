@@ -16,9 +16,9 @@ from tests.optim import toys
 from tests.optim.test_checkpoint import saved_and_loaded
 from tests.optim.test_models import TRUNKS
 from tests.optim.toys import (
-    FREE_OF_SCALE,
     MEASURING,
     PAPER,
+    SCALE_INVARIANT,
     Net,
     assert_same,
     batch,
@@ -97,7 +97,7 @@ def test_its_value_is_the_sum_and_an_unused_loss_changes_nothing(make, form):
 
 def test_adam_accg_equals_its_equations_between_measurements():
     model = Net(3)
-    optimizer = FREE_OF_SCALE(model.parameters(), lr=0.01, measure_every=4)
+    optimizer = SCALE_INVARIANT(model.parameters(), lr=0.01, measure_every=4)
     mean = torch.zeros(3, dtype=torch.float64)
     for seed in range(8):
         values = torch.stack(losses(model, seed)).detach()
@@ -132,7 +132,7 @@ def test_between_measurements_a_step_is_one_backward_pass(make, tasks, way):
 @pytest.mark.parametrize("tasks", [2, 10, 40])
 def test_by_default_measuring_takes_one_pass_in_five_steps(tasks):
     x = torch.zeros(tasks, requires_grad=True)
-    optimizer = FREE_OF_SCALE([x])
+    optimizer = SCALE_INVARIANT([x])
     with mock.patch("torch.autograd.grad", wraps=torch.autograd.grad) as grad:
         combined(None, optimizer, 300, losses=lambda *_: x + 10)
         warm_up = grad.call_count
@@ -144,9 +144,9 @@ def test_by_default_measuring_takes_one_pass_in_five_steps(tasks):
 @pytest.mark.parametrize(
     ("make", "way", "calls", "reads"),
     [
-        (FREE_OF_SCALE, "combine", 1, 1),
-        (FREE_OF_SCALE, "combine", 3, 1),
-        (FREE_OF_SCALE, "backward", 1, 2),
+        (SCALE_INVARIANT, "combine", 1, 1),
+        (SCALE_INVARIANT, "combine", 3, 1),
+        (SCALE_INVARIANT, "backward", 1, 2),
         (torchmoo.AccG, "backward", 1, 2),
     ],
 )
@@ -198,7 +198,7 @@ def test_the_first_call_fixes_the_coefficients_of_a_step(make, together):
 
 def test_a_call_for_each_task_gives_each_its_unit_gradient():
     model = Net()
-    optimizer, G = FREE_OF_SCALE(model.parameters()), jacobian(model, losses(model, 0))
+    optimizer, G = SCALE_INVARIANT(model.parameters()), jacobian(model, losses(model, 0))
     optimizer.combine({"a": losses(model, 0)[0]}).backward()
     optimizer.combine({"b": 1000 * losses(model, 0)[1]}).backward()
     torch.testing.assert_close(flat_grad(model), (G / G.norm(dim=1, keepdim=True)).sum(0))
@@ -207,7 +207,7 @@ def test_a_call_for_each_task_gives_each_its_unit_gradient():
 def test_it_reaches_every_leaf_and_takes_a_regulariser():
     table = nn.Embedding(50, 4, sparse=True).double()
     model, rows = Net(), torch.arange(8)
-    optimizer, y = FREE_OF_SCALE(model.trunk.parameters()), batch(0, 2)[1]
+    optimizer, y = SCALE_INVARIANT(model.trunk.parameters()), batch(0, 2)[1]
     others = [
         torch.optim.SparseAdam(table.parameters()),
         torch.optim.Adam(model.heads.parameters()),
@@ -253,7 +253,7 @@ def test_what_is_not_finite_leaves_no_trace(make, at, where, scaled):
 
 
 def test_a_scaler_rescues_the_measurement_from_underflow_in_float16():
-    (model, optimizer), (twin, other) = twins(FREE_OF_SCALE, Net(dtype=torch.float32))
+    (model, optimizer), (twin, other) = twins(SCALE_INVARIANT, Net(dtype=torch.float32))
     scaler = torch.amp.GradScaler("cpu", init_scale=2.0**10)
     with torch.autocast("cpu", torch.float16):
         loss = optimizer.combine([1e-6 * loss for loss in losses(model, 0)])
@@ -265,7 +265,7 @@ def test_a_scaler_rescues_the_measurement_from_underflow_in_float16():
 
 @pytest.mark.parametrize("kind", ["autocast", "parameters"])
 def test_bfloat16_follows_float32(kind):
-    (model, optimizer), (twin, other) = twins(FREE_OF_SCALE, Net(dtype=torch.float32), lr=0.03)
+    (model, optimizer), (twin, other) = twins(SCALE_INVARIANT, Net(dtype=torch.float32), lr=0.03)
     model.bfloat16() if kind == "parameters" else None
     for seed in range(12):
         twin.load_state_dict(model.state_dict())
@@ -278,7 +278,7 @@ def test_bfloat16_follows_float32(kind):
 @pytest.mark.parametrize("compiled", ["model", "step"])
 def test_compiled_code_equals_eager_code(compiled):
     torch.compiler.reset()
-    (model, optimizer), (twin, other) = twins(FREE_OF_SCALE, Net(3), lr=0.01)
+    (model, optimizer), (twin, other) = twins(SCALE_INVARIANT, Net(3), lr=0.01)
 
     def loss_of(net, opt, x, y):
         return opt.combine(errors(net, x, y))
@@ -312,7 +312,7 @@ def test_lora_with_fused_attention_on_a_frozen_transformer():
     model = peft.get_peft_model(BertModel(config), peft.LoraConfig(target_modules=["value"]))
     model.eval().double()
     trainable = nn.ParameterList(p for p in model.parameters() if p.requires_grad)
-    tokens, optimizer = torch.randint(9, (4, 5)), FREE_OF_SCALE(model.parameters())
+    tokens, optimizer = torch.randint(9, (4, 5)), SCALE_INVARIANT(model.parameters())
 
     def found(*_):
         return list((model(tokens).last_hidden_state[..., :3] - 1).square().mean((0, 1)))
@@ -345,14 +345,14 @@ def test_a_task_is_measured_when_it_first_comes_and_after_a_long_absence(empty):
         return [first, second if seed in (3, 4, 48) else empty(second)]
 
     model = Net()
-    optimizer = FREE_OF_SCALE(model.parameters(), measure_every=10)
+    optimizer = SCALE_INVARIANT(model.parameters(), measure_every=10)
     found = measured_steps(model, optimizer, range(50), losses=sometimes, way="combine")
     assert found == [0, 3, 13, 23, 33, 43, 48]
 
 
 def test_a_loss_that_leaps_between_measurements_is_contained_and_then_measured():
     model = Net()
-    optimizer = FREE_OF_SCALE(model.parameters())
+    optimizer = SCALE_INVARIANT(model.parameters())
     combined(model, optimizer, 43)
 
     def leaping(net, seed):
@@ -368,7 +368,7 @@ def test_a_loss_that_leaps_between_measurements_is_contained_and_then_measured()
 
 def test_a_new_preference_is_measured_at_once():
     model = Net()
-    optimizer = FREE_OF_SCALE(model.parameters(), measure_every=10)
+    optimizer = SCALE_INVARIANT(model.parameters(), measure_every=10)
     combined(model, optimizer, 3)
     optimizer.preference = [1, 2]
     assert measured_steps(model, optimizer, range(3), way="combine") == [0]
@@ -392,7 +392,7 @@ def test_mixing_the_two_ways_in_one_step_is_refused(make):
 
 def test_a_batch_without_any_task_moves_nothing():
     model = Net()
-    optimizer = FREE_OF_SCALE(model.parameters())
+    optimizer = SCALE_INVARIANT(model.parameters())
     before = snapshot(combined(model, optimizer, 2), optimizer)
     assert (
         snapshot(combined(model, optimizer, 1, losses=lambda *_: [None, 0.0]), optimizer) == before
@@ -414,7 +414,7 @@ def test_a_head_that_starts_at_zero_in_a_second_optimizer_gets_going(tasks):
     for task in tasks:
         nn.init.zeros_(model.heads[task].weight)
     optimizer, heads = (
-        FREE_OF_SCALE(model.trunk.parameters()),
+        SCALE_INVARIANT(model.trunk.parameters()),
         torch.optim.Adam(model.heads.parameters()),
     )
     for seed in range(2):
@@ -427,7 +427,7 @@ def test_a_head_that_starts_at_zero_in_a_second_optimizer_gets_going(tasks):
 @pytest.mark.parametrize("calls", [["a", "b", "c"], ["bc", "a"], ["abc"]])
 def test_preferences_hold_however_the_tasks_are_spread_over_calls_and_measurements(calls):
     x = torch.zeros(3, requires_grad=True)
-    optimizer = FREE_OF_SCALE([x], preference={"a": 10}, measure_every=5)
+    optimizer = SCALE_INVARIANT([x], preference={"a": 10}, measure_every=5)
     for step in (["ab"], ["bc"], calls):
         optimizer.zero_grad()
         for names in step:

@@ -170,7 +170,7 @@ def test_a_model_that_is_handled_in_pieces_takes_the_same_steps(kind, options, m
     (model, optimizer), (twin, other) = twins(kind, Net(3), lr=0.5, weight_decay=0.1, **options)
     train(twin, other, 10, closure=True)
     monkeypatch.setattr("torchmoo._autodiff.stored._LARGE", 6)
-    monkeypatch.setattr("torchmoo._method.setup._PART", 7)
+    monkeypatch.setattr("torchmoo._optim.draft._PART", 7)
     assert_same(train(model, optimizer, 10, closure=True), twin, 1e-9)
 
 
@@ -205,14 +205,25 @@ def test_inductor_with_a_smaller_last_batch_and_backtracking():
     torch.testing.assert_close(pairs[0][0].state_dict(), pairs[1][0].state_dict())
 
 
-def test_a_model_compiled_for_one_backward_pass_is_refused(monkeypatch):
+@pytest.mark.parametrize("make", [torchmoo.AccG, torchmoo.AdamAccG])
+def test_a_model_compiled_for_one_backward_pass_gives_each_task_its_gradient(make, monkeypatch):
     torch.compiler.reset()
-    model = Net(2, nn.Sequential(nn.Linear(4, 6), nn.LayerNorm(6), nn.Tanh(), nn.Linear(6, 6)))
-    model.trunk = torch.compile(model.trunk, backend="aot_eager")
+    trunk = nn.Sequential(nn.Linear(4, 6), nn.LayerNorm(6), nn.Tanh(), nn.Linear(6, 6))
+    (model, optimizer), (eager, twin) = twins(make, Net(2, trunk), lr=0.1)
+    model.trunk = torch.compile(model.trunk)
     monkeypatch.setattr("torch._functorch.config.donated_buffer", True)
     sum(losses(model, 0)).backward()
-    optimizer, eager = torchmoo.AccG(model.parameters(), lr=0.1), copy.deepcopy(flat(model))
-    with pytest.raises(RuntimeError, match=r"torch\.compiler\.reset"):
-        optimizer.backward(losses(model, 0))
-    torch.compiler.reset()
-    assert not torch.equal(flat(train(model, optimizer, 1)), eager)
+    model.zero_grad()
+    torch.testing.assert_close(flat(train(model, optimizer, 3)), flat(train(eager, twin, 3)))
+
+
+def test_an_optimizer_that_makes_one_pass_leaves_torchs_settings_alone(monkeypatch):
+    monkeypatch.setattr("torch._functorch.config.donated_buffer", True)
+    model = Net(2)
+    optimizer = copy.deepcopy(torchmoo.AdamAccG(model.parameters(), goals="all"))
+    optimizer.load_state_dict(optimizer.state_dict())
+    train(model, torchmoo.AdamAccG(model.parameters(), goals="all"), 3, way="combine")
+    torchmoo.Balancer(torch.optim.Adam(model.parameters()))
+    assert torch._functorch.config.donated_buffer
+    torchmoo.AccG(model.parameters(), lr=0.1)
+    assert not torch._functorch.config.donated_buffer

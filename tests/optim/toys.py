@@ -16,15 +16,15 @@ PAPER = {
     "inertial": torchmoo.InertialG,
     "steepest_descent": torchmoo.SteepestDescent,
 }
-FREE_OF_SCALE = partial(torchmoo.AdamAccG, normalize="gradient")
+SCALE_INVARIANT = partial(torchmoo.AdamAccG, normalize="gradient")
 OPTIMIZERS = {
     **{name: partial(kind, lr=0.05) for name, kind in PAPER.items()},
     "adam": partial(torchmoo.AdamAccG, lr=0.01),
     "accg_tracked": partial(torchmoo.AccG, lr=0.05, solver="tracked"),
-    "adam_tracked": partial(FREE_OF_SCALE, lr=0.01, solver="tracked"),
+    "adam_tracked": partial(SCALE_INVARIANT, lr=0.01, solver="tracked"),
 }
 # `combine` repeats backward passes for all of these.
-MEASURING = OPTIMIZERS | {"adam": partial(FREE_OF_SCALE, lr=0.01)}
+MEASURING = OPTIMIZERS | {"adam": partial(SCALE_INVARIANT, lr=0.01)}
 
 
 def balanced_adam(params, **options):
@@ -36,7 +36,7 @@ def balanced_adam(params, **options):
 
 
 ON_RANKS = OPTIMIZERS | {
-    "free of scale": MEASURING["adam"],
+    "scale-invariant": MEASURING["adam"],
     "goals": partial(OPTIMIZERS["adam"], goals="all"),
     "balancer": balanced_adam,
 }

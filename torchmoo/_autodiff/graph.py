@@ -53,7 +53,7 @@ class TaskGraph:
         self._sharing = {bits for node, bits in nodes.items() if type(node) is not leaf_type}
         self._custom: list[Node] = [node for node in nodes if isinstance(node, BackwardCFunction)]
         for node in self._custom:
-            internals.refuse_single_use(node)
+            internals.prepare_for_repeated_passes(node)
         self._unproven = {type(node) for node in self._custom}
         position = {id(leaf): index for index, leaf in self._leaves.items()}
         for node in [node for node in nodes if type(node) is leaf_type]:
@@ -113,7 +113,7 @@ class TaskGraph:
                 if self.space.sharded or (into and index in into):
                     take = partial(self._take, index, taken, (into or {}).get(index))
                     hooks.enter_context(self._leaves[index].register_hook(take))
-            found = torch.autograd.grad(
+            parts = torch.autograd.grad(
                 [self._roots[task] for task in weights],
                 [self._leaves[index] for index in indices],
                 seeds,
@@ -123,7 +123,7 @@ class TaskGraph:
             )
         return {
             index: taken[index] if index in taken else self._plain(part)
-            for index, part in zip(indices, found, strict=True)
+            for index, part in zip(indices, parts, strict=True)
             if part is not None
         }
 

@@ -30,7 +30,7 @@ addcmul_each_ = torch._foreach_addcmul_
 mul_each, mul_each_ = torch._foreach_mul, torch._foreach_mul_
 copy_each_, norm_each, sqrt_each = torch._foreach_copy_, torch._foreach_norm, torch._foreach_sqrt
 # One flat tensor of several; of a single one it may be a view.
-end_to_end: Callable[[Sequence[Tensor]], Tensor] = torch._utils._flatten_dense_tensors
+flatten_tensors: Callable[[Sequence[Tensor]], Tensor] = torch._utils._flatten_dense_tensors
 
 
 def version(tensor: Tensor) -> int:
@@ -45,7 +45,7 @@ def dual_level() -> int:
 
 def live(kind: type[T]) -> list[T]:
     """Every instance in the process. It takes tens of milliseconds."""
-    return [found for found in gc.get_objects() if issubclass(type(found), kind)]
+    return [each for each in gc.get_objects() if issubclass(type(each), kind)]
 
 
 def caller(class_name: str) -> Any:
@@ -72,21 +72,33 @@ def after_backward(call: Callable[[], None]) -> None:
     queue(partial(queue, call))
 
 
-def refuse_single_use(node: Node) -> None:
-    """Refuse a custom node that allows only one backward pass."""
+def prepare_for_repeated_passes(node: Node) -> None:
+    """Protect or refuse a custom node that was built for one backward pass."""
     kind = type(node).__name__
     if kind == "CheckpointFunctionBackward":
         raise RuntimeError(
             "Reentrant activation checkpointing allows only one backward pass. "
             f"Use checkpoint(..., use_reentrant=False). {ONE_PASS}"
         )
-    if kind == "CompiledFunctionBackward":
-        compiled = node._forward_cls
-        if compiled.compiled_bw is not None and compiled.metadata.bw_donated_idxs:
+    if kind != "CompiledFunctionBackward":
+        return
+    allow_repeated_compiled_backward()
+    compiled = node._forward_cls
+    if compiled.compiled_bw is None or not compiled.metadata.bw_donated_idxs:
+        return
+    for saved in node._raw_saved_tensors:  # its kernels overwrite them, so each pass gets copies
+        if saved.unpack_hook is None and saved.data is not None:
+            saved.register_hooks(Tensor.detach, _copy_with_strides)
+        elif saved.unpack_hook not in (None, _copy_with_strides):
             raise RuntimeError(
-                "This model was compiled for a single backward pass, before the optimizer "
-                "existed. Call torch.compiler.reset() once, and run the model again."
+                "This model was compiled for a single backward pass. Call torch.compiler.reset() "
+                "once, and run the model again."
             )
+
+
+def _copy_with_strides(tensor: Tensor) -> Tensor:
+    storage: Any = tensor.untyped_storage().clone()
+    return tensor.new_empty(0).set_(storage, tensor.storage_offset(), tensor.shape, tensor.stride())
 
 
 def saved_by(node: Node) -> list[Tensor]:
@@ -113,10 +125,10 @@ def free_saved_tensors(node: Node) -> None:
     kind: type = type(node)
     for field in _saved_fields(kind):
         try:
-            found = getattr(node, field)
+            entry = getattr(node, field)
         except RuntimeError:  # a backward pass has freed this node
             return
-        for saved in found if isinstance(found, tuple) else [found]:
+        for saved in entry if isinstance(entry, tuple) else [entry]:
             if saved.unpack_hook is None and saved.data is not None:
                 saved.register_hooks(lambda tensor: None, _already_freed)
 

@@ -112,11 +112,11 @@ class Jacobian:
             self._stored = None
 
     def products(self, direction: Vectors, sizes: Diagonal | None = None) -> Products:
-        found = self.store().products(direction, sizes)
-        require_finite("gradient", self.tasks, found.norms)
-        self.plain_gram = found.plain_gram
-        self.known_norms = dict(zip(self.tasks, found.norms.tolist(), strict=True))
-        return found
+        result = self.store().products(direction, sizes)
+        require_finite("gradient", self.tasks, result.norms)
+        self.plain_gram = result.plain_gram
+        self.known_norms = dict(zip(self.tasks, result.norms.tolist(), strict=True))
+        return result
 
     def norms(self, tasks: Sequence[Task], direction: Vectors) -> Array:
         """The lengths of some rows. If that takes a pass for all, G u comes with it."""
@@ -181,10 +181,6 @@ class Jacobian:
             storages.add(storage)
         return gradient
 
-    def agreed(self, values: Array) -> Array:
-        """The first rank's version of something that may be random."""
-        return self._space.ranks.gather(values)[0]
-
     def require_finite(self, gradient: Vectors) -> None:
         """For a gradient from `combine`, which may be the first sight of some rows."""
         is_checked = len(self.known_norms) == len(self.tasks)
@@ -222,14 +218,14 @@ class Jacobian:
 
     def _loop(self, tasks: Sequence[Task], u: Vectors, *, averaged: bool) -> tuple[Array, Array]:
         """Norms and rates at one pass a task, with one gradient in memory at a time."""
-        found = []
+        by_task = []
         with buffers_restored():
             for task in tasks:
                 row = self._gradient({task: 1.0}, [task], averaged=averaged)
                 norms, terms = lengths(row.values()), products(row, u)
-                found.append((norms, terms))
+                by_task.append((norms, terms))
                 del row
-        read = iter(to_host([part for pair in found for parts in pair for part in parts]))
-        sums = [(sum(next(read) ** 2 for _ in a), sum(next(read) for _ in b)) for a, b in found]
+        read = iter(to_host([part for pair in by_task for parts in pair for part in parts]))
+        sums = [(sum(next(read) ** 2 for _ in a), sum(next(read) for _ in b)) for a, b in by_task]
         squares, rates = self._space.total(np.array(sums, dtype=float)).T
         return np.sqrt(squares), rates

@@ -83,8 +83,8 @@ class ShardedSpace(Space):
                 "torchmoo supports the DTensors of fully_shard alone. Give parameters that are "
                 "tensor-parallel, or that FSDP ignores, to a second optimizer."
             )
-        found = enumerate(wholes[param] for param in self.params)
-        return {index: whole for index, whole in found if whole is not None}
+        pairs = enumerate(wholes[param] for param in self.params)
+        return {index: whole for index, whole in pairs if whole is not None}
 
     def shard(self, index: int, whole: Tensor) -> Tensor:
         """This rank's part of the mean over ranks of one parameter's gradient."""

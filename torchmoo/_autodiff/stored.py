@@ -103,10 +103,10 @@ class StoredRows:
     def products(self, direction: Vectors, sizes: Diagonal | None = None) -> Products:
         """All in one transfer from the device. Without ``sizes`` the Gram matrix is left zero."""
         with np.errstate(invalid="ignore"):
-            found = self._products(direction, sizes, widen=False)
-            if not np.isfinite(found).all():  # finite gradients can have squares that are not
-                found = self._products(direction, sizes, widen=True)
-        plain, gram, rates = found
+            matrices = self._products(direction, sizes, widen=False)
+            if not np.isfinite(matrices).all():  # finite gradients can have squares that are not
+                matrices = self._products(direction, sizes, widen=True)
+        plain, gram, rates = matrices
         known = plain if isinstance(sizes, dict) else None
         return Products(np.sqrt(plain.diagonal()), rates.diagonal(), gram, known)
 
@@ -190,7 +190,7 @@ def _layout(space: Space, tasks: Tasks, reach: Reach) -> object:
 def _joined(vectors: Vectors, block: _Block) -> Tensor:
     """The entries of a vector that go with the block's columns."""
     pairs = zip(block.indices, block.widths, strict=True)
-    return internals.end_to_end(
+    return internals.flatten_tensors(
         [vectors[i] if i in vectors else block.matrix.new_zeros(width) for i, width in pairs]
     )
 

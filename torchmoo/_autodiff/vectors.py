@@ -4,14 +4,14 @@ import math
 import sys
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmoo._autodiff.internals import end_to_end, norm_each
+from torchmoo._autodiff.internals import flatten_tensors, norm_each
 
 # By the parameter's position in the optimizer. A missing one counts as zero.
 Vectors: TypeAlias = dict[int, Tensor]
@@ -52,7 +52,7 @@ def packed(tensors: Sequence[Tensor]) -> Tensor:
     tensors = [t if type(t) is Tensor or not is_sharded(t) else t.full_tensor() for t in tensors]  # type: ignore[attr-defined]
     if len({tensor.device for tensor in tensors}) > 1:
         tensors = [tensor.to(tensors[0].device) for tensor in tensors]
-    return end_to_end(tensors)
+    return flatten_tensors(tensors)
 
 
 def to_host(tensors: Sequence[Tensor]) -> Array:
@@ -85,3 +85,31 @@ def products(left: Vectors, right: Vectors) -> list[Tensor]:
         dtype = working_dtype(left[index])
         terms.append(left[index].reshape(-1).to(dtype) @ right[index].reshape(-1).to(dtype))
     return terms
+
+
+def inverse(sizes: Array) -> Array:
+    """1 over each size, or 0 for a size of 0."""
+    return np.asarray(np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0))
+
+
+def norms_by_copies(params: Sequence[Tensor], gradient: Vectors, ranks: int) -> list[Tensor]:
+    """Norms, still on the device, whose squares add up over the ranks to the gradient's."""
+    parts = {i: part.abs() if part.is_complex() else part for i, part in gradient.items()}
+    if ranks == 1:
+        return lengths(parts.values())
+    alike: dict[float, list[Tensor]] = {}
+    for index, part in parts.items():
+        alike.setdefault(_copies(params[index], ranks), []).append(part)
+    return [norm / math.sqrt(count) for count, some in alike.items() for norm in lengths(some)]
+
+
+def _copies(param: Tensor, ranks: int) -> float:
+    """How many of the ranks hold each of a parameter's coordinates.
+
+    FSDP1's shards pass for copies. That scales all norms alike, which changes no weight.
+    """
+    if not is_sharded(param):
+        return ranks
+    spread: Any = param
+    sizes = zip(spread.device_mesh.shape, spread.placements, strict=True)
+    return float(ranks / math.prod(size for size, how in sizes if not how.is_replicate()))

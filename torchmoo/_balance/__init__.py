@@ -1,1 +1,1 @@
-"""The rule, and the road on which it takes one backward pass a step. Start with rule.py."""
+"""Loss weighting in one backward pass: goals, limits and `Balancer`. Start with goals.py."""

@@ -1,6 +1,5 @@
-"""The rule beside any torch optimizer, which it follows through that optimizer's hooks."""
+"""Loss weighting beside any torch optimizer, whose steps it follows through hooks."""
 
-import json
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
@@ -15,22 +14,22 @@ from torchmoo._autodiff import internals
 from torchmoo._autodiff.losses import ByTask, Losses, LossesLike, read_losses
 from torchmoo._autodiff.modes import keeping_modes
 from torchmoo._autodiff.ranks import Ranks
-from torchmoo._balance import saving
 from torchmoo._balance.combination import combination, outside_compiled_graphs, plain_sum
-from torchmoo._balance.masters import Originals, TappedStep
-from torchmoo._balance.notices import Watch
-from torchmoo._balance.one_pass import Step
+from torchmoo._balance.deepspeed import DeepSpeedStep, OriginalParams
+from torchmoo._balance.loss_weighting import LossWeighting
+from torchmoo._balance.notices import MissedSteps
 from torchmoo._balance.optimizers import params_of, unwrapped
 from torchmoo._balance.report import Report
-from torchmoo._balance.rule import Rule
-from torchmoo._balance.weights import Weights
+from torchmoo._balance.state import BalanceState
+from torchmoo._balance.step import Step
+from torchmoo._checkpoint import current as checkpoint
 from torchmoo._options import GoalsLike, LimitsLike, Preference, checked_preference
 
 _BALANCED: WeakKeyDictionary[Optimizer, "ref[Balancer]"] = WeakKeyDictionary()
 
 
 class Balancer:
-    """Weights the losses for any torch optimizer, at one backward pass a step.
+    """LossWeighting the losses for any torch optimizer, at one backward pass a step.
 
     Goals are balanced, a limit is held, and every other loss keeps its weight. The optimizer stays
     your own, and its `state_dict` also carries the balancer's state.
@@ -44,7 +43,7 @@ class Balancer:
             lowered while the mean of each of these stays at or below its limit.
         process_group: the ranks that train the model together, if not all of them.
 
-    Example:
+    Examples:
         >>> import torch
         >>> x = torch.zeros(2, requires_grad=True)
         >>> optimizer = torch.optim.SGD([x], lr=0.01)
@@ -73,13 +72,15 @@ class Balancer:
             raise ValueError(
                 "This optimizer has a Balancer already, and can save only one. Use that."
             )
-        self._start(Ranks(process_group), optimizer.param_groups[0].get(saving.KEY))  # if loaded
+        self._start(
+            Ranks(process_group), optimizer.param_groups[0].get(checkpoint.KEY)
+        )  # if loaded
         if preference is not None:
-            self._preference = checked_preference(preference, self._weights.tasks, "auto")
+            self._preference = checked_preference(preference, self._weighting.tasks, "auto")
         if goals is not None:
-            self._weights.set_goals(goals, self._preference, in_run=False)
+            self._weighting.set_goals(goals, self._preference, in_run=False)
         if limits is not None:
-            self._weights.set_limits(limits, self._preference, in_run=False)
+            self._weighting.set_limits(limits, self._preference, in_run=False)
         self._attach(optimizer)
 
     @outside_compiled_graphs
@@ -96,14 +97,14 @@ class Balancer:
         """
         params = params_of(self._optimizer)
         originals = self._originals.behind(params)
-        params, kind = (originals, TappedStep) if originals else (params, Step)
+        params, kind = (originals, DeepSpeedStep) if originals else (params, Step)
         if not torch.is_grad_enabled():
             return plain_sum(losses, params[0].device)
-        weights = self._current()
-        found = read_losses(losses, metrics=weights.notices.metrics)
-        weights.check(found, self._preference)
-        choose = partial(self._coefficients, kind, found, params)
-        return combination(found, choose, params, self._ranks.size)
+        weighting = self._current()
+        read = read_losses(losses, metrics=weighting.notices.metrics)
+        weighting.check(read, self._preference)
+        choose = partial(self._coefficients, kind, params)
+        return combination(read, choose, params, self._ranks.size)
 
     def stats(self) -> dict[str, float]:
         """Each task's mean loss, coefficient and excess over a limit; empty before a step."""
@@ -137,7 +138,7 @@ class Balancer:
     @property
     def limits(self) -> LimitsLike:
         """The most that each of some losses may be. It may be assigned in every step."""
-        return self._current().rule.limits.shown
+        return self._current().balance.limits.shown
 
     @limits.setter
     def limits(self, limits: LimitsLike) -> None:
@@ -152,7 +153,7 @@ class Balancer:
         self._attach(state["optimizer"])
 
     def _start(self, ranks: Ranks, text: str | None) -> None:
-        self._weights, self._ranks, self._watch = Weights(), ranks, Watch()
+        self._weighting, self._ranks, self._watch = LossWeighting(), ranks, MissedSteps()
         self._preference = None
         self._step: Step | None = None
         self._has_losses = False  # a pipeline's earlier stages never do
@@ -162,7 +163,7 @@ class Balancer:
         self._adopt(text)
 
     def _attach(self, optimizer: Optimizer) -> None:
-        self._optimizer, self._originals = optimizer, Originals(params_of(optimizer))
+        self._optimizer, self._originals = optimizer, OriginalParams(params_of(optimizer))
         optimizer.register_step_pre_hook(self._before_step)
         optimizer.register_step_post_hook(self._after_step)
         optimizer.register_state_dict_post_hook(self._after_saving)
@@ -177,17 +178,19 @@ class Balancer:
     # A step.
 
     def _coefficients(
-        self, kind: type[Step], losses: Losses, params: list[Tensor], incoming: Tensor
+        self, kind: type[Step], params: list[Tensor], losses: Losses, incoming: Tensor
     ) -> ByTask:
-        weights, self._has_losses, self._holds_masters = self._weights, True, False
-        preference = weights.relative(self._preference, losses.listed)
+        weighting, self._has_losses, self._holds_masters = self._weighting, True, False
+        preference = weighting.relative(self._preference, losses.listed)
         if self._step is None:
-            self._step = kind(weights.rule, params, self._ranks.beside(params))
+            self._step = kind(weighting.balance, params, self._ranks.beside(params))
             self._step.choose_probe(losses, preference, None)
         elif self._watch.misses_steps(self._step):
-            weights.notices.of_missing_steps()
+            weighting.notices.of_missing_steps()
             self._step.close()
-            self._step = kind(weights.rule, params, self._ranks)  # and no probe that never ends
+            self._step = kind(
+                weighting.balance, params, self._ranks
+            )  # and no probe that never ends
         self._watch.note(params)
         return self._step.add(losses, incoming, preference)
 
@@ -196,9 +199,9 @@ class Balancer:
         self, optimizer: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> tuple[tuple[Any, ...], dict[str, Any]]:
         if not self._has_losses and self._ranks.size > 1:  # it must still join the exchanges
-            weights, params = self._current(), params_of(optimizer)
-            self._step = Step(weights.rule, params, self._ranks.beside(params))
-            self._step.choose_probe(None, weights.relative(self._preference), None)
+            weighting, params = self._current(), params_of(optimizer)
+            self._step = Step(weighting.balance, params, self._ranks.beside(params))
+            self._step.choose_probe(None, weighting.relative(self._preference), None)
         if callable(kwargs.get("closure")):
             kwargs = kwargs | {"closure": partial(self._hide_after, kwargs["closure"])}
         elif len(args) > 1 and callable(args[1]):
@@ -216,7 +219,7 @@ class Balancer:
         """An optimizer leaves a parameter and its state alone if that has no gradient."""
         if (step := self._step) is not None and step.probed is not None:
             step.read_if_missed()
-            self._holds_masters = isinstance(step, TappedStep)  # ZeRO steps once for each group
+            self._holds_masters = isinstance(step, DeepSpeedStep)  # ZeRO steps once for each group
         elif not self._holds_masters:
             return
         for param in params_of(self._optimizer):
@@ -235,9 +238,9 @@ class Balancer:
         step.close()
         if internals.step_overflowed(optimizer):
             return
-        rule = self._weights.rule
-        if self._weights.finish(step, self._preference, [self._group]) is None:
-            self._write(saving.with_steps(self._text, rule.steps))
+        balance = self._weighting.balance
+        if self._weighting.finish(step, self._preference, [self._group]) is None:
+            self._write(checkpoint.with_steps(self._text, balance.steps))
         else:
             self._write()
 
@@ -245,18 +248,15 @@ class Balancer:
     # groups, and saves and loads them without running this optimizer's hooks.
 
     def _write(self, text: str | None = None) -> None:
-        if text is None:
-            header = {"format_version": saving.FORMAT_VERSION, "method": "Balancer"}
-            state = {"preference": self._preference, "rule": saving.saved(self._weights.rule)}
-            text = json.dumps(header | state)
-        self._text = self._group[saving.KEY] = text
+        text = text or checkpoint.balancer_text(self._weighting.balance, self._preference)
+        self._text = self._group[checkpoint.KEY] = text
 
-    def _current(self) -> Weights:
-        """The weights, after any load that no hook has told of."""
+    def _current(self) -> LossWeighting:
+        """The weighting, after any load that no hook has told of."""
         self._group = self._optimizer.param_groups[0]
-        if self._group.get(saving.KEY) != self._text:
+        if self._group.get(checkpoint.KEY) != self._text:
             self._after_loading(self._optimizer)
-        return self._weights
+        return self._weighting
 
     def _saved(self) -> str:
         self._current().catch_up(self._ranks)
@@ -264,61 +264,45 @@ class Balancer:
         return self._text
 
     def _after_saving(self, optimizer: Optimizer, state_dict: dict[str, Any]) -> None:
-        state_dict["param_groups"][0][saving.KEY] = self._saved()
+        state_dict["param_groups"][0][checkpoint.KEY] = self._saved()
 
     def _before_loading(self, optimizer: Optimizer, state_dict: dict[str, Any]) -> None:
-        _parsed(state_dict["param_groups"][0].get(saving.KEY))
+        checkpoint.read_balancer(state_dict["param_groups"][0].get(checkpoint.KEY))
 
     def _after_loading(self, optimizer: Optimizer) -> None:
         self._group, self._loads = optimizer.param_groups[0], self._loads + 1
-        self._adopt(self._group.get(saving.KEY))
+        self._adopt(self._group.get(checkpoint.KEY))
         self._write()
 
     def _load_by(self, load: Callable[..., Any], state_dict: Any, *args: Any, **kwargs: Any) -> Any:
         groups = state_dict.get("param_groups") if isinstance(state_dict, Mapping) else None
-        text = groups[0].get(saving.KEY) if isinstance(groups, list) else None
-        _parsed(text)
+        text = groups[0].get(checkpoint.KEY) if isinstance(groups, list) else None
+        checkpoint.read_balancer(text)
         loads, returned = self._loads, load(state_dict, *args, **kwargs)
         self._current()
         if loads == self._loads and text:
-            self._group[saving.KEY] = text
+            self._group[checkpoint.KEY] = text
             self._current()
         elif loads == self._loads:
-            self._weights.notices.of_lost_state(type(self._optimizer).__name__)
+            self._weighting.notices.of_lost_state(type(self._optimizer).__name__)
         return returned
 
     def _adopt(self, text: str | None) -> None:
         """A checkpoint from before the balancer starts it afresh."""
         given = self._preference
-        rule, self._preference = _parsed(text) or (Rule(), given)
+        balance, self._preference = checkpoint.read_balancer(text) or (BalanceState(), given)
         if self._step is not None:
             self._step.close()
         self._step = None
-        self._weights.adopt(rule, self._preference)
+        self._weighting.adopt(balance, self._preference)
         if given not in (None, self._preference):
-            self._weights.notices.of_saved_setting("preference", given, self._preference)
+            self._weighting.notices.of_saved_setting("preference", given, self._preference)
 
 
 def balancer_of(optimizer: Any, parameters: Callable[[], Iterable[Tensor]]) -> Balancer:
     """The one that it has, or a new one. DeepSpeed may have taken ``parameters`` out of it."""
-    if (known := _BALANCED.get(optimizer := unwrapped(optimizer))) and (found := known()):
-        return found
-    found = Balancer(optimizer)
-    found._originals = Originals(list(parameters()))
-    return found
-
-
-def _parsed(text: str | None) -> tuple[Rule, Preference] | None:
-    if not text:
-        return None
-    try:
-        state = json.loads(text)
-        saving.check_version(state["format_version"])
-        if state["method"] != "Balancer":
-            raise ValueError(f"This state_dict was saved by torchmoo's {state['method']}.")
-        rule = saving.loaded(state["rule"], state["format_version"])
-        return rule, checked_preference(state["preference"], (), "auto")
-    except (KeyError, TypeError, json.JSONDecodeError) as error:
-        raise ValueError(
-            f"The balancer's part of this state_dict is damaged: {error!r}."
-        ) from error
+    if (known := _BALANCED.get(optimizer := unwrapped(optimizer))) and (balancer := known()):
+        return balancer
+    balancer = Balancer(optimizer)
+    balancer._originals = OriginalParams(list(parameters()))
+    return balancer

@@ -15,8 +15,8 @@ from torchmoo._autodiff import internals
 from torchmoo._autodiff.losses import ByTask, Losses, read_scalars
 from torchmoo._autodiff.vectors import is_sharded, widened
 
-# From the gradient that arrives at the loss, to a coefficient for each task that is present.
-Chooser: TypeAlias = Callable[[Tensor], ByTask]
+# From the losses and the gradient that arrives at their sum, to a coefficient for each task.
+Chooser: TypeAlias = Callable[[Losses, Tensor], ByTask]
 
 _LARGEST_IN_FLOAT16 = 2.0**14  # a coefficient is cast to its loss's type
 _NOT_IN_A_GRAPH = (
@@ -56,8 +56,10 @@ def combination(losses: Losses, choose: Chooser, params: Sequence[Tensor], ranks
 
 @internals.never_compiled
 def _gradients(losses: Losses, choose: Chooser, incoming: Tensor) -> tuple[Tensor, ...]:
-    found = choose(incoming)
-    factors = [representable(found[task], loss) for task, loss in losses.scalars.items()] or [0.0]
+    coefficients = choose(losses, incoming)
+    factors = [
+        representable(coefficients[task], loss) for task, loss in losses.scalars.items()
+    ] or [0.0]
     return tuple(internals.mul_each([widened(incoming)] * len(factors), factors))
 
 

@@ -9,8 +9,7 @@ import statistics
 from dataclasses import dataclass, field
 
 from torchmoo._autodiff.losses import ByTask, Task
-from torchmoo._balance.history import OUTLIER, History
-from torchmoo._balance.means import running_mean
+from torchmoo._balance.means import OUTLIER, History, running_mean
 
 _EXPONENT = 0.75  # for exact gradients; 0.6 and 1 had larger errors on physics problems
 _MEMORY = 0.8  # from one probe of a goal to its next; with 0.5 the weights chase Adam's bursts

@@ -37,17 +37,17 @@ class Others(NamedTuple):
     peak: float
 
 
-class Stepper(NamedTuple):
+class OptimizerTraits(NamedTuple):
     """What a limit needs to know of the optimizer."""
 
     lr: float
     is_adaptive: bool  # its steps do not grow with the gradient
 
     @staticmethod
-    def of(groups: Sequence[Mapping[str, Any]]) -> "Stepper":
+    def of(groups: Sequence[Mapping[str, Any]]) -> "OptimizerTraits":
         """Optimizers that divide by the gradient's size, or take its sign, have these options."""
         is_adaptive = all("eps" in group or "betas" in group for group in groups)
-        return Stepper(float(groups[0].get("lr") or 0.0), is_adaptive)
+        return OptimizerTraits(float(groups[0].get("lr") or 0.0), is_adaptive)
 
 
 @dataclass
@@ -111,11 +111,11 @@ class Limits:
                 raise _unknown([task], listed)
         if not free and (len(listed) > 1 or steps > 1):
             raise _nothing_left()
-        found = preference_by_task(preference, listed, list(self.levels))
-        if found is not None and (found != 1).any():
+        preferences = preference_by_task(preference, listed, list(self.levels))
+        if preferences is not None and (preferences != 1).any():
             raise ValueError(
                 f"A limit sets its task's weight, so the preference of {list(self.levels)} must "
-                f"be 1 or left out, not {found.tolist()}."
+                f"be 1 or left out, not {preferences.tolist()}."
             )
 
     def missing(self, listed: Tasks) -> list[Task]:
@@ -131,13 +131,18 @@ class Limits:
         return [task for task in tasks if not curvatures[task]] or tasks[turn:] + tasks[:turn]
 
     def update(
-        self, losses: ByTask, norms: ByTask, others: Others | None, stepper: Stepper, step: int
+        self,
+        losses: ByTask,
+        norms: ByTask,
+        others: Others | None,
+        traits: OptimizerTraits,
+        step: int,
     ) -> list[Task]:
         """Take in a step. Return the tasks whose limits seem out of reach.
 
         ``others`` is None if their values are no sizes, as a policy gradient's surrogate is none.
         """
-        decay, self.lr = min(max(stepper.lr / self.lr, 0.0), 1.0) if self.lr else 1.0, stepper.lr
+        decay, self.lr = min(max(traits.lr / self.lr, 0.0), 1.0) if self.lr else 1.0, traits.lr
         if self.have_sizes != (others is not None):
             self.have_sizes, self.others_curvature = others is not None, 0.0
         finite = {task: loss for task, loss in losses.items() if abs(loss) < LARGEST_LOSS}
@@ -150,10 +155,10 @@ class Limits:
                 multiplier.bound_by_gradients(self.levels[task], contexts[task])
         active = self._active()
         # A probe upsets a limit that holds, and only SGD's stability needs more than the first.
-        wants_more = not stepper.is_adaptive and any(m.is_moving for m in active.values())
+        wants_more = not traits.is_adaptive and any(m.is_moving for m in active.values())
         if not wants_more and all(map(self._are_curvatures_known, active)):
             self.due, self.probes = step + 1, 0
-        excesses = (m.coefficient / self._safe(t, contexts[t], stepper) for t, m in active.items())
+        excesses = (m.coefficient / self._safe(t, contexts[t], traits) for t, m in active.items())
         self.damping = 1 / bounded(max([1.0, *excesses]))
         return [t for t, m in active.items() if m.is_out_of_reach(self.levels[t])]
 
@@ -173,7 +178,7 @@ class Limits:
     def _are_curvatures_known(self, task: Task) -> bool:
         return bool(self.multipliers[task].curvature and self.others_curvature)
 
-    def _safe(self, task: Task, context: Context, stepper: Stepper) -> float:
+    def _safe(self, task: Task, context: Context, traits: OptimizerTraits) -> float:
         """The largest coefficient. To give a task more say, the others' are lowered instead.
 
         SGD could diverge once the task is more curved than the others. Adam cannot,
@@ -181,7 +186,7 @@ class Limits:
         """
         multiplier = self.multipliers[task]
         by_sizes = context.others_peak / multiplier.span(self.levels[task]) or 1.0
-        if stepper.is_adaptive:
+        if traits.is_adaptive:
             return _LEEWAY * by_sizes / multiplier.share
         if self._are_curvatures_known(task):
             by_curvatures = context.others_curvature / multiplier.curvature

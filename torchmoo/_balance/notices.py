@@ -6,8 +6,8 @@ from torch import Tensor
 
 from torchmoo._autodiff import internals
 from torchmoo._autodiff.losses import ByTask, Losses, Task
-from torchmoo._balance.one_pass import Step
-from torchmoo._balance.rule import Rule
+from torchmoo._balance.state import BalanceState
+from torchmoo._balance.step import Step
 from torchmoo._errors import warn
 from torchmoo._options import Preference, unknown_preferences
 
@@ -55,11 +55,11 @@ class Notices:
         )
 
     def after_step(
-        self, rule: Rule, preference: Preference, relative: ByTask, norms: ByTask
+        self, balance: BalanceState, preference: Preference, relative: ByTask, norms: ByTask
     ) -> None:
-        self.of_preferences(preference, rule)
-        if rule.named is None:
-            self._of_guess(rule, relative)
+        self.of_preferences(preference, balance)
+        if balance.named is None:
+            self._of_guess(balance, relative)
         if norms and self._blank_readings >= 0:
             self._blank_readings = -1 if any(norms.values()) else self._blank_readings + 1
             if self._blank_readings >= _BLANK_READINGS:
@@ -69,15 +69,15 @@ class Notices:
                     ".grad must also reach the step without clipping or a scaler."
                 )
 
-    def of_preferences(self, preference: Preference, rule: Rule) -> None:
-        if unknown := unknown_preferences(preference, rule.listed):
+    def of_preferences(self, preference: Preference, balance: BalanceState) -> None:
+        if unknown := unknown_preferences(preference, balance.listed):
             self.warn_once(f"{unknown} Check the spelling, unless the others join later.")
 
-    def _of_guess(self, rule: Rule, preference: ByTask) -> None:
+    def _of_guess(self, balance: BalanceState, preference: ByTask) -> None:
         """Each loss is named once as a goal, or once as lifted. Of hundreds, only the first are."""
         if len(self._raised) >= _NAMED:
             return
-        goals, lifts = rule.balanced_goals(preference), rule.raised()
+        goals, lifts = balance.balanced_goals(preference), balance.raised()
         lifted = [task for task in lifts if task not in goals]
         if not self._raised.issuperset(goals[1:]):
             what = f"{_names(goals)} had fallen together, and became goals"
@@ -88,28 +88,28 @@ class Notices:
             return
         self._raised.update(goals[1:], lifted)
         self.warn_once(
-            f"at step {rule.steps}, {what}. That is a guess. To confirm it, set "
+            f"at step {balance.steps}, {what}. That is a guess. To confirm it, set "
             'goals="all" or list the losses to balance. To keep your own weights, set goals=[].'
         )
 
-    def of_limits(self, rule: Rule, out_of_reach: Sequence[Task]) -> None:
-        if missing := rule.limits.missing(rule.listed):
+    def of_limits(self, balance: BalanceState, out_of_reach: Sequence[Task]) -> None:
+        if missing := balance.limits.missing(balance.listed):
             self.warn_once(
-                f"limits names {missing}, but the tasks so far are {list(rule.listed)}. Check the "
-                "spelling: it becomes an error unless they come soon, if only as None.",
+                f"limits names {missing}, but the tasks so far are {list(balance.listed)}. Check "
+                "the spelling: it becomes an error unless they come soon, if only as None.",
                 topic="missing limit",
             )
         for task in out_of_reach:
-            level, mean = rule.limits.levels[task], rule.limits.multipliers[task].mean
+            level, mean = balance.limits.levels[task], balance.limits.multipliers[task].mean
             self.warn_once(
-                f"at step {rule.steps}, the limit of {level:.4g} on task {task!r} seemed out of "
+                f"at step {balance.steps}, the limit of {level:.4g} on task {task!r} seemed out of "
                 f"reach: its loss was stuck at {mean:.4g}. While it is, the other tasks make "
                 "little progress. report() has its present state.",
                 topic=f"limit {task}",
             )
 
 
-class Watch:
+class MissedSteps:
     """Notices a loop whose steps a balancer does not hear of."""
 
     def __init__(self) -> None:

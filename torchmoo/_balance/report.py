@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from torchmoo._autodiff.losses import ByTask, Task
 from torchmoo._balance import findings
 from torchmoo._balance.journal import Journal
-from torchmoo._balance.rule import Rule
+from torchmoo._balance.state import BalanceState
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -120,15 +120,15 @@ class Report:
         ]
 
 
-def report_of(rule: Rule, journal: Journal, preference: ByTask) -> Report:
-    means, goals = rule.mean_losses(), rule.balanced_goals(preference)
-    coefficients = rule.coefficients(sorted({*rule.listed, *means}), preference)
-    probed = {t: r.square for t in goals if (r := rule.goals.readings.get(t)) and r.square}
+def report_of(balance: BalanceState, journal: Journal, preference: ByTask) -> Report:
+    means, goals = balance.mean_losses(), balance.balanced_goals(preference)
+    coefficients = balance.coefficients(sorted({*balance.listed, *means}), preference)
+    probed = {t: r.square for t in goals if (r := balance.goals.readings.get(t)) and r.square}
     shares = _shares({t: coefficients[t] * math.sqrt(square) for t, square in probed.items()})
-    roles = _roles(rule, list(coefficients), goals)
+    roles = _roles(balance, list(coefficients), goals)
     rows = {
         task: Row(
-            roles[task], rule.firsts.get(task), means.get(task), coefficient, shares.get(task)
+            roles[task], balance.firsts.get(task), means.get(task), coefficient, shares.get(task)
         )
         for task, coefficient in coefficients.items()
     }
@@ -139,24 +139,24 @@ def report_of(rule: Rule, journal: Journal, preference: ByTask) -> Report:
         for task, curve in curves.items()
         if (
             course := findings.Course.of(
-                rule.firsts.get(task, curve[0][1]), [mean for _, mean, _ in curve]
+                balance.firsts.get(task, curve[0][1]), [mean for _, mean, _ in curve]
             )
         )
     }
-    free = {t: c for t, c in courses.items() if t not in rule.limits.levels and preference[t]}
+    free = {t: c for t, c in courses.items() if t not in balance.limits.levels and preference[t]}
     are_goals = {task for task in free if roles[task].endswith("goal")}
     sizes = _shares({task: coefficients[task] * abs(means[task]) for task in free})
-    found = [*findings.of_losses(free, are_goals, sizes), *findings.of_limits(rule.limits)]
-    return Report(rule.steps, rows, found, curves, bool(courses))
+    troubles = [*findings.of_losses(free, are_goals, sizes), *findings.of_limits(balance.limits)]
+    return Report(balance.steps, rows, troubles, curves, bool(courses))
 
 
-def _roles(rule: Rule, tasks: list[Task], balanced: list[Task]) -> dict[Task, str]:
-    roles = dict.fromkeys(tasks, "goal" if rule.named == "all" else "kept weight")
-    if rule.named is None:
-        roles |= dict.fromkeys([*rule.raised(), *balanced], "guessed goal")
-    elif rule.named != "all":
-        roles |= dict.fromkeys(rule.named, "goal")
-    return roles | {task: f"limit {level:.4g}" for task, level in rule.limits.levels.items()}
+def _roles(balance: BalanceState, tasks: list[Task], balanced: list[Task]) -> dict[Task, str]:
+    roles = dict.fromkeys(tasks, "goal" if balance.named == "all" else "kept weight")
+    if balance.named is None:
+        roles |= dict.fromkeys([*balance.raised(), *balanced], "guessed goal")
+    elif balance.named != "all":
+        roles |= dict.fromkeys(balance.named, "goal")
+    return roles | {task: f"limit {level:.4g}" for task, level in balance.limits.levels.items()}
 
 
 def _shares(sizes: ByTask) -> ByTask:

@@ -1,7 +1,7 @@
-"""The life cycle that all the optimizers share, as a user sees it."""
+"""What all our optimizers share: torch's protocol, around each method's weights and update."""
 
 import operator
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, ClassVar, TypeVar, overload
@@ -13,28 +13,33 @@ from torch.distributed import ProcessGroup
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from torchmoo._autodiff import internals
-from torchmoo._autodiff.losses import ByTask, Losses, LossesLike, read_losses
+from torchmoo._autodiff.jacobian import Jacobian
+from torchmoo._autodiff.losses import LossesLike, read_losses
 from torchmoo._autodiff.modes import full_precision, keeping_modes
 from torchmoo._autodiff.ranks import Ranks
 from torchmoo._autodiff.space import space_of
-from torchmoo._autodiff.vectors import norm
-from torchmoo._balance import saving
+from torchmoo._autodiff.stored import Diagonal
+from torchmoo._autodiff.vectors import Array, Vectors, norm
 from torchmoo._balance.combination import combination, outside_compiled_graphs, plain_sum
-from torchmoo._balance.masters import Originals
-from torchmoo._method.method import Method, Progress, Stages
-from torchmoo._method.setup import Setup, Weighting
-from torchmoo._optim import checkpoint, groups, old_formats
-from torchmoo._optim.backward import add_losses
-from torchmoo._optim.balanced import in_one_pass
+from torchmoo._balance.deepspeed import OriginalParams
+from torchmoo._balance.optimizers import params_of
+from torchmoo._checkpoint import current as checkpoint
+from torchmoo._checkpoint import legacy
+from torchmoo._optim import groups
+from torchmoo._optim.backtracking import backtrack, restored_afterwards
+from torchmoo._optim.backward import Gathered, add_losses, finish_backward
+from torchmoo._optim.choice import Choice, measured
 from torchmoo._optim.closures import Closure
-from torchmoo._optim.combine import measured
+from torchmoo._optim.combine import coefficients, finish_combine
+from torchmoo._optim.draft import MOMENTUM, Draft, Kind, Part, zeros_for
 from torchmoo._optim.grads import mark_spent, misplaced_backward, read_grads
 from torchmoo._optim.run import Run
-from torchmoo._optim.search import backtrack, restored_afterwards
-from torchmoo._optim.stats import StepRecord
+from torchmoo._optim.state import State
+from torchmoo._optim.weighting import Rows, heuristic_kind
 from torchmoo._options import (
     GoalsLike,
     Preference,
+    Weighting,
     check_auto,
     check_ranges,
     checked_preference,
@@ -45,12 +50,17 @@ T = TypeVar("T")
 
 
 class MultiTaskOptimizer(Optimizer):
-    """An optimizer that takes one loss for each task."""
+    """The base class of our optimizers, which take one loss for each task.
+
+    Use it in type annotations and with `isinstance`. It is not meant to be built directly.
+    """
 
     _name: ClassVar[str]  # in checkpoints, also of subclasses and proxies
-    _stages: ClassVar[Stages]
     _solvers: ClassVar[tuple[str, ...]] = SOLVERS
-    _combines_periodically: ClassVar[bool] = False  # with measure_every=None
+    _has_momentum: ClassVar[bool] = True
+    _looks_ahead: ClassVar[bool] = False  # the parameters hold y, and not the iterate x
+    _combines_in_one_pass: ClassVar[bool] = False  # with its default options
+    _weights: Callable[[Draft, Rows], Array]  # the method's θ
 
     def __init__(
         self,
@@ -59,7 +69,7 @@ class MultiTaskOptimizer(Optimizer):
         weighting: Weighting | None = None,
         **defaults: Any,
     ) -> None:
-        self._start(Ranks(process_group), weighting)
+        self._run = Run(Ranks(process_group), weighting)
         if weighting is not None and not callable(weighting):
             raise TypeError(f"weighting must be callable on a Gram matrix, not {weighting!r}.")
         if self._run.ranks.size > 1 and internals.caller("ZeroRedundancyOptimizer") is not None:
@@ -70,8 +80,8 @@ class MultiTaskOptimizer(Optimizer):
         defaults = groups.plain_options(defaults)
         check_ranges(defaults)
         super().__init__(params, defaults)
-        self.param_groups[0][saving.KEY] = ""  # some loaders fill only the keys they find
-        self._run.originals = Originals(self._params())
+        self._run.originals = OriginalParams(self._params())
+        self._prepare()
 
     @outside_compiled_graphs
     @keeping_modes
@@ -93,13 +103,11 @@ class MultiTaskOptimizer(Optimizer):
             )
         if not torch.is_grad_enabled():
             return plain_sum(losses, params[0].device)
-        found = read_losses(losses, metrics=run.weights.notices.metrics)
-        run.check(found, self.param_groups[0])
+        read = read_losses(losses, metrics=run.loss_weighting.notices.metrics)
+        run.check(read, self.param_groups[0])
         run.combines = True
-        run.leave_forward_mode(found)
-        return combination(
-            found, partial(self._coefficients, params, found), params, run.ranks.size
-        )
+        run.leave_forward_mode(read)
+        return combination(read, partial(coefficients, self), params, run.ranks.size)
 
     @internals.never_compiled
     @keeping_modes
@@ -117,17 +125,18 @@ class MultiTaskOptimizer(Optimizer):
         if run.trial is not None:
             run.trial.append(read_losses(losses).detached())
             return
-        method = self._checked_method("backward", run.progress)
+        self._check_call("backward")
+        draft = self._draft()
         scaler = scaler if scaler is not None and scaler.is_enabled() else None
-        if scaler is not None and method.setup.options.get("backtracking"):
+        if scaler is not None and draft.options.get("backtracking"):
             raise ValueError("backtracking needs a closure, which a GradScaler cannot run.")
-        if method.setup.space.sharded:
+        if draft.space.sharded:
             raise NotImplementedError(
                 "Under FSDP the gradients must come from autograd: use "
                 "optimizer.combine(losses).backward() in place of optimizer.backward(losses)."
             )
-        with full_precision(method.setup.space.params):
-            add_losses(run, method, losses, scaler=scaler, retain_graph=retain_graph)
+        with full_precision(draft.space.params):
+            add_losses(draft, self._choose, losses, scaler=scaler, retain_graph=retain_graph)
 
     @overload
     def step(self, closure: None = None) -> None: ...
@@ -147,43 +156,46 @@ class MultiTaskOptimizer(Optimizer):
             What the closure returned.
         """
         run, returned = self._run, None
-        new_method = partial(self._checked_method, "step")
         backtracks = self.param_groups[0].get("backtracking")
         if closure is not None:
-            bound = Closure(closure, self.backward, run, new_method(run.progress))
-            returned = backtrack(run, new_method, bound) if backtracks else bound()
+            self._check_call("step")
+            bound = Closure(closure, self.backward, self._draft())
+            returned = backtrack(self, bound) if backtracks else bound()
         elif backtracks and run.current() is not None:
             raise RuntimeError(
                 "backtracking evaluates the losses at trial points, so it needs step(closure)."
             )
 
+        self._check_call("step")
         params = self._params()
         with full_precision(params):
             if (pending := run.current()) is None:  # as in torch.optim, there is nothing to do
-                new_method(run.progress)
                 if norm((zeros := read_grads(params)).values()) != 0:
                     raise misplaced_backward()
                 # So torch.distributed.checkpoint asks a fresh optimizer for state to fill.
                 self.state.update(self._blanks(params[index] for index in zeros))
                 return returned
-            method, choice, losses, gradient, factor = pending.finish(new_method)
+            draft = run.draft
+            if isinstance(pending, Gathered):
+                choice, losses, gradient, factor = finish_backward(draft, pending)
+            else:
+                choice, losses, gradient, factor = finish_combine(draft, pending)
             if gradient is not None:
-                method.apply(gradient, factor)
+                self._update(draft, self._parts(draft, gradient, factor))
         mark_spent(params)
         run.clear()
 
-        steps, first = run.progress.steps + 1, self.param_groups[0]
-        routes = pending.routes.after(steps)
-        run.progress = method.progress_at(steps, pending.listed, routes)
-        beta = method.move.beta(first, float(run.progress.move.age))
-        size = method.metric.step_size(first)
-        run.record = StepRecord(pending.listed, choice, beta, size, routes.last)
-        if losses is not None and method.setup.is_auto:
-            run.weights.update(
-                pending.listed, losses, dict(choice.readings), first["preference"], [first]
-            )
+        state, first = draft.state, draft.options
+        state.steps += 1
+        state.routes = state.routes.after(state.steps)
+        route = f"route/{state.routes.last if choice.was_measured else 'remembered'}"
+        figures = {"momentum": self._beta(first, state.age), "step_size": draft.step_size(first)}
+        run.state, run.last = state, (choice, figures | {route: 1.0})
+        if losses is not None and draft.is_auto:
+            norms = dict(choice.readings)
+            run.loss_weighting.update(state.tasks, losses, norms, first["preference"], [first])
         elif losses is not None:
-            run.weights.observe(pending.listed, losses, first["preference"])
+            run.loss_weighting.observe(state.tasks, losses, first["preference"])
         return returned
 
     def zero_grad(self, set_to_none: bool = True) -> None:
@@ -196,9 +208,11 @@ class MultiTaskOptimizer(Optimizer):
     @contextmanager
     def iterate(self) -> Iterator[None]:
         """Inside, the parameters hold the paper's iterate x in place of the look-ahead point y."""
-        run, nested = self._run, self._run.showing_iterate
-        method = self._method(run.progress)
-        space, lead = method.setup.space, {} if nested else method.move.lead()
+        run, nested, draft = self._run, self._run.showing_iterate, self._draft()
+        space, lead = (
+            draft.space,
+            draft.existing(MOMENTUM) if self._looks_ahead and not nested else {},
+        )
         with restored_afterwards(space, [space.points[index] for index in lead]):
             for index, momentum in lead.items():
                 space.points[index].data.sub_(momentum)
@@ -224,24 +238,23 @@ class MultiTaskOptimizer(Optimizer):
     def stats(self) -> dict[str, float]:
         """The last step's figures, as a flat dict for a logger; empty before the first step."""
         run, options = self._run, self.param_groups[0]
-        if run.record is None:
+        if run.last is None:
             return {}
-        is_auto = options["normalize"] == "auto"
-        found = run.weights.stats(options["preference"], run.ranks)
-        if not is_auto:
-            last = run.record.choice.coefficients
-            found |= {f"coefficient/{task}": last.get(task, 0.0) for task in run.record.tasks}
-        return run.record._replace(tasks=run.weights.tasks).as_stats() | found
+        choice, figures = run.last
+        stats = run.loss_weighting.stats(options["preference"], run.ranks)
+        if options["normalize"] != "auto":
+            stats |= {f"coefficient/{t}": choice.coefficients.get(t, 0.0) for t in run.state.tasks}
+        return choice.stats(run.loss_weighting.tasks) | figures | stats
 
     @property
     def goals(self) -> GoalsLike:
         """The losses that are balanced under ``normalize="auto"``. It may be assigned."""
-        return self._run.weights.goals
+        return self._run.loss_weighting.goals
 
     @goals.setter
     def goals(self, goals: GoalsLike) -> None:
         check_auto(self.param_groups[0]["normalize"], goals=goals)
-        self._run.weights.set_goals(goals, self.preference)
+        self._run.loss_weighting.set_goals(goals, self.preference)
 
     @property
     def preference(self) -> Preference:
@@ -253,7 +266,7 @@ class MultiTaskOptimizer(Optimizer):
     def preference(self, preference: Preference) -> None:
         normalize = self.param_groups[0]["normalize"]
         shared = checked_preference(
-            preference, self._run.weights.tasks or self._run.progress.tasks, normalize
+            preference, self._run.loss_weighting.tasks or self._run.state.tasks, normalize
         )
         for group in self.param_groups:
             group["preference"] = shared
@@ -279,7 +292,7 @@ class MultiTaskOptimizer(Optimizer):
             saved["state"] |= {
                 i: blanks[param] for i, param in enumerate(params) if param in blanks
             }
-            checkpoint.write(self, self._name, self._run, saved)
+            checkpoint.write_optimizer(saved, self._header(), self._run.loss_weighting.balance)
 
         # Ours run closest to torch's own work, so that the user's hooks see the whole format.
         with self.register_state_dict_post_hook(finish, prepend=True):
@@ -290,29 +303,29 @@ class MultiTaskOptimizer(Optimizer):
         run, loaded = self._run, []
 
         def check(optimizer: Optimizer, saved: dict[str, Any]) -> None:
-            progress, rule, weighted = checkpoint.read(self, self._name, saved)
+            state, balance, weighted = checkpoint.read_optimizer(self, self._name, saved)
             if weighted and run.weighting is None:
                 run.warn_once(
                     "this state_dict was saved with a weighting, which it does not hold. Pass "
                     "weighting= again, or the run goes on with the QP."
                 )
-            for each in (run.weights.rule, rule):
+            for each in (run.loss_weighting.balance, balance):
                 normalize = saved["param_groups"][0].get("normalize")
                 check_auto(normalize, goals=each.named, limits=each.limits.given)
-            loaded.append((saved, progress, rule))
-            ours = {"measure_every": self.param_groups[0]["measure_every"]}  # format 1 has none
-            saved["param_groups"] = [ours | group for group in saved["param_groups"]]
+            loaded.append((saved, state, balance))
+            saved["param_groups"] = [dict(group) for group in saved["param_groups"]]
+            legacy.add_missing_options(saved["param_groups"], self.param_groups[0]["measure_every"])
             self._check([groups.after_schedule(group) for group in saved["param_groups"]])
 
         def adopt(optimizer: Optimizer) -> None:
-            saved, run.progress, rule = loaded.pop()
-            run.weights.adopt(rule, self.preference)
+            saved, run.state, balance = loaded.pop()
+            run.loss_weighting.adopt(balance, self.preference)
             checkpoint.restore_types(self, saved)
-            self.param_groups[0][saving.KEY] = ""
-            if not run.progress.steps:  # blanks, which a move or a swap of parameters would strand
+            if not run.state.steps:  # blanks, which a move or a swap of parameters would strand
                 self.state.clear()
             run.clear()
-            run.record = None
+            run.last = None
+            self._prepare()
 
         with (
             self.register_load_state_dict_pre_hook(check),
@@ -322,72 +335,122 @@ class MultiTaskOptimizer(Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         run = self._run
-        ours = {"header": checkpoint.as_text(self, self._name, run), "weighting": run.weighting}
-        return {**super().__getstate__(), saving.KEY: ours | run.ranks.for_pickle()}
+        text = checkpoint.as_text(self._header(), run.loss_weighting.balance)
+        ours = {"header": text, "weighting": run.weighting} | run.ranks.for_pickle()
+        return {**super().__getstate__(), checkpoint.KEY: ours}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        if "defaults" in state:
-            if ours := state.pop(saving.KEY, None):
-                self._start(ours.get("ranks") or Ranks(None), ours["weighting"])
-                self._run.progress, self._run.weights.rule = checkpoint.from_text(ours["header"])
-            else:
-                ranks, weighting, progress = old_formats.from_pickle(state)
-                self._start(ranks, weighting)
-                self._run.progress = progress
-            super().__setstate__(state)
-            self.param_groups[0][saving.KEY] = ""
-        else:  # from load_state_dict: in place, since self may be a proxy
+        if "defaults" not in state:  # from load_state_dict: in place, since self may be a proxy
             self.state.clear()
             self.state.update(state["state"])
             self.param_groups[:] = state["param_groups"]
+            return
+        ours, progress, balance = checkpoint.read_pickle(state := dict(state))
+        self._run = Run(ours.get("ranks") or Ranks(None), ours["weighting"])
+        self._run.state, self._run.loss_weighting.balance = progress, balance
+        super().__setstate__(state)
+        self._prepare()
+
+    # What a method defines, besides `_weights`.
+
+    def _update(self, draft: Draft, parts: Iterable[Part]) -> None:
+        """Move the parameters and the momentum."""
+        raise NotImplementedError
+
+    def _beta(self, group: Mapping[str, Any], k: int) -> float:
+        """The momentum's factor in step k."""
+        raise NotImplementedError
 
     @staticmethod
     def _check_options(options: Mapping[str, Any]) -> None:
         """Refuse options that are in range, but not for this method."""
 
-    def _start(self, ranks: Ranks, weighting: Weighting | None) -> None:
-        internals.allow_repeated_compiled_backward()
-        self._run = Run(ranks, weighting)
+    def _kind(self, state: State, is_periodic: bool) -> Kind:
+        options, weighting = self.param_groups[0], self._run.weighting
+        if options["normalize"] is None and options["solver"] != "tracked" and weighting is None:
+            return "algorithm 1"
+        return heuristic_kind(options, weighting, is_periodic)
+
+    def _blank_state(self, param: Tensor) -> dict[str, object]:
+        return {MOMENTUM: zeros_for(param)} if self._has_momentum else {}
+
+    def _with_step_sizes(self, draft: Draft, part: Part, factor: float, k: int) -> Part:
+        """The step size is `lr`, and weight decay is an L2 penalty."""
+        if factor != 1:
+            part = part._replace(gradients=[gradient * factor for gradient in part.gradients])
+        if not (decay := part.group["weight_decay"]):
+            return part
+        return part._replace(
+            gradients=[*internals.add_each(part.gradients, part.points, alpha=decay)]
+        )
+
+    def _qp_terms(self, draft: Draft, u: Vectors, used: Container[int]) -> tuple[Vectors, Diagonal]:
+        """The QP's u, shifted by the decay that all tasks share; and its relative step sizes."""
+        u, sizes = dict(u), dict[int, float]()
+        for group, indices, share in draft.relative_step_sizes(used):
+            sizes |= dict.fromkeys(indices, share)
+            for index in indices if (decay := group["weight_decay"]) else ():
+                shift = draft.space.points[index] * (-draft.step_size(group) * decay)
+                u[index] = u[index] + shift if index in u else shift
+        return u, sizes
+
+    # What all methods share.
+
+    def _draft(self, *, combining: bool = False) -> Draft:
+        """Schedulers and users edit the groups at any time, so nothing of them is kept."""
+        run, every = self._run, self.param_groups[0]["measure_every"]
+        is_periodic = combining and self._combines_in_one_pass if every is None else every > 1
+        space, kind = space_of(self._params(), run.ranks), self._kind(run.state, is_periodic)
+        return Draft(run, self.param_groups, self.state, space, run.state.copy(), is_periodic, kind)
+
+    def _choose(self, draft: Draft, jacobian: Jacobian) -> Choice:
+        rows = Rows(draft, jacobian, self._qp_terms)
+        return measured(draft, rows, self._weights(draft, rows))
+
+    def _parts(
+        self, draft: Draft, gradient: Vectors, factor: float, *, are_copies: bool = False
+    ) -> Iterator[Part]:
+        """For `_update`, one at a time. With ``are_copies``, the momentum stays as it is."""
+        k, points = draft.state.age, draft.space.points
+        known = draft.existing(MOMENTUM) if are_copies else {}
+
+        def part_of(group: dict[str, Any], indices: list[int]) -> Part:
+            if are_copies:
+                u = [known[i].clone() if i in known else 0 * points[i] for i in indices]
+            else:
+                u = draft.buffers(MOMENTUM, indices) if self._has_momentum else []
+            mine, gradients = [points[i] for i in indices], [gradient[i] for i in indices]
+            part = Part(group, indices, mine, u, gradients, draft.step_size(group))
+            return self._with_step_sizes(draft, part, factor, k)
+
+        return (part_of(group, indices) for group, indices in draft.in_parts(gradient))
+
+    def _is_one_pass(self) -> bool:
+        """Whether `combine` needs no backward pass for each task."""
+        options = self.param_groups[0]
+        is_default = (options["normalize"], options["solver"]) == ("auto", "auto")
+        wants_rows = self._run.weighting is not None or options["measure_every"] == 1
+        return self._combines_in_one_pass and is_default and not wants_rows
+
+    def _prepare(self) -> None:
+        self.param_groups[0][checkpoint.KEY] = ""  # some loaders fill only the keys they find
+        if not self._is_one_pass():
+            internals.allow_repeated_compiled_backward()
+
+    def _header(self) -> dict[str, Any]:
+        run = self._run
+        run.loss_weighting.catch_up(run.ranks)
+        return checkpoint.header(self, self._name, run.state, run.weighting is not None)
 
     def _blanks(self, params: Iterable[Tensor]) -> dict[Tensor, dict[str, object]]:
         """The state that trainable parameters without any would start from."""
-        metric, move = self._stages.metric, self._stages.move
         missing = (param for param in params if param.requires_grad and not self.state.get(param))
-        blanks = {param: metric.blank_state(param) | move.blank_state(param) for param in missing}
-        return {param: blank for param, blank in blanks.items() if blank}
-
-    def _coefficients(self, params: list[Tensor], losses: Losses, incoming: Tensor) -> ByTask:
-        run, options = self._run, self.param_groups[0]
-        self._refuse_inside_iterate("combine")
-        is_auto = self._combines_periodically and options["normalize"] == "auto"
-        wants_weights = options["solver"] != "auto" or run.weighting is not None
-        if is_auto and not wants_weights and options["measure_every"] != 1:
-            found = in_one_pass(run, params, options, losses, incoming)
-        else:
-            found = measured(run, self._combining_method, losses, incoming)
-        run.calls += 1
-        return found
+        return {param: blank for param in missing if (blank := self._blank_state(param))}
 
     def _params(self) -> list[Tensor]:
-        return [param for group in self.param_groups for param in group["params"]]
+        return params_of(self)
 
-    def _method(self, progress: Progress, *, combining: bool = False) -> Method:
-        """The method as it stands now: schedulers and users edit the groups at any time."""
-        run, every = self._run, self.param_groups[0]["measure_every"]
-        setup = Setup(
-            self.param_groups,
-            self.state,
-            space_of(self._params(), run.ranks),
-            progress.steps,
-            periodic=combining and self._combines_periodically if every is None else every > 1,
-            weighting=run.weighting,
-            warn_once=run.warn_once,
-            weights=run.weights,
-        )
-        return Method(self._stages, setup, progress)
-
-    def _checked_method(self, call: str, progress: Progress) -> Method:
+    def _check_call(self, call: str) -> None:
         self._refuse_inside_iterate(call)
         # A check costs as much as the update of a small model, so it waits for a change.
         names = [name for name in self.defaults if name != "lr"]
@@ -398,15 +461,6 @@ class MultiTaskOptimizer(Optimizer):
         if len(options) != len(checked) or any(map(operator.is_not, options, checked)):
             self._check(self.param_groups)
         self._run.checked = options
-        return self._method(progress, combining=call == "combine")
-
-    def _combining_method(self, progress: Progress) -> Method:
-        if self.param_groups[0].get("backtracking"):
-            raise RuntimeError(
-                "backtracking weights the tasks anew for each trial, which combine cannot. Give "
-                "step a closure that returns the losses."
-            )
-        return self._checked_method("combine", progress)
 
     def _check(self, given: list[dict[str, Any]]) -> None:
         for group in given:
@@ -418,5 +472,5 @@ class MultiTaskOptimizer(Optimizer):
         if self._run.showing_iterate:
             raise RuntimeError(
                 f"{call}() was called inside `with optimizer.iterate():`, where the parameters "
-                "are only on show. Call it after the block."
+                "hold x and not y. Call it after the block."
             )

@@ -12,31 +12,29 @@ from torchmoo._autodiff import internals
 from torchmoo._autodiff.losses import ByTask, Losses, Tasks, add_by_task, join_tasks, read_losses
 from torchmoo._autodiff.replay import Snapshot, owners
 from torchmoo._autodiff.routes import FORWARD_MODE, carry, is_out_of_memory
-from torchmoo._method.method import Method
+from torchmoo._optim.draft import MOMENTUM, Draft
 from torchmoo._optim.grads import has_unspent, misplaced_backward
-from torchmoo._optim.run import Run
+from torchmoo._optim.weighting import wants_rates_alone
 
 
 class Closure:
     """A closure that returns the losses, makes the gradients itself, or does neither."""
 
     def __init__(
-        self, function: Callable[[], Any], backward: Callable[[Any], None], run: Run, method: Method
+        self, function: Callable[[], Any], backward: Callable[[Any], None], draft: Draft
     ) -> None:
-        self._function, self._backward, self._run, self._method = function, backward, run, method
-        self._params = method.setup.space.params
+        self._function, self._backward, self._draft = function, backward, draft
+        self._run, self._params = draft.run, draft.space.params
 
     def __call__(self) -> Any:
         """Gather the closure's gradients, with G u carried along where that pays."""
-        run, method = self._run, self._method
-        is_possible = not (run.combines or method.setup.periodic or method.setup.space.sharded)
-        routes = run.progress.routes
+        run, draft, routes = self._run, self._draft, self._draft.state.routes
         if (
-            method.weigh.wants_rates_alone()
-            and is_possible
+            wants_rates_alone(draft)
+            and not (run.combines or draft.is_periodic or draft.space.sharded)
             and not (routes.accumulates or FORWARD_MODE in routes.ruled_out)
             and run.current() is None
-            and (momentum := method.move.momentum())
+            and (momentum := draft.existing(MOMENTUM))
         ):
             start = self.snapshot()
             try:
@@ -52,7 +50,7 @@ class Closure:
             torch.clear_autocast_cache()
             returned = self.plainly()
             if is_ruled_out and run.pending is not None:
-                run.pending.routes = run.pending.routes.without(FORWARD_MODE)
+                run.draft.state.routes = run.draft.state.routes.without(FORWARD_MODE)
             return returned
         return self.plainly()
 

@@ -1,7 +1,13 @@
-"""`combine` with a backward pass for each task: for a QP, a `weighting` or a free scale."""
+"""`optimizer.combine`, which follows a step with the same `Step` as a `Balancer` does.
+
+By default `AdamAccG` takes its coefficients from the loss weighting, in one backward pass. Where θ
+needs the tasks' gradients, `MeasuredStep` makes a pass for each task before the real one.
+"""
 
 import math
+from collections import Counter
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from torch import Tensor
 
@@ -19,64 +25,121 @@ from torchmoo._autodiff.losses import (
 )
 from torchmoo._autodiff.modes import full_precision
 from torchmoo._autodiff.replay import buffers_restored
-from torchmoo._autodiff.vectors import lengths, norm, to_host
+from torchmoo._autodiff.vectors import Vectors, lengths, norm, norms_by_copies, to_host
+from torchmoo._balance.limits import OTHERS
+from torchmoo._balance.pooling import faults
+from torchmoo._balance.step import Step
 from torchmoo._errors import NotFiniteError
-from torchmoo._method.method import Choice, Method
+from torchmoo._optim import normalize
+from torchmoo._optim.choice import Choice, must_measure, recalled
+from torchmoo._optim.draft import Draft
 from torchmoo._optim.grads import read_grads
-from torchmoo._optim.run import Finished, NewMethod, Run, mixed_ways
+from torchmoo._optim.run import Finished, mixed_ways
+
+if TYPE_CHECKING:
+    from torchmoo._optim.base import MultiTaskOptimizer
 
 
-def measured(run: Run, new_method: NewMethod, losses: Losses, incoming: Tensor) -> ByTask:
-    """A call's coefficients."""
-    earlier = run.pending
-    is_alive = earlier is not None and not earlier.was_cleared()
+def coefficients(optimizer: "MultiTaskOptimizer", losses: Losses, incoming: Tensor) -> ByTask:
+    """For one call of `combine`, when the backward pass of its loss begins."""
+    run, options = optimizer._run, optimizer.param_groups[0]
+    optimizer._refuse_inside_iterate("combine")
+    if optimizer._is_one_pass():
+        preference = run.loss_weighting.relative(options["preference"], losses.listed)
+        if type(step := run.pending) is not Step:
+            if run.current() is not None:
+                raise mixed_ways()
+            run.draft = draft = optimizer._draft(combining=True)
+            run.pending = step = Step(run.loss_weighting.balance, draft.space.params, run.ranks)
+            step.choose_probe(losses, preference, options["measure_every"])
+    else:
+        step, preference = _measured_step(optimizer, losses), {}
+    chosen = step.add(losses, incoming, preference)
+    run.calls += 1
+    return chosen
+
+
+def finish_combine(draft: Draft, step: Step) -> Finished:
+    gradient = read_grads(step.params)
+    if isinstance(step, MeasuredStep):
+        losses, square = step.read(gradient)
+        with step.ranks.in_agreement():
+            normalize.observe_losses(draft, losses)
+        return Finished(step.choice, losses, gradient, normalize.clipping_factor(draft, square))
+
+    # The clip needs this one number on the host, and so does an error in the same step.
+    if draft.space.sharded:  # replicas hold the same gradient, and need no exchange
+        mine = norm(norms_by_copies(step.params, gradient, step.ranks.size))
+        length = math.hypot(*step.ranks.gather(mine))
+    else:
+        length = norm(gradient.values())
+    if not math.isfinite(square := length * length):
+        with step.ranks.in_agreement():
+            raise not_finite(faults(step.calls))
+    factor = normalize.clipping_factor(draft, square) if step.probed is None else 0.0
+    options, weighting = draft.options, draft.run.loss_weighting
+    read = weighting.finish(step, options["preference"], [options], options["measure_every"])
+    present = read.losses[-1] if read else {task for call in step.calls for task in call.present}
+    draft.state.tasks = weighting.balance.listed
+    norms = {step.probed: read.norm} if read and step.probed not in (None, OTHERS) else {}
+    choice = Choice({}, dict.fromkeys(present, 1 / (len(present) or 1)), norms)
+    return Finished(choice, None, gradient if step.probed is None else None, factor)
+
+
+def _measured_step(optimizer: "MultiTaskOptimizer", losses: Losses) -> "MeasuredStep":
+    """The ranks agree on whether a step is under way, and on the tasks of this call."""
+    run = optimizer._run
+    is_alive = run.pending is not None and not run.pending.was_cleared()
     message = losses.listed, tuple(losses.scalars), is_alive
     listings, presences, alive = zip(*run.ranks.gather(message), strict=True)
     with run.ranks.in_agreement():
         if not any(alive):
             run.clear()
-            run.pending = Combined(run, new_method(run.progress))
-        if not isinstance(step := run.pending, Combined):
+            if optimizer.param_groups[0].get("backtracking"):
+                raise RuntimeError(
+                    "backtracking weights the tasks anew for each trial, which combine cannot. "
+                    "Give step a closure that returns the losses."
+                )
+            optimizer._check_call("combine")
+            run.draft = draft = optimizer._draft(combining=True)
+            run.pending = MeasuredStep(draft, optimizer._choose)
+        if not isinstance(step := run.pending, MeasuredStep):
             raise mixed_ways()
-        step.listed = join_tasks(step.listed, *listings)
-        with full_precision(step.method.setup.space.params):
-            found = step.add(losses, tuple(sorted(set().union(*presences))), incoming)
-    return found
+        step.draft.state.tasks = join_tasks(step.draft.state.tasks, *listings)
+    step.present = tuple(sorted(set().union(*presences)))
+    return step
 
 
-class Combined:
-    """The `Pending` of calls to `combine`. The first call with a task fixes its coefficient."""
+class MeasuredStep(Step):
+    """The first call that has a task fixes that task's coefficient for the whole step."""
 
-    def __init__(self, run: Run, method: Method) -> None:
-        self.method = method
-        self.listed = run.progress.tasks
-        self.routes = run.progress.routes
-        self._run = run
-        self._choice = Choice({}, {}, {})
-        self._calls: list[tuple[Tasks, dict[Task, Tensor], Tensor]] = []
+    def __init__(self, draft: Draft, choose: Callable[[Draft, Jacobian], Choice]) -> None:
+        super().__init__(draft.run.loss_weighting.balance, draft.space.params, draft.run.ranks)
+        self.draft, self.choice, self._choose = draft, Choice({}, {}, {}), choose
+        self.present: Tasks = ()  # in the latest call, on any rank
+        self._counts: Counter[Task] = Counter()  # of the calls that have had each task
         self._first: Tasks = ()  # of the first call; later tasks are weighted in proportion
-        self._pass = -1
         self._fault: NotFiniteError | None = None
 
-    def add(self, losses: Losses, present: Tasks, incoming: Tensor) -> ByTask:
-        """The coefficients of a call whose tasks, on any rank, are ``present``."""
-        self._pass = internals.current_backward_pass()
-        self._calls.append((present, losses.detached().scalars, incoming.detach()))
-        fixed = self._choice
-        if not (new := tuple(task for task in present if task not in fixed.coefficients)):
+    def add(self, losses: Losses, incoming: Tensor, preference: ByTask) -> ByTask:
+        self._record(losses, incoming)
+        self._counts.update(self.present)
+        fixed = self.choice
+        if not (new := tuple(task for task in self.present if task not in fixed.coefficients)):
             return fixed.coefficients
 
         def values() -> ByTask:
             minimised = losses.negated() if incoming < 0 else losses
-            return add_by_task(self._run.ranks.gather(minimised.values()))
+            return add_by_task(self.ranks.gather(minimised.values()))
 
-        try:
-            choice = self._choose(new, losses, incoming, values)
-        except NotFiniteError as error:
-            self._fault = error  # NaN gradients make a GradScaler skip, and `step` raise
-            return dict.fromkeys(present, math.nan)
-        unseen = self._stand_ins(new, choice, len(present), values)
-        self._choice = Choice(
+        with self.ranks.in_agreement(), full_precision(self.params):
+            try:
+                choice = self._choice_for(new, losses, incoming, values)
+            except NotFiniteError as error:
+                self._fault = error  # NaN gradients make a GradScaler skip, and `step` raise
+                return dict.fromkeys(self.present, math.nan)
+            unseen = self._stand_ins(new, choice, values)
+        self.choice = Choice(
             {t: c for t, c in choice.coefficients.items() if t not in unseen} | fixed.coefficients,
             choice.weights | {task: fixed.weights[task] for task in fixed.coefficients},
             fixed.norms | choice.norms,
@@ -84,74 +147,66 @@ class Combined:
             choice.scales if choice.was_measured else fixed.scales,
             {**fixed.readings, **choice.readings},
         )
-        self._first = self._first or tuple(self._choice.coefficients)
-        return unseen | self._choice.coefficients
+        self._first = self._first or tuple(self.choice.coefficients)
+        return unseen | self.choice.coefficients
 
     def was_cleared(self) -> bool:
-        if self._pass == internals.current_backward_pass():  # two losses in one backward pass
-            return False
-        space = self.method.setup.space
-        if not space.has_gradients():
+        if self._last_pass == (current := internals.current_backward_pass()):
+            return False  # two losses in one backward pass
+        if not (space := self.draft.space).has_gradients():
             return True
         # Only where the coefficients were measured on a batch do they have to go with it.
-        is_checked = self._choice.was_measured and internals.current_backward_pass() != -1
-        return is_checked and not space.sharded and not norm(read_grads(space.params).values())
+        is_checked = self.choice.was_measured and current != -1 and not space.sharded
+        return is_checked and not norm(read_grads(space.params).values())
 
-    def finish(self, new_method: NewMethod) -> Finished:
-        gradient, ranks = read_grads(self.method.setup.space.params), self._run.ranks
-        scalars = [t for _, call, incoming in self._calls for t in (incoming, *call.values())]
-        read = iter(to_host(scalars + lengths(gradient.values())).tolist())
-        signed = ((math.copysign(1, next(read)), call) for _, call, _ in self._calls)
-        mine = add_by_task({task: sign * next(read) for task in call} for sign, call in signed)
-        by_rank, squares = zip(
-            *ranks.gather((mine, sum(length * length for length in read))), strict=True
-        )
-        values = add_by_task(by_rank, ranks.size)
-        for task in values:
-            values[task] /= sum(task in present for present, *_ in self._calls)
-        with ranks.in_agreement():
-            if not math.isfinite(sum(squares)):
-                raise not_finite(values, self._fault)
-            factor = self.method.review(values, sum(squares) / self.method.setup.space.replicas)
-        return Finished(new_method(self.method.progress), self._choice, values, gradient, factor)
+    def read(self, gradient: Vectors) -> tuple[ByTask, float]:
+        """The mean losses and the gradient's squared norm, in one transfer and one exchange."""
+        numbers = [number for call in self.calls for number in call.numbers]
+        read = iter(to_host(numbers + lengths(gradient.values())).tolist())
+        signed = ((math.copysign(1, next(read)), call.present) for call in self.calls)
+        mine = add_by_task({task: sign * next(read) for task in tasks} for sign, tasks in signed)
+        message = mine, sum(length * length for length in read)
+        by_rank, squares = zip(*self.ranks.gather(message), strict=True)
+        totals = add_by_task(by_rank, self.ranks.size)
+        means = {task: total / self._counts[task] for task, total in totals.items()}
+        if not math.isfinite(sum(squares)):
+            with self.ranks.in_agreement():
+                raise not_finite(means, self._fault)
+        return means, sum(squares) / self.draft.space.replicas
 
-    def release(self) -> None:
-        self._calls = []
-
-    def _choose(
+    def _choice_for(
         self, new: Tasks, losses: Losses, incoming: Tensor, values: Callable[[], ByTask]
     ) -> Choice:
-        """For the tasks that this step has not had yet."""
-        if not self.method.must_measure(new, self._run.progress.schedule, values):
-            return self.method.recall(new, self._first or new, self.listed)
-        choice = self._measure(losses, incoming)
-        if not self._choice.coefficients:
+        draft = self.draft
+        if not must_measure(draft, new, values):
+            return recalled(draft, new, self._first or new, draft.state.tasks)
+        choice = self._measure(losses, incoming.item())
+        if not self.choice.coefficients:
             return choice
-        recalled = self.method.recall(new, self._first, self.listed)
-        return recalled._replace(norms=choice.norms, scales=choice.scales, readings=choice.readings)
+        later = recalled(draft, new, self._first, draft.state.tasks)
+        return later._replace(norms=choice.norms, scales=choice.scales, readings=choice.readings)
 
-    def _stand_ins(
-        self, new: Tasks, choice: Choice, count: int, values: Callable[[], ByTask]
-    ) -> ByTask:
+    def _stand_ins(self, new: Tasks, choice: Choice, values: Callable[[], ByTask]) -> ByTask:
         """Coefficients for this call alone, of the tasks that have shown no gradient yet."""
-        since = self._run.progress.steps if choice.was_measured else 0
-        unseen = [task for task in new if self.method.progress.schedule.seen.get(task, -1) < since]
+        state, count = self.draft.state, len(self.present)
+        since = state.steps if choice.was_measured else 0
+        unseen = [task for task in new if state.schedule.seen.get(task, -1) < since]
         if not (unseen and choice.was_measured):
             return dict.fromkeys(unseen, 0.0)
         # A head that starts at zero must still get a gradient.
         return {t: 1 / max(1, abs(loss)) / count for t, loss in values().items() if t in unseen}
 
-    def _measure(self, losses: Losses, incoming: Tensor) -> Choice:
-        run, scale = self._run, incoming.item()
+    def _measure(self, losses: Losses, scale: float) -> Choice:
+        draft = self.draft
         if scale < 0:  # the user maximises
             losses, scale = losses.negated(), -scale
-        with run.ranks.reporting_errors():
-            graph = TaskGraph(losses, self.method.setup.space, keep=True, loss_scale=scale or 1.0)
-        jacobian = Jacobian(graph, self.routes, run.workspace)
+        with self.ranks.reporting_errors():
+            graph = TaskGraph(losses, draft.space, keep=True, loss_scale=scale or 1.0)
+        jacobian = Jacobian(graph, draft.state.routes, draft.run.workspace)
         try:
             with buffers_restored():  # the real pass is still to come
-                choice = self.method.choose(jacobian)
+                choice = self._choose(draft, jacobian)
         finally:
             jacobian.release()
-        self.routes = jacobian.routes
+        draft.state.routes = jacobian.routes
         return choice

@@ -57,12 +57,12 @@ class Grads:
 
     def edited(self) -> Vectors:
         """Our gradients that have since been replaced, or changed in place."""
-        found = {}
+        changed = {}
         for index, (written, version) in self._written.items():
             grad = self._params[index].grad
             if grad is not None and (grad is not written or internals.version(grad) != version):
-                found[index] = grad
-        return found
+                changed[index] = grad
+        return changed
 
     def remaining(self, ours: Callable[[], Vectors]) -> set[int]:
         """The parameters that still have a gradient, of those that we gave one."""
@@ -92,8 +92,8 @@ class Grads:
         for index in range(len(self._params)):
             if index not in self._written:
                 self.foreign.pop(index, None)
-                if (found := self._found(self._params[index].grad)) is not None:
-                    self.foreign[index] = found
+                if (before := self._from_before(self._params[index].grad)) is not None:
+                    self.foreign[index] = before
         deliver(self._params, ours, self.foreign, hooks=hooks)
         grads = ((index, self._params[index].grad) for index in ours)
         self._written = {
@@ -121,7 +121,7 @@ class Grads:
             added = incoming[0].detach().to_dense()
             self.foreign[index] = added + self.foreign.get(index, 0)
 
-    def _found(self, grad: Tensor | None) -> Tensor | None:
+    def _from_before(self, grad: Tensor | None) -> Tensor | None:
         """A gradient that was there before us, unless it is a leftover."""
         if grad is None or not hasattr(grad, _MARK):
             return grad

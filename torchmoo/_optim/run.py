@@ -1,61 +1,52 @@
 """All that changes in an optimizer, apart from torch's own `state` and `param_groups`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple
 
 from torch import Tensor, nn
 
-from torchmoo._autodiff.losses import ByTask, Losses, Tasks, check_same_form
+from torchmoo._autodiff.losses import ByTask, Losses, check_same_form
 from torchmoo._autodiff.ranks import Ranks
-from torchmoo._autodiff.routes import Routes, carried
+from torchmoo._autodiff.routes import carried
 from torchmoo._autodiff.stored import Workspace
 from torchmoo._autodiff.vectors import Array, Vectors
-from torchmoo._balance.masters import Originals
-from torchmoo._balance.weights import Weights
-from torchmoo._method.method import Choice, Method, Progress
-from torchmoo._method.setup import Group, Weighting
-from torchmoo._optim.stats import StepRecord
-from torchmoo._options import check_auto
+from torchmoo._balance.deepspeed import OriginalParams
+from torchmoo._balance.loss_weighting import LossWeighting
+from torchmoo._balance.step import Step
+from torchmoo._optim.choice import Choice
+from torchmoo._optim.draft import Draft, Group
+from torchmoo._optim.state import State
+from torchmoo._options import Weighting, check_auto
 
-NewMethod: TypeAlias = Callable[[Progress], Method]
+if TYPE_CHECKING:
+    from torchmoo._optim.backward import Gathered
 
 
 class Finished(NamedTuple):
-    method: Method  # by the options as they are at the step
+    """What the calls of `backward` or `combine` leave for `step`."""
+
     choice: Choice
-    losses: ByTask | None  # None if the rule has taken in the step already
+    losses: ByTask | None  # None if the loss weighting has taken in the step already
     gradient: Vectors | None  # None for a probe, which moves nothing
     factor: float  # that the step is to multiply the gradient by
-
-
-class Pending(Protocol):
-    """What the calls to `backward` or to `combine` have left for `step`."""
-
-    listed: Tasks
-    routes: Routes
-
-    def was_cleared(self) -> bool:
-        """Whether its gradients are gone. A model's `zero_grad` tells no optimizer."""
-
-    def finish(self, new_method: NewMethod) -> Finished:
-        """Check and return the gradient to step along."""
-
-    def release(self) -> None: ...
 
 
 class Run:
     """Lightning calls an optimizer through a proxy, on which an assigned attribute is lost.
 
-    This object is shared between them.
+    So everything that is assigned lives in this object, which the two share.
     """
+
+    draft: Draft  # of the pending step
 
     def __init__(self, ranks: Ranks, weighting: Weighting | None) -> None:
         self.ranks, self.weighting = ranks, weighting
-        self.progress, self.weights = Progress(), Weights()
-        self.record: StepRecord | None = None
-        self.pending: Pending | None = None
-        self.originals = Originals()
+        self.state, self.loss_weighting = State(), LossWeighting()
+        self.warn_once = self.loss_weighting.notices.warn_once
+        self.pending: Gathered | Step | None = None  # the calls since the last step
+        self.last: tuple[Choice, dict[str, float]] | None = None  # the last step, for `stats`
+        self.originals = OriginalParams()
         self.calls = 0  # that have added gradients, ever
         self.checked: list[object] = []  # the options as they were at the last check
         self.workspace = Workspace()
@@ -67,25 +58,26 @@ class Run:
         self.showing_iterate = False
         self.forward_mode: ExitStack | None = None  # open while parameters carry tangents
         self.trial: list[Losses] | None = None  # while backtracking, losses only land here
-        self.warn_once = self.weights.notices.warn_once
 
-    def current(self) -> Pending | None:
+    def current(self) -> "Gathered | Step | None":
+        """The pending step, unless its gradients are gone. A model's `zero_grad` tells nobody."""
         if self.pending is not None and self.pending.was_cleared():
             self.clear()
         return self.pending
 
     def check(self, losses: Losses, options: Group) -> None:
-        rule = self.weights.rule
-        check_auto(options["normalize"], goals=rule.named, limits=rule.limits.given)
-        check_same_form(self.progress.tasks, losses.listed)
-        self.weights.check(losses, options["preference"])
+        balance = self.loss_weighting.balance
+        check_auto(options["normalize"], goals=balance.named, limits=balance.limits.given)
+        check_same_form(self.state.tasks, losses.listed)
+        self.loss_weighting.check(losses, options["preference"])
 
     def clear(self) -> None:
         if self.trial is not None:
             self.trial.clear()
         elif self.pending is not None:
-            self.pending.release()
+            self.pending.close()
             self.pending = None
+            del self.draft  # it refers to this object, and would keep G alive until a collection
 
     def discard(self, params: Sequence[Tensor]) -> None:
         """Clear, and take back the `.grad` that went with it."""

@@ -49,15 +49,15 @@ class BoxProblem(NamedTuple):
         return self._replace(G=G, b=b, equalities=self.equalities + values.shape[1])
 
     def unclipped(self, theta: Array) -> Array:
-        found: Array = self.u - self.s * (theta[:, None, :] @ self.G)[:, 0]
-        return found
+        move: Array = self.u - self.s * (theta[:, None, :] @ self.G)[:, 0]
+        return move
 
     def move(self, theta: Array) -> Array:
         return self.unclipped(theta).clip(self.low, self.high)
 
     def levels(self, v: Array) -> Array:
-        found: Array = self.b + (self.G @ v[:, :, None])[:, :, 0]
-        return found
+        levels: Array = self.b + (self.G @ v[:, :, None])[:, :, 0]
+        return levels
 
 
 _Improve = Callable[[BoxProblem, Array, str], tuple[Array, NDArray[np.bool_]]]

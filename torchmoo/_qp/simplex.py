@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import Literal
 
 import numpy as np
 import torch
@@ -19,7 +20,9 @@ from torchmoo._qp.with_qpth import solve_with_qpth
 SOLVERS = ("auto", "qpth")
 
 
-def simplex_qp(Q: Tensor, p: Tensor | None = None, solver: str = "auto") -> Tensor:
+def simplex_qp(
+    Q: Tensor, p: Tensor | None = None, solver: Literal["auto", "qpth"] = "auto"
+) -> Tensor:
     """Minimise ½ θᵀQθ + pᵀθ over θ ≥ 0 with Σθ = 1.
 
     Args:
@@ -35,7 +38,7 @@ def simplex_qp(Q: Tensor, p: Tensor | None = None, solver: str = "auto") -> Tens
         returned in the type of the input. Where several θ are optimal, it is one of them.
         Its derivative keeps the zeros of θ at zero, and does not move θ among equal optima.
 
-    Example:
+    Examples:
         >>> gradients = torch.tensor([[1.0, 0.0], [0.0, 2.0]])
         >>> simplex_qp(gradients @ gradients.T)
         tensor([0.8000, 0.2000])

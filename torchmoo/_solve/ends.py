@@ -66,8 +66,8 @@ def _follow(
     m, is_closed = descent.m, descent.problem.box.is_closed
 
     def extent() -> Array:
-        found = np.ptp(np.concatenate([known, end.values[:, :m]]), axis=0)
-        return np.where(found > 0, found, descent.scales.unit)
+        ranges = np.ptp(np.concatenate([known, end.values[:, :m]]), axis=0)
+        return np.where(ranges > 0, ranges, descent.scales.unit)
 
     def motion(since: Points) -> float:
         return float((abs(end.values - since.values)[0, :m] / extent()).max())

@@ -17,11 +17,11 @@ def restored(descent: TargetDescent, points: Points, steps: int = _STEPS) -> Poi
         blank = np.zeros((len(x), descent.m, descent.m))
         return descent(descent.points(x, np.ones((len(x), 1)), steps), blank, blank[:, 0], steps)
 
-    found = lowered(points.x)
-    if (stuck := (found.x == points.x).all(1)).any():  # on a peak of a constraint, perhaps
+    moved = lowered(points.x)
+    if (stuck := (moved.x == points.x).all(1)).any():  # on a peak of a constraint, perhaps
         shifts = 1e-3 * descent.scales.plain * np.random.default_rng(0).normal(size=points.x.shape)
-        found.x[stuck], found.values[stuck], _ = lowered((points.x + shifts)[stuck])
-    return found._replace(size=points.size)
+        moved.x[stuck], moved.values[stuck], _ = lowered((points.x + shifts)[stuck])
+    return moved._replace(size=points.size)
 
 
 def feasible_starts(

@@ -50,7 +50,7 @@ class Front:
             refine: go on from the chosen point as far as the limits allow, which calls ``f``.
                 With ``False``, the answer is one of the front's own points.
 
-        Example:
+        Examples:
             >>> from torchmoo import pareto_front
             >>> front = pareto_front(lambda x: {"a": x[0] ** 2, "b": (x[0] - 1) ** 2}, [3.0])
             >>> front.pick(limits={"a": 0.09})[0].round(decimals=4).tolist()
@@ -68,16 +68,16 @@ class Front:
             row = rows[_knee(values[rows], counts)]
         else:
             row = ((values - caps) / (np.ptp(values, axis=0) + 1e-300)).max(1).argmin()
-        x, found = self.x[row].clone(), values[row]
+        x, chosen = self.x[row].clone(), values[row]
         if refine and not is_free.all():
-            x, found = refined(self._problem, x, found, counts, caps, np.ptp(values, axis=0))
-        if (found > caps).any():
+            x, chosen = refined(self._problem, x, chosen, counts, caps, np.ptp(values, axis=0))
+        if (chosen > caps).any():
             best = [f"{self._label(c)} {v:.6g}" for c, v in enumerate(signs * values.min(0))]
             raise ValueError(
                 f"No point of the front meets the limits {limits!r}. One at a time, the best are: "
                 f"{', '.join(compress(best, ~is_free))}."
             )
-        return x, like(signs * found, self.values)
+        return x, like(signs * chosen, self.values)
 
     def to_dict(self) -> dict[str, list[float]]:
         """Columns for a table: the objectives, by name or as f0, f1, …, and then x0, x1, …."""
@@ -94,7 +94,7 @@ class Front:
 
     def _read(self, argument: str, given: ByObjective) -> Array:
         """A number for each objective, or NaN."""
-        found, count = np.full(self.values.shape[1], np.nan), self.values.shape[1]
+        numbers, count = np.full(self.values.shape[1], np.nan), self.values.shape[1]
         entries: Any = {} if given is None else plain(given)
         if isinstance(entries, list | tuple) and len(entries) == count:
             entries = dict(enumerate(entries))
@@ -106,8 +106,8 @@ class Front:
         for key, number in entries.items():
             if number is not None and (not isinstance(number, Real) or math.isnan(number)):
                 raise ValueError(f"{argument} must be numbers, but has {number!r} for {key!r}.")
-            found[position_of(argument, key, labels, count)] = number
-        return found
+            numbers[position_of(argument, key, labels, count)] = number
+        return numbers
 
 
 def _knee(values: Array, counts: Array) -> int:

@@ -108,17 +108,17 @@ class FrontSearch:
 
     def polish(self, front: Points, count: int) -> Points:
         """Descend as far as it goes, and keep ``count`` points."""
-        found = front
+        polished = front
         for steps in self._polish_steps:
-            found = self._descent(found, *self._own_targets(found), steps)
-        front = self._best(join(found, front), count)
+            polished = self._descent(polished, *self._own_targets(polished), steps)
+        front = self._best(join(polished, front), count)
         ends, mix, targets = self._sums(front, _KINK_TRACE + np.eye(self._m))
         proposals = [(front, *self._own_targets(front)), (ends, mix / _KINK_TRACE, targets)]
         start, mix, targets = _merged(proposals)
         steps = max(1, round(self._effort * _BUNDLE_STEPS))
-        found, promised = bundle_descent(self._descent, start, mix, targets, steps)
+        polished, promised = bundle_descent(self._descent, start, mix, targets, steps)
         self.unfinished = int((promised[: len(front.x)] > _UNFINISHED).sum())
-        return self._best(join(found, front), count)
+        return self._best(join(polished, front), count)
 
     def better_of(self, front: Points, starts: Points, count: int) -> Points:
         """The starts themselves, if they are a front that the search has not surely bettered."""
@@ -155,8 +155,8 @@ class FrontSearch:
         if self._is_closed:
             proposals.append(self._explorers(front, count))
         start, mix, targets = _merged(proposals)
-        found = self._descent(start, mix, targets, _ROUND_STEPS)
-        return self._best(join(found, start), self._count)
+        descended = self._descent(start, mix, targets, _ROUND_STEPS)
+        return self._best(join(descended, start), self._count)
 
     def _has_leapt(self, before: Points, after: Points) -> bool:
         """Whether explorers have found a better basin, so that there may be more."""
@@ -181,7 +181,9 @@ class FrontSearch:
         ties = TRACE * np.minimum(abs(values), self._unit) + self._descent.unearned(points)
         rows = np.flatnonzero((values - ties <= values.min(0)).any(1))
         gains = values[rows, None] - values
-        beats = (gains >= -ties[rows, None]).all(2) & (gains > NEGLIGIBLE * self._unit).any(2)
+        beats = ((gains + ties[rows, None]).min(2) >= 0) & (
+            (gains / self._unit).max(2) > NEGLIGIBLE
+        )
         return points.take(np.delete(np.arange(len(values)), rows[beats.any(1)]))
 
     def _cut_open_ends(self, front: Points, ends: Points, known: Array) -> None:

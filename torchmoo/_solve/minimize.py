@@ -1,7 +1,7 @@
-"""`minimize`: check the arguments, and run the starts."""
+"""`minimize`: step a batch of starts by a method of the paper, and retire each when it stops."""
 
-from dataclasses import asdict, replace
-from typing import Any
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -13,13 +13,12 @@ from torchmoo import _options as checks
 from torchmoo._qp import SOLVERS
 from torchmoo._solve.feasible import restored
 from torchmoo._solve.function import Function, like, on_host
-from torchmoo._solve.paper_loop import Result, descend
-from torchmoo._solve.paper_step import Settings
+from torchmoo._solve.paper_step import Linearised, Runs, Settings, is_critical, take_step
 from torchmoo._solve.problem import SmoothProblem
 from torchmoo._solve.region import FEASIBLE, Bounds, no_feasible_point, read_starts
 from torchmoo._solve.target_descent import Points, TargetDescent
 
-_MANY = 20  # starts
+_MANY = 20  # starts, for which calling f on each in turn is worth a warning
 _COMMON = ("weight_decay", "backtracking", "normalize", "preference", "solver")
 _OPTIONS = {
     "accg": ("alpha", "max_momentum", "restart", *_COMMON),
@@ -29,10 +28,50 @@ _OPTIONS = {
 }
 
 
+class History(NamedTuple):
+    """Every iterate of `minimize`. Index 0 is the start, and a run that has stopped stays put.
+
+    Attributes:
+        x: of shape `(steps + 1, starts, n)`.
+        values: of shape `(steps + 1, starts, m)`.
+    """
+
+    x: Tensor
+    values: Tensor
+
+
+@dataclass(frozen=True)
+class MinimizeResult:
+    """What `minimize` returns. Each tensor has one row for each start, also for a single start.
+
+    Attributes:
+        x: the last point; after a divergence, the last one with finite values.
+        values: the objectives there.
+        iterations: the steps taken.
+        converged: whether the stopping rule was met at a feasible point.
+        diverged: whether the run met NaN or infinity, or its backtracking gave up.
+        step_size: the last one.
+        violation: the most by which a constraint or an equality fails, or 0.
+        history: with `history=True`.
+        names: of the columns of `values`, if `f` returns a dict.
+    """
+
+    x: Tensor
+    values: Tensor
+    iterations: Tensor
+    converged: Tensor
+    diverged: Tensor
+    step_size: Tensor
+    violation: Tensor
+    history: History | None = None
+    names: tuple[str, ...] | None = None
+
+
+@torch.no_grad()
 def minimize(
     f: Function,
     x0: Tensor | ArrayLike | None = None,
-    method: str = "accg",
+    method: Literal["accg", "accg_noq", "inertial", "steepest_descent"] = "accg",
     lr: float | None = None,
     max_iter: int = 1000,
     tol: float = 1e-4,
@@ -42,10 +81,10 @@ def minimize(
     constraints: Function | None = None,
     equalities: Function | None = None,
     vectorized: bool = False,
-    stop: str = "values",
+    stop: Literal["values", "criticality"] = "values",
     progress: bool = False,
     **options: Any,
-) -> Result:
+) -> MinimizeResult:
     """Descend to the Pareto critical set of ``f`` from every start at once.
 
     Args:
@@ -63,15 +102,13 @@ def minimize(
         equalities: the same for values that must be 0.
         vectorized: ``f`` maps a batch ``(batch, n)`` to ``(batch, m)``.
         stop: ``"values"`` is the paper's rule, ‖f(xᵏ) − f(xᵏ⁻¹)‖∞ < tol. ``"criticality"``
-            stops where the hull of the gradients holds a vector shorter than tol.
+            stops where the convex hull of the gradients holds a vector shorter than tol.
         progress: show a progress bar.
-        **options: those of the method's optimizer class, such as ``restart`` or ``switch``.
+        **options: those of the method's optimizer class, such as ``restart`` or ``switch``;
+            but not ``weighting``, ``measure_every``, ``process_group``, ``solver="tracked"`` or
+            ``normalize="auto"``.
 
-    Returns:
-        ``x``, ``values``, ``iterations``, ``converged``, ``diverged``, ``step_size`` and
-        ``violation``, with one row for each start, and ``history`` and ``names``.
-
-    Example:
+    Examples:
         >>> result = minimize(lambda x: [x[0] ** 2, (x[0] - 1) ** 2], [[-3.0], [0.5], [4.0]])
         >>> result.x.flatten().round(decimals=6).abs().tolist()
         [0.0, 0.5, 1.0]
@@ -96,34 +133,80 @@ def minimize(
     preference = checks.preference_by_task(options.get("preference"), tasks, tasks)
     settings = replace(settings, preference=preference)
 
+    runs = Runs.from_starts(starts, values, problem.m, 1.0 if lr is None else lr)
+    no, size = torch.zeros_like(runs.rows, dtype=torch.bool), runs.size[:, 0].clone()
+    result = MinimizeResult(
+        starts.clone(), values.clone(), 0 * runs.rows, no, no.clone(), size, 0 * size
+    )
+    trail = [(runs.rows, starts, values)]
+
+    def retire(done: Runs, verdict: Tensor | None, steps: int) -> None:
+        result.x[done.rows], result.values[done.rows] = done.x, done.values
+        result.iterations[done.rows], result.step_size[done.rows] = steps, done.size[:, 0]
+        if verdict is not None:
+            verdict[done.rows] = True
+
     with tqdm(total=max_iter, disable=not progress, unit="step") as bar:
+        for steps in range(max_iter + (stop == "criticality")):
+            at_y = Linearised.at(problem, runs.y)
+            if steps == 0:
+                problem.refuse_hidden_dependence(runs.y, at_y.values, at_y.jacobian)
+            if not (is_finite := at_y.is_finite()).all():
+                retire(runs.take(~is_finite), result.diverged, steps)
+                runs, at_y = runs.take(is_finite), at_y.take(is_finite)
+            if stop == "criticality":
+                is_done = is_critical(problem, runs, at_y, settings, steps, tol)
+                if is_done.any():  # it is y whose gradients are known, so y is the answer
+                    answers = replace(runs, x=runs.y, values=at_y.values)
+                    retire(answers.take(is_done), result.converged, steps)
+                    runs, at_y = runs.take(~is_done), at_y.take(~is_done)
+            if len(runs.rows) == 0 or steps == max_iter:
+                break
 
-        def show(running: int) -> None:
-            bar.set_postfix(running=running, refresh=False)
-            bar.update()
+            moved, passed = take_step(problem, runs, at_y, settings, steps)
+            is_done = (moved.values - runs.values)[:, : problem.m].abs().amax(1) < tol
+            is_done &= problem.violation(moved.values) <= FEASIBLE
+            if not passed.all():
+                retire(runs.take(~passed), result.diverged, steps)
+                moved, is_done = moved.take(passed), is_done[passed]
+            runs = moved
+            if history:
+                trail.append((runs.rows, runs.x, runs.values))
+            if stop == "values" and is_done.any():
+                retire(runs.take(is_done), result.converged, steps + 1)
+                runs = runs.take(~is_done)
+            if progress:
+                bar.set_postfix(running=len(runs.rows), refresh=False)
+                bar.update()
+            if len(runs.rows) == 0:
+                break
+    retire(runs, None, max_iter)
+    return replace(
+        result,
+        values=result.values[:, : problem.m],
+        violation=problem.violation(result.values, as_given=True),
+        history=_history(trail, result, problem.m) if history else None,
+        names=problem.objective.names,
+    )
 
-        return descend(
-            problem,
-            starts,
-            values,
-            torch.full_like(starts[:, 0], 1.0 if lr is None else lr),
-            settings,
-            max_iter=max_iter,
-            tol=tol,
-            stop=stop,
-            history=history,
-            on_step=show if progress else None,
-        )
+
+def _history(trail: list[tuple[Tensor, Tensor, Tensor]], result: MinimizeResult, m: int) -> History:
+    length = int(result.iterations.max()) + 1
+    history = History(result.x.repeat(length, 1, 1), result.values.repeat(length, 1, 1))
+    for step, (rows, x, values) in enumerate(trail[:length]):
+        going_on = result.iterations[rows] > step
+        history.x[step, rows[going_on]] = x[going_on]
+        history.values[step, rows[going_on]] = values[going_on]
+    return History(history.x, history.values[..., :m])
 
 
-@torch.no_grad()
 def _feasible(problem: SmoothProblem, starts: Tensor) -> tuple[Tensor, Tensor]:
     """Move the starts that violate a constraint. Return all of them, and their values."""
     values = problem.start_values
     if values[:, problem.m :].isnan().any(1).all():
-        raise problem.not_finite(*problem.slopes(starts), "at every start")
+        raise problem.not_finite(*problem.values_and_jacobian(starts), "at every start")
     if (outside := problem.violation(values) > FEASIBLE).any():
-        problem.refuse_hidden_dependence(starts, *problem.slopes(starts))
+        problem.refuse_hidden_dependence(starts, *problem.values_and_jacobian(starts))
         x = on_host(starts[outside])
         moved = restored(
             TargetDescent(problem), Points(x, on_host(values[outside]), np.ones((len(x), 1)))

@@ -7,21 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmoo._autodiff.vectors import Array
+from torchmoo._autodiff.vectors import Array, inverse
 from torchmoo._balance.means import running_mean
-from torchmoo._method import backtracking, move, scale, weigh
-from torchmoo._method.setup import Part
+from torchmoo._optim import accg, backtracking, weighting
+from torchmoo._optim.normalize import not_positive
 from torchmoo._qp import BoxProblem, solve_in_box
 from torchmoo._solve.function import like, on_host
 from torchmoo._solve.problem import SmoothProblem
-from torchmoo._solve.region import with_walls
-
-MOVES = {
-    "accg": move.Nesterov,
-    "accg_noq": move.Nesterov,
-    "inertial": move.Inertial,
-    "steepest_descent": move.Descent,
-}
+from torchmoo._solve.region import FEASIBLE, with_walls
 
 
 @dataclass(frozen=True)
@@ -29,7 +22,7 @@ class Settings:
     """A method and its options, which mean what they mean for the optimizers."""
 
     method: str = "accg"
-    alpha: float = 3
+    alpha: float = accg.ALPHA
     max_momentum: float = 1.0
     momentum: float = 0.9
     restart: bool = False
@@ -64,91 +57,126 @@ class Runs(_Batch):
     means: Tensor  # the running means that normalisation divides by
     weights: Tensor  # the last θ
 
+    @staticmethod
+    def from_starts(x: Tensor, values: Tensor, m: int, size: float) -> "Runs":
+        rows, blank = torch.arange(len(x), device=x.device), torch.zeros_like(values[:, :m])
+        u, age = torch.zeros_like(x), x.new_zeros(len(x), 1)
+        return Runs(rows, x, values, x, u, age + size, age, 0 * rows, blank, blank)
+
 
 @dataclass(frozen=True)
-class Slopes(_Batch):
-    """At y. The constraints follow the objectives, which alone are in the Gram matrix."""
+class Linearised(_Batch):
+    """The constraints follow the objectives, which alone are in the Gram matrix."""
 
     values: Tensor
     jacobian: Tensor
     gram: Tensor
 
+    @staticmethod
+    def at(problem: SmoothProblem, y: Tensor) -> "Linearised":
+        values, jacobian = problem.values_and_jacobian(y)
+        return Linearised(values, jacobian, jacobian[:, : problem.m] @ jacobian[:, : problem.m].mT)
 
-def advance(
-    problem: SmoothProblem, runs: Runs, slopes: Slopes, settings: Settings, steps: int
+    def is_finite(self) -> Tensor:
+        return (self.values.isfinite() & self.jacobian.square().sum(2).isfinite()).all(1)
+
+
+def take_step(
+    problem: SmoothProblem, runs: Runs, at_y: Linearised, settings: Settings, steps: int
 ) -> tuple[Runs, Tensor]:
     """Return the runs one step on, and which of them could take it."""
-    moved, passed = _attempt(problem, runs, slopes, settings, steps)
+    moved, passed = _attempt(problem, runs, at_y, settings, steps)
     shrinks = backtracking.shrink_factors(settings.backtracking) if settings.backtracking else []
     for factor in shrinks[1:]:
         if passed.all():
             break
         again = (~passed).nonzero()[:, 0]
         shrunk = replace(runs.take(again), size=runs.size[again] * factor)
-        retried, passed[again] = _attempt(problem, shrunk, slopes.take(again), settings, steps)
-        for field in fields(moved):
-            whole = getattr(moved, field.name).index_copy(0, again, getattr(retried, field.name))
-            moved = replace(moved, **{field.name: whole})
+        retried, passed[again] = _attempt(problem, shrunk, at_y.take(again), settings, steps)
+        moved = Runs(
+            **{k: v.index_copy(0, again, vars(retried)[k]) for k, v in vars(moved).items()}
+        )
     return moved, passed
 
 
-def row_scales(runs: Runs, slopes: Slopes, settings: Settings, steps: int) -> tuple[Array, Tensor]:
-    """The scales of normalisation, and the running means with this step in them."""
-    if settings.normalize is None:
-        return np.ones(runs.means.shape), runs.means
-    is_loss = settings.normalize == "loss"
-    sizes = on_host(
-        slopes.values[:, : runs.means.shape[1]] if is_loss else slopes.gram.diagonal(dim1=1, dim2=2)
-    )
-    if is_loss and (sizes <= 0).any():
-        task = int((sizes <= 0).any(0).argmax())
-        raise scale.not_positive(task, sizes[:, task].min())
-    means = running_mean(on_host(runs.means), sizes, steps)
-    scales = scale.inverse(means if is_loss else np.sqrt(means)) * (sizes > 0)
-    return scales, like(means, runs.x)
+def is_critical(
+    problem: SmoothProblem, runs: Runs, at_y: Linearised, settings: Settings, steps: int, tol: float
+) -> Tensor:
+    jacobian = at_y.jacobian
+    if settings.weight_decay:  # the decay is added to the rescaled rows
+        scales, _ = _row_scales(runs, at_y, settings, steps)
+        scales *= _qp_preference(scales, settings)
+        rows = jacobian[:, : problem.m] * jacobian.new_tensor(scales)[:, :, None]
+        rows += settings.weight_decay * runs.y[:, None, :]
+        jacobian = torch.cat([rows, jacobian[:, problem.m :]], dim=1)
+    is_feasible = problem.violation(at_y.values) <= FEASIBLE
+    return is_feasible & (problem.criticality(runs.y, at_y.values, jacobian) < tol)
 
 
 def _attempt(
-    problem: SmoothProblem, runs: Runs, slopes: Slopes, settings: Settings, steps: int
+    problem: SmoothProblem, runs: Runs, at_y: Linearised, settings: Settings, steps: int
 ) -> tuple[Runs, Tensor]:
-    scales, means = row_scales(runs, slopes, settings, steps)
-    weights, factors, stalls = _weigh(problem, runs, slopes, scales, settings, steps)
+    scales, means = _row_scales(runs, at_y, settings, steps)
+    weights, factors, stalls = _weights(problem, runs, at_y, scales, settings, steps)
     coefficients = like(weights * factors * scales, runs.x)
-    gradient = (coefficients[:, None, :] @ slopes.jacobian[:, : problem.m])[:, 0]
+    gradient = (coefficients[:, None, :] @ at_y.jacobian[:, : problem.m])[:, 0]
     pull = gradient.norm(dim=1, keepdim=True)
     if not problem.is_free:  # the gradient that, without any boundary, would give the same move
-        subproblem = _subproblem(problem, runs, slopes, settings, on_host(gradient)[:, None, :])
+        subproblem = _subproblem(problem, runs, at_y, settings, on_host(gradient)[:, None, :])
         _, v = solve_in_box(subproblem, solver=settings.solver)
         gradient = (runs.u - like(v, runs.x)) / runs.size
     elif settings.weight_decay:
         gradient = gradient + settings.weight_decay * runs.y
 
-    mover, age = MOVES[settings.method], runs.age + 1
+    k, looks_ahead = runs.age + 1, settings.method.startswith("accg")
     if settings.restart:
-        age = age * (move.ascent(gradient, runs.u, runs.size) <= 0)[:, None]
-    options = vars(settings) | ({"momentum": 1.0} if mover is move.Nesterov else {})
-    y, u = runs.y.clone(), runs.u.clone()
-    mover.move_(Part(options, [], [y], [gradient], [runs.size]), [u], mover.beta(options, age))
-    x = y
-    if mover is move.Nesterov:
-        move.descend_([x := runs.y.clone()], [gradient], [runs.size])
+        k = k * (accg.ascent(gradient, runs.u, runs.size) <= 0)[:, None]
+    x, y, u = runs.y.clone(), runs.y.clone(), runs.u.clone()
+    if settings.method == "inertial":
+        accg.momentum_step_([x], [u], [gradient], [runs.size], float(settings.momentum))
+    else:
+        accg.gradient_step_([x], [gradient], [runs.size])
+    if looks_ahead:
+        beta = accg.momentum_factor(k, float(settings.alpha), float(settings.max_momentum))
+        accg.accg_update_([y], [u], [gradient], [runs.size], beta)
+    y = y if looks_ahead else x
     if not problem.is_free:  # the look-ahead stops at the box, and so does rounding
         x, y = problem.box.clamp(x), problem.box.clamp(y)
-        u = y - x if mover is move.Nesterov else u
+        u = y - x if looks_ahead else u
 
     finite = y.isfinite().all(1)
     values = problem.values(torch.where(finite[:, None], x, runs.x))  # f is never shown a NaN
     passed = finite & values.isfinite().all(1)
     if settings.backtracking:
-        passed &= _passes(problem, runs, slopes, settings, x, values, scales * factors, pull)
-    moved = Runs(runs.rows, x, values, y, u, runs.size, age, stalls, means, like(weights, x))
-    return moved, passed
+        passed &= _passes(problem, runs, at_y, settings, x, values, scales * factors, pull)
+    return Runs(runs.rows, x, values, y, u, runs.size, k, stalls, means, like(weights, x)), passed
+
+
+def _row_scales(
+    runs: Runs, at_y: Linearised, settings: Settings, steps: int
+) -> tuple[Array, Tensor]:
+    """The scales of normalisation, and the running means with this step in them."""
+    if settings.normalize is None:
+        return np.ones(runs.means.shape), runs.means
+    is_loss, m = settings.normalize == "loss", runs.means.shape[1]
+    sizes = on_host(at_y.values[:, :m] if is_loss else at_y.gram.diagonal(dim1=1, dim2=2))
+    if is_loss and (sizes <= 0).any():
+        task = int((sizes <= 0).any(0).argmax())
+        raise not_positive(task, sizes[:, task].min())
+    means = running_mean(on_host(runs.means), sizes, steps)
+    return inverse(means if is_loss else np.sqrt(means)) * (sizes > 0), like(means, runs.x)
+
+
+def _qp_preference(scales: Array, settings: Settings) -> Array:
+    if settings.normalize is None:
+        return weighting.preference_as_rates(scales, settings.preference)
+    return weighting.preference_as_weights(scales, settings.preference)
 
 
 def _passes(
     problem: SmoothProblem,
     runs: Runs,
-    slopes: Slopes,
+    at_y: Linearised,
     settings: Settings,
     x: Tensor,
     values: Tensor,
@@ -157,18 +185,18 @@ def _passes(
 ) -> Tensor:
     """The test of backtracking. A constraint's curvature counts where it leads outside."""
     m, step = problem.m, x - runs.y
-    rates = _times(slopes.jacobian, step)
+    rates = _times(at_y.jacobian, step)
     if problem.eps > torch.finfo(x.dtype).eps:  # f rounds its argument too
-        rates = rates + problem.eps * _times(slopes.jacobian.abs(), runs.y.abs())
-    before, after, predicted = map(on_host, (slopes.values, values, rates))
+        rates = rates + problem.eps * _times(at_y.jacobian.abs(), runs.y.abs())
+    before, after, predicted = map(on_host, (at_y.values, values, rates))
     square, size = on_host(step.square().sum(1, keepdim=True)), on_host(runs.size)
     allowance = backtracking.allowance(square, size, settings.weight_decay)
     if before.shape[1] > m:
-        normals = slopes.jacobian[:, m:]
+        normals = at_y.jacobian[:, m:]
         rounding = 8 * problem.eps * on_host(_times(normals.abs(), runs.y.abs()))
         bends = np.minimum(problem.excess(after - before - predicted), problem.excess(after))
         bends -= rounding
-        prices = on_host(pull) * scale.inverse(on_host(normals.norm(dim=2)))
+        prices = on_host(pull) * inverse(on_host(normals.norm(dim=2)))
         allowance = allowance - (prices * np.nan_to_num(bends).clip(min=0)).sum(1, keepdims=True)
     holds = backtracking.within_quadratic_bound(
         before[:, :m], after[:, :m], predicted[:, :m], scales, allowance, problem.eps
@@ -176,61 +204,61 @@ def _passes(
     return torch.as_tensor(holds, device=x.device)
 
 
-def _weigh(
+def _weights(
     problem: SmoothProblem,
     runs: Runs,
-    slopes: Slopes,
+    at_y: Linearised,
     scales: Array,
     settings: Settings,
     steps: int,
 ) -> tuple[Array, Array, Tensor]:
     """Return θ, the preferences' factor for each row, and the new count of stalls."""
-    shortened, pushed = (f(scales, settings.preference) for f in (scale.shortened, scale.pushed))
-    jacobian, judged = slopes.jacobian[:, : problem.m], scales * shortened
+    jacobian = at_y.jacobian[:, : problem.m]
+    preferred = scales * weighting.preference_as_rates(scales, settings.preference)
 
-    def qp(floor: Array | None = None, share: float = 1.0) -> Array:
+    def qp(floor: Array | None = None) -> Array:
         if problem.is_free:
             # Divided by the step size, which may be far from 1.
             rates = (_times(jacobian, _drift(runs, settings)) / runs.size).nan_to_num()
-            gram = on_host(slopes.gram)
-            return weigh.qp_weights(gram, on_host(rates), judged, settings.solver, floor, share)
-        rows = on_host(jacobian) * judged[:, :, None]
-        if floor is not None:
-            rows = share * rows + floor[:, None, :] @ rows
-        subproblem = _subproblem(problem, runs, slopes, settings, rows)
+            terms = weighting.rescaled_qp(on_host(at_y.gram), on_host(rates), preferred, floor)
+            return accg.accg_weights(*terms, settings.solver) * (scales > 0)
+        rows = on_host(jacobian) * preferred[:, :, None]
+        rows = rows if floor is None else weighting.mixed_with_floor(rows, floor)
+        subproblem = _subproblem(problem, runs, at_y, settings, rows)
         theta = solve_in_box(subproblem, solver=settings.solver)[0][:, : problem.m]
         total = theta.sum(1, keepdims=True)  # the rest is the constraints'
-        return np.where(total > 0, theta * scale.inverse(total), 1 / problem.m)
+        return np.where(total > 0, theta * inverse(total), 1 / problem.m)
 
     def by_qp() -> tuple[Array, Array]:
         if settings.normalize is None:
-            return qp(), shortened
-        last = on_host(runs.weights) if steps else weigh.equal_weights(scales)
-        return weigh.anchored_weights(qp, scales, last), pushed
+            return qp(), _qp_preference(scales, settings)
+        last = on_host(runs.weights) if steps else weighting.equal_weights(scales)
+        return weighting.floored_weights(qp, scales, last), _qp_preference(scales, settings)
 
     before = runs.stalls.numpy(force=True)
-    switched = weigh.has_switched(settings.switch, steps, before)
+    switched = weighting.has_switched(settings.switch, steps, before)
     if settings.method != "accg_noq" or switched.all():
         return *by_qp(), runs.stalls
     rates = on_host(_times(jacobian, runs.u))
-    weights, factors = weigh.greedy_weights(rates, judged), pushed
-    stalls = np.where(switched, before, weigh.count_stalls(before, rates))
+    weights = accg.accg_noq_weights(weighting.rescaled_rates(rates, preferred)) * (scales > 0)
+    factors = weighting.preference_as_weights(scales, settings.preference)
+    stalls = np.where(switched, before, weighting.count_stalls(before, rates))
     if switched.any():
         weights, factors = np.where(switched[:, None], by_qp(), (weights, factors))
     return weights, factors, like(stalls, runs.stalls)
 
 
 def _subproblem(
-    problem: SmoothProblem, runs: Runs, slopes: Slopes, settings: Settings, rows: Array
+    problem: SmoothProblem, runs: Runs, at_y: Linearised, settings: Settings, rows: Array
 ) -> BoxProblem:
     """For the move v from x. The inertial method takes only the share ``momentum`` of it."""
     u, size = on_host(_drift(runs, settings)), on_host(runs.size)
     share = settings.momentum if settings.method == "inertial" else 1.0
-    normals = slopes.jacobian[:, problem.m :]
+    normals = at_y.jacobian[:, problem.m :]
     # Aim just inside, or rounding would leave a constraint in large units above the tolerance.
     margin = max(1e-11, 2 * problem.eps) * _times(normals.abs(), runs.x.abs())
     margin[:, margin.shape[1] - problem.equalities :] = 0
-    at_x = (slopes.values[:, problem.m :] + _times(normals, runs.x - runs.y) + margin) / share
+    at_x = (at_y.values[:, problem.m :] + _times(normals, runs.x - runs.y) + margin) / share
     low, high = (on_host(side - runs.x) / share for side in problem.box)
     free = BoxProblem(rows, np.zeros(rows.shape[:2]), u, size, low, high)
     return with_walls(free, on_host(normals), on_host(at_x), problem.equalities)

@@ -10,7 +10,7 @@ from tqdm.auto import tqdm
 
 from torchmoo._errors import warn
 from torchmoo._options import SEARCH_RANGES, check_ranges
-from torchmoo._solve.doubts import doubt
+from torchmoo._solve.diagnostics import diagnose
 from torchmoo._solve.front import Front
 from torchmoo._solve.front_search import FrontSearch
 from torchmoo._solve.function import Function, like, on_host
@@ -56,7 +56,7 @@ def pareto_front(
         vectorized: ``f`` maps a batch ``(batch, n)`` to ``(batch, m)``.
         progress: show a progress bar.
 
-    Example:
+    Examples:
         >>> front = pareto_front(lambda x: [x[0] ** 2, (x[0] - 1) ** 2], [3.0], points=20)
         >>> len(front.x), front.values[[0, -1]].round(decimals=3).tolist()
         (20, [[0.0, 1.0], [1.0, 0.0]])
@@ -74,7 +74,7 @@ def pareto_front(
     problem = SmoothProblem(f, box, x, vectorized=vectorized, maximize=maximize, **functions)
     if problem.m < 2:
         raise ValueError("A front needs two objectives or more. For one, use minimize.")
-    values, jacobian = problem.slopes(x)
+    values, jacobian = problem.values_and_jacobian(x)
     if not (usable := (values.isfinite() & jacobian.isfinite().all(2)).all(1)).any():
         raise problem.not_finite(values, jacobian, "at every start")
     problem.refuse_hidden_dependence(x[usable], values[usable], jacobian[usable])
@@ -95,7 +95,7 @@ def pareto_front(
         grown = search.grow(front, bar.update)
         front = search.better_of(search.polish(grown, points), starts, points)
         bar.update()
-    if reason := doubt(descent, search, front, grown):
+    if reason := diagnose(descent, search, front, grown):
         warn(f"pareto_front: {reason}")
     return _as_front(problem, like(front.x, x), like(front.values[:, : problem.m], x))
 
@@ -103,7 +103,7 @@ def pareto_front(
 def _as_front(problem: SmoothProblem, x: Tensor, objectives: Tensor) -> Front:
     objectives = problem.signed(objectives)
     order = objectives[:, 0].argsort()
-    values, jacobian = problem.slopes(x[order])
+    values, jacobian = problem.values_and_jacobian(x[order])
     criticality = problem.criticality(x[order], values, jacobian.nan_to_num(0, 0, 0))
     criticality[~jacobian.isfinite().flatten(1).all(1)] = torch.nan
     names, maximized = problem.objective.names, tuple(problem.maximized)

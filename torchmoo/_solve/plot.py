@@ -10,14 +10,14 @@ from torch import Tensor
 from torchmoo._autodiff.vectors import Array
 from torchmoo._solve.front import Front
 from torchmoo._solve.function import as_rows, on_host
-from torchmoo._solve.paper_loop import Result
+from torchmoo._solve.minimize import MinimizeResult
 from torchmoo._solve.subset import unit_scaled
 
 _PICKED = {"color": "C3", "zorder": 3, "label": "picked"}
 
 
 def plot_front(
-    values: Front | Result | Tensor | ArrayLike,
+    values: Front | MinimizeResult | Tensor | ArrayLike,
     ax: Any = None,
     *,
     picked: tuple[Tensor, Tensor] | Tensor | ArrayLike | None = None,
@@ -35,7 +35,7 @@ def plot_front(
         **style: passed to ``scatter``, or for parallel axes to ``LineCollection``.
     """
     names = None
-    if isinstance(values, Front | Result):
+    if isinstance(values, Front | MinimizeResult):
         names, values = values.names, values.values
     rows = on_host(as_rows("values", values))
     if (count := rows.shape[1]) < 2:

@@ -43,18 +43,18 @@ class SmoothProblem:
 
         with torch.enable_grad():
             x = box.clamp(starts).requires_grad_()
-            found = [function.first_call(x) for function in self._functions]
-        if not found[0].requires_grad:
+            outputs = [function.first_call(x) for function in self._functions]
+        if not outputs[0].requires_grad:
             raise _no_gradient("f's values do")
-        self.m = found[0].shape[1]
-        self.eps = max(precision_behind(found), torch.finfo(x.dtype).eps)  # of the values
+        self.m = outputs[0].shape[1]
+        self.eps = max(precision_behind(outputs), torch.finfo(x.dtype).eps)  # of the values
         self.maximized = sorted(
             {position_of("maximize", key, self.objective.names, self.m) for key in maximize}
         )
 
-        pairs = zip(self._functions, found, strict=True)
+        pairs = zip(self._functions, outputs, strict=True)
         names = [g.name_of(column) for g, values in pairs for column in range(values.shape[1])]
-        self.equalities = 0 if equalities is None else found[-1].shape[1]
+        self.equalities = 0 if equalities is None else outputs[-1].shape[1]
         kept, dropped = ([], []) if constraints is None else self._opposed(others[0], x.detach())
         self.equalities += len(kept)
         self._order = [c for c in range(len(names)) if c not in kept + dropped] + kept
@@ -64,7 +64,7 @@ class SmoothProblem:
             sizes = self.values(self._around(x.detach())).detach().abs().nanmedian(0).values
             self._gains = torch.where((sizes > 0) & (sizes < _SMALL), _SMALL / sizes, 1)
             self._gains[: -self.equalities] = 1
-        self.start_values = self._arranged(found).detach()
+        self.start_values = self._arranged(outputs).detach()
 
     def name_of(self, column: int) -> str:
         return self._names[column]
@@ -97,7 +97,7 @@ class SmoothProblem:
                 "writes in place, or take a batch (points, n) and pass vectorized=True."
             )
 
-    def slopes(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def values_and_jacobian(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The values (batch, columns) and their Jacobian (batch, columns, n)."""
         values, jacobian = self._differentiate(x)
         if self.is_free or jacobian.sum().isfinite():
@@ -126,7 +126,9 @@ class SmoothProblem:
         if not is_flat.any():
             return
         shifts = like(np.random.default_rng(0).normal(size=(4, *x[:1].shape[1:])), x)
-        moved, slopes = self.slopes(self.box.clamp(x[:1] + 1e-3 * (1 + x[:1].abs()) * shifts))
+        moved, slopes = self.values_and_jacobian(
+            self.box.clamp(x[:1] + 1e-3 * (1 + x[:1].abs()) * shifts)
+        )
         has_changed = ((moved - values[:1]).abs() > 0).sum(0) > 1
         is_hidden = is_flat & (slopes == 0).all(2).all(0) & has_changed
         for column in is_hidden.nonzero()[:1, 0].tolist():
@@ -143,8 +145,8 @@ class SmoothProblem:
         move = steepest_step(G, size, low, high, normals, levels, self.equalities)
         return like(np.linalg.norm(move, axis=1), x)
 
-    def _arranged(self, found: Sequence[Tensor]) -> Tensor:
-        values = self.signed(found[0] if len(found) == 1 else torch.cat(list(found), dim=-1))
+    def _arranged(self, outputs: Sequence[Tensor]) -> Tensor:
+        values = self.signed(outputs[0] if len(outputs) == 1 else torch.cat(list(outputs), dim=-1))
         values = values[..., self._order] if self._is_reordered else values
         return values if self._gains is None else values * self._gains
 

@@ -83,8 +83,8 @@ def read_starts(
 def _side(side: Any, end: float) -> Array:
     if isinstance(side, Tensor):
         return on_host(side)
-    found = np.array(side, object)
-    return np.where(np.equal(found, np.array(None)), end, found).astype(float)
+    entries = np.array(side, object)
+    return np.where(np.equal(entries, np.array(None)), end, entries).astype(float)
 
 
 def constraint_rows(

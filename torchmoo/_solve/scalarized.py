@@ -106,7 +106,7 @@ class _Solver:
             is_stalled = self.is_constrained and np.allclose(x, self.last.x, _STALLED, 0)
             if self.calls > self._budget or (self.calls and is_stalled):
                 raise _StopError
-            values, jacobian = self._descent.slopes(x)
+            values, jacobian = self._descent.values_and_jacobian(x)
             if (abs(values) < HUGE).all() and (abs(jacobian) < HUGE).all():
                 self.last = Points(x, values, self._start.size)
                 if (score := self._score(self.last)) < self._least:

@@ -38,9 +38,9 @@ class Scales:
             return np.tile(self.plain, (len(weights), 1))
         logs = -np.log(stiffness[:, is_known]) / 2
         usual = np.median(logs, axis=1, keepdims=True)
-        found = np.tile(usual, len(self.plain))
-        found[:, is_known] = logs - (logs - usual).clip(-np.log(_ALIKE), np.log(_ALIKE))
-        units: Array = self.plain * np.exp(found)
+        log_units = np.tile(usual, len(self.plain))
+        log_units[:, is_known] = logs - (logs - usual).clip(-np.log(_ALIKE), np.log(_ALIKE))
+        units: Array = self.plain * np.exp(log_units)
         return units
 
     def learn(self, x: Array, random: np.random.Generator) -> None:
@@ -63,10 +63,10 @@ class Scales:
                 break
 
     def _stiffness(self) -> Array:
-        found: Array = self._curvatures + self._slopes**2 / self.unit[:, None]
-        return found
+        stiffness: Array = self._curvatures + self._slopes**2 / self.unit[:, None]
+        return stiffness
 
     def _gradients(self, x: Array) -> Array:
         box = self._problem.box
-        found = on_host(self._problem.slopes(box.clamp(like(x, box.lower)))[1])
-        return np.nan_to_num(found[:, : self._problem.m], posinf=0, neginf=0).clip(-1e60, 1e60)
+        jacobian = on_host(self._problem.values_and_jacobian(box.clamp(like(x, box.lower)))[1])
+        return np.nan_to_num(jacobian[:, : self._problem.m], posinf=0, neginf=0).clip(-1e60, 1e60)

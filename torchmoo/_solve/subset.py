@@ -23,15 +23,15 @@ def unit_scaled(values: NDArray[np.float64]) -> NDArray[np.float64]:
 
 def ends_of(values: NDArray[np.float64]) -> NDArray[np.intp]:
     """Each objective's best row. Of rows that tie, it is the best in the others."""
-    found: NDArray[np.intp] = _tilted(unit_scaled(values)).argmin(0)
-    return found
+    rows: NDArray[np.intp] = _tilted(unit_scaled(values)).argmin(0)
+    return rows
 
 
 def corners_of(values: NDArray[np.float64]) -> NDArray[np.intp]:
     """Each objective's worst row. They add little volume, but a front without them shrinks."""
     scaled = unit_scaled(values)
-    found: NDArray[np.intp] = (scaled - 0.1 * scaled.mean(1, keepdims=True)).argmax(0)
-    return found
+    rows: NDArray[np.intp] = (scaled - 0.1 * scaled.mean(1, keepdims=True)).argmax(0)
+    return rows
 
 
 def best_subset(values: NDArray[np.float64], count: int, proper: bool = False) -> NDArray[np.intp]:
@@ -85,8 +85,8 @@ def is_better(values: NDArray[np.float64], others: NDArray[np.float64]) -> bool:
 
 def _tilted(scaled: NDArray[np.float64]) -> NDArray[np.float64]:
     tilt = _LEAST_TRADE ** (2 if scaled.shape[1] == 2 else 1)
-    found: NDArray[np.float64] = scaled + tilt * scaled.sum(1, keepdims=True)
-    return found
+    tilted: NDArray[np.float64] = scaled + tilt * scaled.sum(1, keepdims=True)
+    return tilted
 
 
 def _volumes(scaled: NDArray[np.float64], reference: float) -> NDArray[np.float32]:
@@ -94,8 +94,8 @@ def _volumes(scaled: NDArray[np.float64], reference: float) -> NDArray[np.float3
     steps = _steps_along_rays(scaled.shape[1])
     room = (1 - scaled / reference).astype(np.float32)
     lengths = reduce(np.minimum, (np.outer(*pair) for pair in zip(room.T, steps, strict=True)))
-    found: NDArray[np.float32] = lengths ** scaled.shape[1]
-    return found
+    volumes: NDArray[np.float32] = lengths ** scaled.shape[1]
+    return volumes
 
 
 @cache
@@ -104,8 +104,8 @@ def _steps_along_rays(count: int) -> NDArray[np.float32]:
     from scipy.stats import qmc  # slow to import
 
     rays = qmc.Sobol(count, rng=0).random(_RAYS).T.clip(min=1e-9)
-    found: NDArray[np.float32] = (rays.max(0) / rays).astype(np.float32)
-    return found
+    steps: NDArray[np.float32] = (rays.max(0) / rays).astype(np.float32)
+    return steps
 
 
 def _by_rays(
@@ -134,8 +134,8 @@ def _apart(
     order = contributions.argsort()
     rank = order.argsort()
     _, near = KDTree(scaled).query(scaled[order[:most]], 2 * scaled.shape[1] - 1)
-    found: NDArray[np.intp] = order[:most][rank[near].min(1) >= np.arange(most)]
-    return found
+    rows: NDArray[np.intp] = order[:most][rank[near].min(1) >= np.arange(most)]
+    return rows
 
 
 def _farthest_first(

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from torchmoo._autodiff.vectors import Array
-from torchmoo._method.move import Nesterov
+from torchmoo._optim.accg import momentum_factor
 from torchmoo._qp import BoxProblem, solve_in_box
 from torchmoo._solve.function import like, on_host
 from torchmoo._solve.problem import SmoothProblem
@@ -21,7 +21,6 @@ from torchmoo._solve.region import FEASIBLE, constraint_rows, steepest_step
 from torchmoo._solve.scales import Scales
 
 HUGE = 1e60
-_MOMENTUM = {"alpha": 3, "max_momentum": 1.0, "momentum": 1.0}
 FIRMNESS = 3.0  # of a constraint's row: firmer ones near the boundary faster, in shorter steps
 _GROWTH, _LARGEST_SIZE = 1.5, 1e15
 _CRITICAL = 1e-9
@@ -84,16 +83,16 @@ class TargetDescent:
     def points(self, x: Array, size: Array, attempts: int = 8) -> Points:
         """They are moved onto the equalities, in so many ``attempts`` at most."""
         x = self.representable(x)
-        found = Points(x, on_host(self.problem.values(like(x, self.problem.box.lower))), size)
-        return self._projected(found, attempts) if self.problem.equalities and attempts else found
+        points = Points(x, on_host(self.problem.values(like(x, self.problem.box.lower))), size)
+        return self._projected(points, attempts) if self.problem.equalities and attempts else points
 
-    def slopes(self, x: Array) -> tuple[Array, Array]:
-        values, jacobian = self.problem.slopes(like(x, self.problem.box.lower))
+    def values_and_jacobian(self, x: Array) -> tuple[Array, Array]:
+        values, jacobian = self.problem.values_and_jacobian(like(x, self.problem.box.lower))
         return on_host(values), on_host(jacobian)
 
     def linearised(self, x: Array, scale: Array, otherwise: Array) -> tuple[Array, Array]:
         """In units of ``scale``. Where f is not defined, it is flat and has the other values."""
-        values, jacobian = self.slopes(x)
+        values, jacobian = self.values_and_jacobian(x)
         jacobian = jacobian * scale[:, None, :]
         is_sound = abs(values).sum(1) + abs(jacobian).sum((1, 2)) < HUGE
         jacobian[~is_sound] = 0
@@ -105,7 +104,7 @@ class TargetDescent:
 
     def __call__(self, points: Points, mix: Array, targets: Array, steps: int) -> Points:
         """``mix`` is (points, m, m), and ``targets`` (points, m)."""
-        found = Points(*(column.copy() for column in points))
+        best = Points(*(column.copy() for column in points))
         even = np.zeros_like(points.values)
         even[:, : self.m] = 1 / self.m
         rows, scale = np.arange(len(points.x)), self.scales.of_sums(mix.mean(1))
@@ -119,13 +118,13 @@ class TargetDescent:
                 runs = _Runs(*columns)
             with np.errstate(all="ignore"):
                 runs, is_open = self._step(runs)
-            found.x[runs.rows], found.values[runs.rows] = runs.x, runs.values
-            found.size[runs.rows] = runs.size
-        return found
+            best.x[runs.rows], best.values[runs.rows] = runs.x, runs.values
+            best.size[runs.rows] = runs.size
+        return best
 
     def _off(self, values: Array) -> Array:
-        found: Array = abs(values[:, self.equalities_from :]).max(1, initial=0)
-        return found
+        distance: Array = abs(values[:, self.equalities_from :]).max(1, initial=0)
+        return distance
 
     def _projected(self, points: Points, attempts: int) -> Points:
         """Newton's method, with the shortest moves inside the box. One that fails is cut."""
@@ -136,7 +135,9 @@ class TargetDescent:
             off = self._off(values)
             if not len(rows := np.flatnonzero((enough < off) & (off < HUGE))):
                 break
-            normals = np.nan_to_num(self.slopes(x[rows])[1][:, -count:], posinf=0, neginf=0)
+            normals = np.nan_to_num(
+                self.values_and_jacobian(x[rows])[1][:, -count:], posinf=0, neginf=0
+            )
             low, high = self.room(x[rows], scale)
             level, one = values[rows, -count:], np.ones((len(rows), 1))
             with np.errstate(all="ignore"):
@@ -184,7 +185,7 @@ class TargetDescent:
 
         x = np.where(is_better, trial.x, runs.x)
         age = (runs.age + 1) * is_better
-        y = self.representable(x + Nesterov.beta(_MOMENTUM, age) * (x - runs.x))
+        y = self.representable(x + momentum_factor(age) * (x - runs.x))
         is_flat = square < (_CRITICAL * runs.size) ** 2
         is_stuck = (runs.age == 0) & ~is_better & (is_flat | (runs.size < 1e-30))
         values = np.where(is_better, trial.values, runs.values)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchmoo._balance.balancer import Balancer, balancer_of
-from torchmoo._optim import AdamAccG
+from torchmoo._optim.adam_accg import AdamAccG
 from torchmoo._options import GoalsLike, LimitsLike, Preference, check_ranges, checked_goals
 
 
@@ -34,11 +34,11 @@ def balancing(
     optimizer = wrapped
     while (inner := getattr(optimizer, "optimizer", None)) is not None:
         optimizer = inner
-    found = optimizer if isinstance(optimizer, AdamAccG) else balancer_of(optimizer, parameters)
+    balancer = optimizer if isinstance(optimizer, AdamAccG) else balancer_of(optimizer, parameters)
     assert isinstance(optimizer, Optimizer)
     if _APPLIED.get(optimizer) is not settings:
         for name, value in settings._asdict().items():
             if value is not None:
-                setattr(found, name, value)
+                setattr(balancer, name, value)
         _APPLIED[optimizer] = settings
-    return found
+    return balancer

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchmoo._autodiff.losses import LossesLike, read_scalars
 from torchmoo._balance.balancer import Balancer
 from torchmoo._balance.combination import plain_sum
-from torchmoo._optim import AdamAccG
+from torchmoo._optim.adam_accg import AdamAccG
 from torchmoo._options import GoalsLike, LimitsLike, Preference
 from torchmoo.integrations._shared import Settings, balancing
 
@@ -58,8 +58,8 @@ class BalancedLosses(_Module):
         if not trainer.training:
             if trainer.evaluating or trainer.sanity_checking:
                 stage = "test" if trainer.testing else "val"
-                found = read_scalars(losses, metrics=True).items()
-                logs = {f"{stage}_loss/{task}": loss for task, loss in found if loss is not None}
+                named = read_scalars(losses, metrics=True).items()
+                logs = {f"{stage}_loss/{task}": loss for task, loss in named if loss is not None}
                 self.log_dict(logs, sync_dist=True)
             return plain_sum(losses, self.device)
         balancer, every = self.balancer, trainer.log_every_n_steps

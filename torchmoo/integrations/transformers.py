@@ -11,7 +11,7 @@ from transformers.trainer_pt_utils import find_batch_size
 from torchmoo._autodiff.ranks import Ranks
 from torchmoo._balance.balancer import Balancer
 from torchmoo._balance.combination import plain_sum
-from torchmoo._optim import AdamAccG
+from torchmoo._optim.adam_accg import AdamAccG
 from torchmoo._options import GoalsLike, LimitsLike, Preference
 from torchmoo.integrations._shared import Settings, balancing
 
@@ -69,10 +69,12 @@ class BalancedLosses(_Trainer):
         num_items_in_batch: Any = None,
     ) -> Any:
         self._num_items = num_items_in_batch
-        found = self.compute_losses(model, inputs)
-        if not (isinstance(found, tuple) and len(found) == 2 and isinstance(found[0], Mapping)):
+        returned = self.compute_losses(model, inputs)
+        if not (
+            isinstance(returned, tuple) and len(returned) == 2 and isinstance(returned[0], Mapping)
+        ):
             raise TypeError("compute_losses must return a dict of losses, and the model's outputs.")
-        losses, outputs = found
+        losses, outputs = returned
         if self._evaluated is not None:
             self._evaluated.append((find_batch_size(inputs) or 1, losses))
         loss = (

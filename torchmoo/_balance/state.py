@@ -1,8 +1,9 @@
-"""Goals are balanced, a limit is held, and every other loss keeps its weight.
+"""The state of the loss weighting, and each loss's coefficient as it follows from that state.
 
-The rule is ours, not the paper's. It never sees a network. It samples the losses in about one step
-of 13, and at times asks for a probe: a step that measures one gradient's norm. Only those steps
-decide the weights, so the others need nothing from the device or from other ranks.
+Goals are balanced, a limit is held, and every other loss keeps its weight. This is ours, not the
+paper's, and it never sees a network. It samples the losses in about one step of 13, and at times
+asks for a probe: a step that measures one gradient's norm. Only those steps decide the
+coefficients, so the others need nothing from the device or from other ranks.
 """
 
 import math
@@ -14,9 +15,8 @@ import numpy as np
 from torchmoo._autodiff.losses import ByTask, Task, Tasks
 from torchmoo._balance.goals import Goals
 from torchmoo._balance.guess import Guess
-from torchmoo._balance.history import REGULAR, START, History
 from torchmoo._balance.limits import LARGEST_LOSS, OTHERS, Limits, Others
-from torchmoo._balance.means import running_mean
+from torchmoo._balance.means import REGULAR, START, History, running_mean
 
 # Steps from one sample to the next. They are primes, for tasks that take turns. A probe and the
 # step after it are both read, so either way that is less than one step in ten.
@@ -26,7 +26,7 @@ RAMP = 100  # steps, over which a guess takes effect
 
 
 @dataclass
-class Rule:
+class BalanceState:
     steps: int = 0
     listed: Tasks = ()  # as of the last step that was read
     means: dict[Task, tuple[float, int]] = field(default_factory=dict)  # with counts, for `stats`
@@ -82,7 +82,7 @@ class Rule:
 
     def raised(self) -> ByTask:
         """The lifted losses, and by how much next to the others."""
-        least = min(self.guess.inherited.values(), default=1.0)
+        least = self.guess.least_lift()
         return {task: lift / least for task, lift in self.lifts().items() if lift > least}
 
     def goals_to_probe(self, preference: ByTask) -> list[Task]:
@@ -101,10 +101,10 @@ class Rule:
 
     def stats(self, preference: ByTask) -> dict[str, float]:
         means, levels = self.mean_losses(), self.limits.levels
-        found = {f"loss/{task}": means[task] for task in sorted(means)}
-        found |= {f"excess/{task}": means[task] - levels[task] for task in levels if task in means}
+        stats = {f"loss/{task}": means[task] for task in sorted(means)}
+        stats |= {f"excess/{task}": means[task] - levels[task] for task in levels if task in means}
         coefficients = self.coefficients(sorted({*self.listed, *means}), preference)
-        return found | {f"coefficient/{task}": value for task, value in coefficients.items()}
+        return stats | {f"coefficient/{task}": value for task, value in coefficients.items()}
 
     def note(self, losses: ByTask) -> None:
         """Take a step's losses into the means. Those decide nothing, so they may come late."""

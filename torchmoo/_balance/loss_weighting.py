@@ -1,4 +1,4 @@
-"""The rule as a user meets it in `Balancer` and in our optimizers: settings, checks and notices."""
+"""The loss weighting as `Balancer` and our optimizers use it: settings, checks and warnings."""
 
 import math
 from collections.abc import Container, Mapping, Sequence
@@ -7,12 +7,12 @@ from typing import Any, TypeAlias, cast
 from torchmoo._autodiff.losses import ByTask, Losses, Task, Tasks, check_same_form, join_tasks
 from torchmoo._autodiff.ranks import Ranks
 from torchmoo._balance.journal import Journal
-from torchmoo._balance.ledger import Call, Pooled, pooled
-from torchmoo._balance.limits import Stepper, levels_by_task
+from torchmoo._balance.limits import OptimizerTraits, levels_by_task
 from torchmoo._balance.notices import Notices
-from torchmoo._balance.one_pass import Step
+from torchmoo._balance.pooling import Call, Pooled, pooled
 from torchmoo._balance.report import Report, report_of
-from torchmoo._balance.rule import Rule
+from torchmoo._balance.state import BalanceState
+from torchmoo._balance.step import Step
 from torchmoo._options import (
     GoalsLike,
     LimitsLike,
@@ -25,11 +25,11 @@ from torchmoo._options import (
 Groups: TypeAlias = Sequence[Mapping[str, Any]]
 
 
-class Weights:
-    """A step's work grows only with the tasks that it has, unless the rule reads that step."""
+class LossWeighting:
+    """A step's work grows only with the tasks that it has, unless its losses are read."""
 
     def __init__(self) -> None:
-        self.rule, self.notices, self._journal = Rule(), Notices(), Journal()
+        self.balance, self.notices, self._journal = BalanceState(), Notices(), Journal()
         self._unread: list[list[Call]] = []  # the steps whose losses are still on the device
         self._are_goals_checked = False
         self._relative: tuple[Preference, Tasks, ByTask] | None = None
@@ -38,15 +38,15 @@ class Weights:
     def tasks(self) -> Tasks:
         """All that this rank has heard of."""
         unread = (call.listed for calls in self._unread for call in calls)
-        return tuple(sorted(set(self.rule.listed).union(self.rule.means, *unread)))
+        return tuple(sorted(set(self.balance.listed).union(self.balance.means, *unread)))
 
     @property
     def goals(self) -> GoalsLike:
-        return cast(GoalsLike, self.rule.named)
+        return cast(GoalsLike, self.balance.named)
 
     def relative(self, preference: Preference, listed: Tasks = ()) -> ByTask:
         """Each task's preference over the largest. ``listed`` serves before the first step."""
-        listed, known = self.rule.listed or listed, self._relative
+        listed, known = self.balance.listed or listed, self._relative
         is_comparable = isinstance(preference, tuple | dict | None)
         if not (known and is_comparable and known[1] is listed and known[0] == preference):
             known = plain(preference), listed, relative_preference(preference, listed)
@@ -55,33 +55,39 @@ class Weights:
 
     def set_goals(self, given: object, preference: Preference, *, in_run: bool = True) -> None:
         """Goals that are given at a start, or beside a checkpoint, may be new tasks."""
-        rule, goals = self.rule, checked_goals(given)
-        if goals == rule.named:
+        balance, goals = self.balance, checked_goals(given)
+        if goals == balance.named:
             return
-        _check_goals(goals, self.tasks if in_run else (), rule.limits.levels)
-        rule.named, rule.due, self._are_goals_checked = goals, min(rule.due, rule.steps), False
-        rule.ramp_end = 0
-        if not in_run and rule.steps:  # no jump where a run goes on
-            rule.start_ramp()
-        rule.reweigh(self.relative(preference))
+        _check_goals(goals, self.tasks if in_run else (), balance.limits.levels)
+        balance.named, balance.due, self._are_goals_checked = (
+            goals,
+            min(balance.due, balance.steps),
+            False,
+        )
+        balance.ramp_end = 0
+        if not in_run and balance.steps:  # no jump where a run goes on
+            balance.start_ramp()
+        balance.reweigh(self.relative(preference))
 
     def set_limits(self, given: LimitsLike, preference: Preference, *, in_run: bool = True) -> None:
-        rule, before = self.rule, set(self.rule.limits.levels)
-        if isinstance(rule.named, tuple):
-            _check_goals(rule.named, (), levels_by_task(given))
-        in_force = rule.coefficients(rule.histories.keys() - before, self.relative(preference))
-        rule.limits.assign(given, self.tasks if in_run else (), rule.steps)
-        for task, level in rule.limits.levels.items():
+        balance, before = self.balance, set(self.balance.limits.levels)
+        if isinstance(balance.named, tuple):
+            _check_goals(balance.named, (), levels_by_task(given))
+        in_force = balance.coefficients(
+            balance.histories.keys() - before, self.relative(preference)
+        )
+        balance.limits.assign(given, self.tasks if in_run else (), balance.steps)
+        for task, level in balance.limits.levels.items():
             if task in in_force and level < math.inf:
-                multiplier = rule.limits.multipliers[task]
+                multiplier = balance.limits.multipliers[task]
                 multiplier.value = multiplier.coefficient = in_force[task]
-        if before != rule.limits.levels.keys():
-            rule.due = min(rule.due, rule.steps)
-            rule.reweigh(self.relative(preference))
+        if before != balance.limits.levels.keys():
+            balance.due = min(balance.due, balance.steps)
+            balance.reweigh(self.relative(preference))
 
-    def adopt(self, loaded: Rule, preference: Preference) -> None:
+    def adopt(self, loaded: BalanceState, preference: Preference) -> None:
         """A checkpoint's goals and limits hold. If it has none, those that were given stay."""
-        given, self.rule, self._journal = self.rule, loaded, Journal()
+        given, self.balance, self._journal = self.balance, loaded, Journal()
         self._unread, self._are_goals_checked = [], False
         if loaded.named is None and given.named is not None:
             named = given.named
@@ -100,38 +106,38 @@ class Weights:
 
     def check(self, losses: Losses, preference: Preference) -> None:
         """Of a call's losses, before anything has changed."""
-        rule = self.rule
-        check_same_form(rule.listed, losses.listed)
+        balance = self.balance
+        check_same_form(balance.listed, losses.listed)
         self.relative(preference, losses.listed)
-        if rule.limits.given is not None:
-            listed = join_tasks(rule.listed, losses.listed)
-            rule.limits.check(losses, listed, rule.steps, preference)
+        if balance.limits.given is not None:
+            listed = join_tasks(balance.listed, losses.listed)
+            balance.limits.check(losses, listed, balance.steps, preference)
         if not self._are_goals_checked and (tasks := join_tasks(self.tasks, losses.listed)):
-            _check_goals(rule.named, tasks, rule.limits.levels)
+            _check_goals(balance.named, tasks, balance.limits.levels)
             self._are_goals_checked = True
         self.notices.of_metrics(losses)
 
     def finish(
         self, step: Step, preference: Preference, groups: Groups, every: int | None = None
     ) -> Pooled | None:
-        """End a step of one pass. Return what was read, if the rule wanted that."""
-        rule = self.rule
+        """End a step of one pass. Return what was read, if anything was."""
+        balance = self.balance
         step.close()
-        if not rule.wants_losses:
+        if not balance.wants_losses:
             self._unread.append(step.calls)
-            rule.pass_step()
+            balance.pass_step()
             return None
         step.read_if_missed()
         steps, self._unread = [*self._unread, step.calls], []
-        found = pooled(steps, rule.limits.levels, step.ranks, step.norms or (), step.unit)
-        if found is None:
+        read = pooled(steps, balance.limits.levels, step.ranks, step.norms or (), step.unit)
+        if read is None:
             return None
-        for losses in found.losses[:-1]:
-            rule.note(losses)
-        norms = {} if step.probed is None else {step.probed: found.norm}
+        for losses in read.losses[:-1]:
+            balance.note(losses)
+        norms = {} if step.probed is None else {step.probed: read.norm}
         with step.ranks.in_agreement():
-            self.update(found.listed, found.losses[-1], norms, preference, groups, every)
-        return found
+            self.update(read.listed, read.losses[-1], norms, preference, groups, every)
+        return read
 
     def update(
         self,
@@ -143,40 +149,40 @@ class Weights:
         every: int | None = None,
     ) -> None:
         """End a step whose losses are on the host, and the same on every rank."""
-        rule, self._unread = self.rule, []
-        if listed != rule.listed:
-            rule.listed = join_tasks(rule.listed, listed)
+        balance, self._unread = self.balance, []
+        if listed != balance.listed:
+            balance.listed = join_tasks(balance.listed, listed)
         relative = self.relative(preference)
-        rule.update(losses, norms, relative, every)
-        if rule.limits.levels:
-            others, stepper = rule.others(losses, relative), Stepper.of(groups)
+        balance.update(losses, norms, relative, every)
+        if balance.limits.levels:
+            others, traits = balance.others(losses, relative), OptimizerTraits.of(groups)
             self.notices.of_limits(
-                rule, rule.limits.update(losses, norms, others, stepper, rule.steps)
+                balance, balance.limits.update(losses, norms, others, traits, balance.steps)
             )
-        self._journal.write(rule, relative)
-        self.notices.after_step(rule, preference, relative, norms)
+        self._journal.write(balance, relative)
+        self.notices.after_step(balance, preference, relative, norms)
 
     def observe(self, listed: Tasks, losses: ByTask, preference: Preference) -> None:
         """End a step of an optimizer that has another ``normalize``, and wants only `stats`."""
-        self.rule.listed = listed
-        self.rule.note(losses)
-        self.rule.pass_step()
-        self.notices.of_preferences(preference, self.rule)
+        self.balance.listed = listed
+        self.balance.note(losses)
+        self.balance.pass_step()
+        self.notices.of_preferences(preference, self.balance)
 
     def catch_up(self, ranks: Ranks) -> None:
         """Bring the means up to date. One of several ranks cannot, since it may be asked alone."""
         if self._unread and ranks.size == 1:
             steps, self._unread = self._unread, []
-            for losses in found.losses if (found := pooled(steps, (), ranks)) else ():
-                self.rule.note(losses)
+            for losses in read.losses if (read := pooled(steps, (), ranks)) else ():
+                self.balance.note(losses)
 
     def stats(self, preference: Preference, ranks: Ranks) -> dict[str, float]:
         self.catch_up(ranks)
-        return self.rule.stats(self.relative(preference))
+        return self.balance.stats(self.relative(preference))
 
     def report(self, preference: Preference, ranks: Ranks) -> Report:
         self.catch_up(ranks)
-        return report_of(self.rule, self._journal, self.relative(preference))
+        return report_of(self.balance, self._journal, self.relative(preference))
 
 
 def _check_goals(goals: str | Tasks | None, tasks: Tasks, limited: Container[Task]) -> None:

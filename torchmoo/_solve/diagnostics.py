@@ -9,7 +9,7 @@ from torchmoo._solve.target_descent import Points, TargetDescent
 _FEW = 5
 
 
-def doubt(
+def diagnose(
     descent: TargetDescent, search: FrontSearch, front: Points, population: Points
 ) -> str | None:
     verdicts, far = search.verdicts, search.unfinished

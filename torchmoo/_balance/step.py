@@ -1,8 +1,8 @@
-"""One step with one backward pass, for `AdamAccG.combine` and `Balancer`.
+"""How `combine` follows a step, for `Balancer` and for our optimizers alike.
 
-Every loss gets the rule's coefficient. Now and then a step is a probe, which gives all tasks but
-one the coefficient 0: `.grad` is then that task's gradient, whose norm is taken when the pass ends,
-before any clipping. The optimizer does not follow that gradient.
+Every loss gets its coefficient from the loss weighting. Now and then a step is a probe, which gives
+all tasks but one the coefficient 0: `.grad` is then that task's gradient, whose norm is taken when
+the pass ends, before any clipping. The optimizer does not follow that gradient.
 """
 
 import math
@@ -16,19 +16,18 @@ from torch.utils.hooks import RemovableHandle
 from torchmoo._autodiff import internals
 from torchmoo._autodiff.losses import ByTask, Losses, Task, check_same_form
 from torchmoo._autodiff.ranks import Ranks
-from torchmoo._autodiff.vectors import grads_of, is_sharded, to_host
+from torchmoo._autodiff.vectors import grads_of, is_sharded, norms_by_copies, to_host
 from torchmoo._balance.combination import representable
-from torchmoo._balance.gradient import norms_by_copies
-from torchmoo._balance.ledger import Call, call_of
 from torchmoo._balance.limits import OTHERS
-from torchmoo._balance.rule import Rule
+from torchmoo._balance.pooling import Call, call_of
+from torchmoo._balance.state import BalanceState
 
 
 @dataclass
 class Step:
     """The backward passes from one step of the optimizer to the next."""
 
-    rule: Rule
+    balance: BalanceState
     params: Sequence[Tensor]
     ranks: Ranks
     probed: Task | None = None
@@ -41,16 +40,16 @@ class Step:
 
     def choose_probe(self, first: Losses | None, preference: ByTask, every: int | None) -> None:
         """Ranks must agree without a message, so only a single process looks at its batch."""
-        rule = self.rule
-        if every is not None and rule.steps % every != 1:
+        balance = self.balance
+        if every is not None and balance.steps % every != 1:
             return
-        goals = rule.goals_to_probe(preference)
-        if not (wanted := goals or rule.limits.to_probe(rule.steps)):
+        goals = balance.goals_to_probe(preference)
+        if not (wanted := goals or balance.limits.to_probe(balance.steps)):
             return
         if first is not None and self.ranks.size == 1:
             present = {task for task, loss in first.values().items() if 0 < abs(loss) < math.inf}
             # A task that is in every step may come in a later call.
-            wanted = [task for task in wanted if task in present or rule.is_in_every_step(task)]
+            wanted = [task for task in wanted if task in present or balance.is_in_every_step(task)]
         self.probed = next(iter(wanted or goals), None)
 
     def add(self, losses: Losses, incoming: Tensor, preference: ByTask) -> ByTask:
@@ -59,21 +58,20 @@ class Step:
             self.calls, self.norms, self.unit = [], None, 0.0
         if self.calls:
             check_same_form(self.calls[-1].listed, losses.listed)
-        self._last_pass = internals.current_backward_pass()
-        self.calls.append(call_of(losses, incoming))
-        found = self.rule.coefficients(losses.scalars, preference)
+        self._record(losses, incoming)
+        coefficients = self.balance.coefficients(losses.scalars, preference)
         if (probed := self.probed) is None:
-            return found
-        limits = self.rule.limits
+            return coefficients
+        limits = self.balance.limits
         if probed == OTHERS:
-            kept, factor = found.keys() - limits.levels, limits.damping
+            kept, factor = coefficients.keys() - limits.levels, limits.damping
         else:
-            kept = found.keys() & {probed}
-            factor = representable(found[probed], losses.scalars[probed]) if kept else 0.0
+            kept = coefficients.keys() & {probed}
+            factor = representable(coefficients[probed], losses.scalars[probed]) if kept else 0.0
         if kept:
             self.unit = factor * abs(float(to_host([incoming])[0]))
         self._listen()
-        return {task: value if task in kept else 0.0 for task, value in found.items()}
+        return {task: value if task in kept else 0.0 for task, value in coefficients.items()}
 
     def was_cleared(self) -> bool:
         """Whether the earlier calls' gradients are gone. FSDP hides them while it accumulates."""
@@ -90,6 +88,10 @@ class Step:
         """Compiled autograd never calls back. Then `.grad` counts as it is, unless it is edited."""
         if self.probed is not None and self.norms is None:
             self._read(most_changes=len(self.calls) - 1)
+
+    def _record(self, losses: Losses, incoming: Tensor) -> None:
+        self._last_pass = internals.current_backward_pass()
+        self.calls.append(call_of(losses, incoming))
 
     def _listen(self) -> None:
         """A backward pass may be made in parts, so each pass that reaches a parameter is read."""

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
-from torchmoo._balance.gradient import norms_by_copies
-from torchmoo._balance.one_pass import Step
+from torchmoo._autodiff.vectors import norms_by_copies
+from torchmoo._balance.step import Step
 
 
-class Originals:
+class OriginalParams:
     """The parameters that an optimizer was built with."""
 
     def __init__(self, params: Sequence[Tensor] = ()) -> None:
@@ -24,7 +24,7 @@ class Originals:
         return [param for reference in self._references if (param := reference()) is not None]
 
 
-class TappedStep(Step):
+class DeepSpeedStep(Step):
     """Reads a probe from hooks on the parameters, a call and a rank at a time.
 
     The norm is then the root mean square of those parts', which serves as well.

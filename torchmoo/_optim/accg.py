@@ -1,0 +1,278 @@
+"""The two accelerated methods of Sonntag and Peitz (2024): AccG and AccG w/o Q.
+
+The paper is "Fast Multiobjective Gradient Methods with Nesterov Acceleration via Inertial
+Gradient-like Systems", J. Optim. Theory Appl. 201, 539–582. In its notation, x is the iterate, y is
+the look-ahead point at which gradients are taken, and s is the step size. The rows of G are the
+tasks' gradients at y. The parameters hold y, and the optimizer's state holds u = y − x. Step k is
+
+    θ = accg_weights(s G Gᵀ, G u)                Algorithm 1
+    θ = accg_noq_weights(G u)                    Algorithm 2
+    accg_update_(y, u, Gᵀθ, s, momentum_factor(k))
+
+The optimizers below and `minimize` both call these functions. In the weights, tasks run along the
+last dimension, and any dimensions before it are a batch.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+from torch import Tensor
+from torch.distributed import ProcessGroup
+from torch.optim.optimizer import ParamsT
+
+from torchmoo._autodiff import internals
+from torchmoo._autodiff.vectors import Array
+from torchmoo._optim import weighting
+from torchmoo._optim.base import MultiTaskOptimizer
+from torchmoo._optim.draft import Draft, Kind, Part, StepSizes
+from torchmoo._optim.state import State
+from torchmoo._options import Normalize, Preference, Solver, Weighting, check_greedy
+from torchmoo._qp import SOLVERS, solve_gram
+
+Count = TypeVar("Count", float, Tensor, Array)
+ALPHA = 3  # the paper's damping
+
+
+def accg_weights(gram: Array, rates: Array, solver: str = "auto") -> Array:
+    """Algorithm 1: the θ on the simplex that minimises ‖s Gᵀθ − u‖².
+
+    ``gram`` is s G Gᵀ, and ``rates`` is G u: how fast each loss changes along the momentum.
+    """
+    return solve_gram(gram, -rates, solver)
+
+
+def accg_noq_weights(rates: Array) -> Array:
+    """Algorithm 2: all the weight on the task with the largest ⟨∇fᵢ(y), u⟩, the first on a tie."""
+    return np.asarray(np.arange(rates.shape[-1]) == rates.argmax(-1, keepdims=True), float)
+
+
+def momentum_factor(k: Count, alpha: float = ALPHA, cap: float = 1.0) -> Count:
+    """β = k / (k + 3). The cap is ours, for minibatches."""
+    beta = k / (k + alpha)
+    return min(beta, cap) if isinstance(beta, float) else beta.clip(max=cap)
+
+
+def accg_update_(
+    y: list[Tensor], u: list[Tensor], gradient: list[Tensor], s: StepSizes, beta: float | Tensor
+) -> None:
+    """The update of both algorithms, in place, for ``gradient`` = Gᵀθ."""
+    gradient_step_(y, gradient, s)  # xₖ₊₁ = yₖ − s Gᵀθ
+    momentum_step_(y, u, gradient, s, beta)  # yₖ₊₁ = xₖ₊₁ + β (xₖ₊₁ − xₖ)
+
+
+def gradient_step_(x: list[Tensor], gradient: list[Tensor], s: StepSizes) -> None:
+    """x ← x − s·gradient."""
+    if isinstance(s, list):
+        internals.addcmul_each_(x, s, gradient, value=-1)
+    else:
+        internals.add_each_(x, gradient, alpha=-s)
+
+
+def momentum_step_(
+    x: list[Tensor], u: list[Tensor], gradient: list[Tensor], s: StepSizes, beta: float | Tensor
+) -> None:
+    """u ← β (u − s·gradient), and x ← x + u."""
+    gradient_step_(u, gradient, s)
+    internals.mul_each_(u, [beta] * len(u) if isinstance(beta, Tensor) else beta)
+    internals.add_each_(x, u)
+
+
+def ascent(gradient: Tensor, u: Tensor, s: float | Tensor) -> Tensor:
+    """⟨gradient, xₖ₊₁ − xₖ⟩. Our `restart` drops the momentum when this is positive."""
+    return (gradient * (u - s * gradient)).sum(-1)
+
+
+def choose_weights(draft: Draft, rows: weighting.Rows) -> Array:
+    """θ for a step of any of our optimizers."""
+    if draft.kind == "algorithm 1":
+        return accg_weights(*rows.rescaled_qp(), draft.options["solver"]) * (rows.scales > 0)
+    if draft.kind == "algorithm 2":
+        rates = rows.rescaled_rates()
+        draft.state.stalls = int(weighting.count_stalls(draft.state.stalls, rows.rates))
+        return accg_noq_weights(rates) * (rows.scales > 0)
+    return weighting.heuristic_weights(draft, rows, accg_weights)
+
+
+class Accelerated(MultiTaskOptimizer):
+    """The update that `AccG`, `AccGNoQ` and `AdamAccG` share."""
+
+    _looks_ahead = True
+    _weights = staticmethod(choose_weights)
+
+    def _beta(self, group: Mapping[str, Any], k: int) -> float:
+        # OneCycleLR and CyclicLR need a "momentum" to cycle; without them it is 1.
+        cap = min(group["max_momentum"], group["momentum"])
+        return momentum_factor(float(k), float(group["alpha"]), float(cap))
+
+    def _update(self, draft: Draft, parts: Iterable[Part]) -> None:
+        is_uphill = False
+        if draft.options.get("restart"):
+            parts = list(parts)
+            is_uphill = draft.space.sum([term for part in parts for term in _ascents(part)]) > 0
+        k = draft.state.age = 0 if is_uphill else draft.state.age + 1
+        for part in parts:
+            beta = self._beta(part.group, k)
+            accg_update_(part.points, part.momenta, part.gradients, part.sizes, beta)
+
+
+def _ascents(part: Part) -> list[Tensor]:
+    assert isinstance(part.sizes, float)
+    pairs = zip(part.gradients, part.momenta, strict=True)
+    return [ascent(gradient.reshape(-1), u.reshape(-1), part.sizes) for gradient, u in pairs]
+
+
+class AccG(Accelerated):
+    """The accelerated multiobjective gradient method, Algorithm 1 of Sonntag and Peitz (2024).
+
+    With the tasks' gradients at y as the rows of G, u = y − x and s = `lr`, step k is
+
+        θ = argmin over the simplex of ‖s Gᵀθ − u‖²
+        x ← y − s Gᵀθ
+        y ← x + min(max_momentum, k / (k + alpha)) (x − previous x)
+
+    The paper's uncapped momentum is for exact gradients. On minibatches, set `max_momentum`.
+
+    Args:
+        params: parameters or parameter groups, shared and task-specific alike.
+        lr: the step size s. The paper's theorems need s ≤ 1/L for L-Lipschitz gradients.
+        alpha: the damping; the paper's is 3.
+        max_momentum: a cap on the momentum; 0.9 suits minibatches.
+        restart: drop the momentum whenever a move is uphill.
+        weight_decay: adds `weight_decay`/2 ‖y‖² to every loss.
+        backtracking: shrink the step size until it passes the paper's test, by half or by the
+            given factor. It needs `step(closure)`.
+        normalize: `"auto"` weights the losses as a `Balancer` does. `"gradient"` and `"loss"`
+            divide each task's gradient by a running mean of its norm, or of its loss.
+        preference: a positive number for each task, or with `normalize="auto"` also 0. A larger
+            one makes that loss fall faster.
+        solver: `"auto"` or `"qpth"` for the QP, or `"tracked"` for a heuristic whose cost does
+            not grow with the number of tasks.
+        weighting: a function that takes the QP's place. It maps the gradients' Gram matrix to one
+            weight for each task, as TorchJD's Gramian weightings do.
+        measure_every: compute the per-task gradients only in every so-many-th step. In between,
+            a step is one backward pass. `None` means every step.
+        process_group: the ranks to average over, if not all of them.
+
+    Examples:
+        >>> import torch
+        >>> x = torch.tensor([0.5, 3.0], requires_grad=True)
+        >>> left, right = torch.tensor([-1.0, 0.0]), torch.tensor([1.0, 0.0])
+        >>> optimizer = AccG([x], lr=0.1)
+        >>> for _ in range(100):
+        ...     optimizer.backward([(x - left).square().sum(), (x - right).square().sum()])
+        ...     optimizer.step()
+        >>> x.detach().round(decimals=2).abs()
+        tensor([0.5000, 0.0000])
+    """
+
+    _name = "AccG"
+    _solvers = (*SOLVERS, "tracked")
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor,
+        *,
+        alpha: float = ALPHA,
+        max_momentum: float = 1.0,
+        restart: bool = False,
+        weight_decay: float = 0.0,
+        backtracking: bool | float = False,
+        normalize: Normalize = None,
+        preference: Preference = None,
+        solver: Solver | Literal["tracked"] = "auto",
+        weighting: Weighting | None = None,
+        measure_every: int | None = None,
+        process_group: ProcessGroup | None = None,
+    ) -> None:
+        super().__init__(
+            params,
+            process_group,
+            weighting,
+            lr=lr,
+            alpha=alpha,
+            max_momentum=max_momentum,
+            momentum=1.0,
+            restart=restart,
+            weight_decay=weight_decay,
+            backtracking=backtracking,
+            normalize=normalize,
+            preference=preference,
+            solver=solver,
+            measure_every=measure_every,
+        )
+
+    @staticmethod
+    def _check_options(options: Mapping[str, Any]) -> None:
+        if options["solver"] == "tracked" and 0 in (options["max_momentum"], options["momentum"]):
+            raise ValueError('solver="tracked" follows the momentum, so max_momentum cannot be 0.')
+
+
+class AccGNoQ(Accelerated):
+    """AccG without quadratic subproblems, Algorithm 2 of Sonntag and Peitz (2024).
+
+    Each step follows the one task whose loss the momentum u lowers least:
+
+        j = argmax ⟨∇fᵢ(y), u⟩,    x ← y − s ∇fⱼ(y)
+
+    That needs only G u, so its cost does not grow with the number of tasks. The paper proves no
+    convergence for it, and near the Pareto front it zigzags. The arguments that are not listed
+    are those of `AccG`.
+
+    Args:
+        switch: go on as `AccG` after this many steps or, with `"auto"`, once it zigzags.
+        solver: the QP solver after the switch.
+
+    Examples:
+        >>> import torch
+        >>> x = torch.tensor([0.5, 3.0], requires_grad=True)
+        >>> ends = torch.tensor([[-1.0, 0.0], [1.0, 0.0]])
+        >>> optimizer = AccGNoQ([x], lr=0.01, switch="auto")
+        >>> for _ in range(300):
+        ...     losses = optimizer.step(lambda: (x - ends).square().sum(1))
+        >>> optimizer.stats()["criticality"] < 0.01
+        True
+    """
+
+    _name = "AccGNoQ"
+    _check_options = staticmethod(check_greedy)
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor,
+        *,
+        alpha: float = ALPHA,
+        max_momentum: float = 1.0,
+        restart: bool = False,
+        switch: int | Literal["auto"] | None = None,
+        weight_decay: float = 0.0,
+        backtracking: bool | float = False,
+        normalize: Normalize = None,
+        preference: Preference = None,
+        solver: Solver = "auto",
+        measure_every: int | None = None,
+        process_group: ProcessGroup | None = None,
+    ) -> None:
+        super().__init__(
+            params,
+            process_group,
+            lr=lr,
+            alpha=alpha,
+            max_momentum=max_momentum,
+            momentum=1.0,
+            restart=restart,
+            switch=switch,
+            weight_decay=weight_decay,
+            backtracking=backtracking,
+            normalize=normalize,
+            preference=preference,
+            solver=solver,
+            measure_every=measure_every,
+        )
+
+    def _kind(self, state: State, is_periodic: bool) -> Kind:
+        if weighting.has_switched(self.param_groups[0]["switch"], state.steps, state.stalls):
+            return super()._kind(state, is_periodic)
+        return "algorithm 2"
