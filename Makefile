@@ -11,7 +11,7 @@ demo: $(VENV)/.examples
 	@echo "Balancing wins: two digits, with one loss in the wrong units."
 	$(BIN)/python examples/multimnist.py
 	@echo "A trade-off is kept: a variational autoencoder."
-	$(BIN)/python -m examples.vae
+	$(BIN)/python -m examples.applications.vae
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -n 2 --dist loadgroup

@@ -2,3 +2,4 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "examples"
+FRAMEWORK_EXAMPLES = EXAMPLES / "frameworks"

@@ -5,14 +5,13 @@ import time
 import warnings
 from functools import partial
 
-import moocore
 import numpy as np
 import torch
 
 import torchmoo
-from examples.benchmarks import published
-from examples.benchmarks.fitting import MODELS
 from examples.benchmarks.reporting import Results, parser, print_table
+from examples.problems import published
+from examples.problems.fitting import MODELS, best_exact, just_beyond
 from torchmoo import metrics
 
 POINTS = 50
@@ -50,22 +49,8 @@ def measured(runs, reference, unit=1.0):
     return [run | {"volume": volume} for run, volume in zip(runs, volumes, strict=True)]
 
 
-def just_beyond(values):
-    values = moocore.filter_dominated(values)
-    return values.max(0) + 0.1 * np.ptp(values, axis=0)
-
-
-def best_exact(model):
-    """The hypervolume of 50 exact points, by dropping the least useful, and its reference."""
-    values = moocore.filter_dominated(model.f(torch.tensor(model.exact)).numpy())
-    reference = just_beyond(values)
-    while len(values) > POINTS:
-        values = np.delete(values, moocore.hv_contributions(values, ref=reference).argmin(), 0)
-    return metrics.hypervolume(values, reference), reference
-
-
 def on_model(name, seed):
-    volume, reference = best_exact(model := MODELS[name](seed))
+    volume, reference = best_exact(model := MODELS[name](seed), POINTS)
     ours = searched(model.f, model.start, seed, **model.region)
     return measured([ours], reference, volume)
 

@@ -12,8 +12,8 @@ import deepxde as dde
 import numpy as np
 import torch
 
-from examples import balancer_deepxde
 from examples.benchmarks.reporting import Results, parser, print_table
+from examples.frameworks import balancer_deepxde
 from torchmoo.integrations.deepxde import Balance
 
 WAYS = ("Sum", "The demo's weights", "Balance")

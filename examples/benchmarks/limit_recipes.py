@@ -7,7 +7,7 @@ import torch
 
 from examples.benchmarks import rivals, suite
 from examples.benchmarks.reporting import Results, parser, print_table
-from examples.benchmarks.workloads.limited import SafePolicy
+from examples.problems.limited import SafePolicy
 
 ACCIDENTS = 0.15
 BOUNDARIES = {"Membrane": ("edge",), "String": ("ends", "shape", "speed")}

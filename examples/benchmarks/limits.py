@@ -8,7 +8,7 @@ import torch
 
 from examples.benchmarks import rivals
 from examples.benchmarks.reporting import Results, parser, print_table
-from examples.benchmarks.workloads import limited
+from examples.problems import limited
 
 PROBLEMS = {
     "VAE": limited.VAE,

@@ -11,7 +11,7 @@ from torch.nn.functional import cross_entropy
 
 import torchmoo
 from examples.benchmarks.training import NESTEROV, ours, summed, torchjd
-from examples.lenet import LeNet
+from examples.multimnist import LeNet
 
 
 class Headed(nn.Module):

@@ -6,12 +6,9 @@ import json
 import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import ExitStack
 from itertools import accumulate
 from pathlib import Path
-from unittest import mock
 
-from torch import Tensor
 from torch.profiler import ProfilerActivity, profile
 
 
@@ -59,25 +56,6 @@ def peak_megabytes(job: Callable[[], object]) -> float:
     events = [e for e in profiler.profiler.kineto_results.events() if e.name() == "[memory]"]
     changes = (event.nbytes() for event in sorted(events, key=lambda event: event.start_ns()))
     return max(accumulate(changes)) / 1e6
-
-
-class HostReads(ExitStack):
-    """Counts the reads of a tensor's entries, each of which would wait for an accelerator."""
-
-    def __enter__(self) -> "HostReads":
-        self.count = 0
-        for name in ("item", "tolist", "numpy", "__bool__", "__float__", "__int__"):
-            self.enter_context(
-                mock.patch.object(Tensor, name, self._counted(getattr(Tensor, name)))
-            )
-        return self
-
-    def _counted(self, read: Callable) -> Callable:
-        def counted(*args, **kwargs):
-            self.count += 1
-            return read(*args, **kwargs)
-
-        return counted
 
 
 def median_ratio(numerators: Sequence[float], denominators: Sequence[float]) -> float:

@@ -10,7 +10,7 @@ from itertools import count, starmap
 import torch
 
 import torchmoo
-from examples.pinn import schedule
+from examples.applications.pinn import schedule
 
 MOST_TASKS = 11  # QM9's
 
@@ -54,6 +54,20 @@ def weighted(weights):
 
 def combined(**options):
     return through_a_loss(partial(torchmoo.AdamAccG, **options), lambda ours: ours.combine)
+
+
+def by_backward(make):
+    def method(params, lr):
+        optimizer = make(params, lr)
+
+        def step(losses):
+            optimizer.zero_grad()
+            optimizer.backward(losses())
+            optimizer.step()
+
+        return optimizer, step
+
+    return method
 
 
 def balanced(make=torch.optim.Adam, **options):

@@ -7,17 +7,16 @@ from itertools import islice
 from matplotlib.figure import Figure
 
 import torchmoo
+from examples.applications.pinn import Helmholtz
 from examples.benchmarks.networks import METHODS, NETWORKS, TORCHJD, make_step
 from examples.benchmarks.reporting import (
-    HostReads,
     Results,
     median_ratio,
     parser,
     print_table,
     time_in_turn,
 )
-from examples.benchmarks.rivals import BASELINES, by_backward, steps_of
-from examples.pinn import Helmholtz
+from examples.benchmarks.rivals import by_backward, steps_of, summed
 
 COLUMNS = ("TorchJD MGDA", "AccG", "AccGNoQ", "AccG, tracked", "AdamAccG, tracked")
 BLOCK = 4  # tracked weights measure a gradient norm in every fourth step
@@ -46,17 +45,15 @@ def small_network(rounds):
     """On the Helmholtz network the optimizer's fixed cost shows: an exact step over Adam's."""
     blocks = {}
     exact = by_backward(partial(torchmoo.AdamAccG, normalize="gradient"))
-    for name, method in (("Adam", BASELINES["Sum"]), ("AdamAccG", exact)):
+    for name, method in (("Adam", summed()), ("AdamAccG", exact)):
         steps = steps_of(Helmholtz(), method, 1e-3)
         blocks[name] = lambda steps=steps: list(islice(steps, 20))
     seconds = time_in_turn(blocks, rounds)
-    with HostReads() as reads:
-        blocks["AdamAccG"]()
     ratio, plain = (
         median_ratio(seconds["AdamAccG"], seconds["Adam"]),
         statistics.median(seconds["Adam"]),
     )
-    return {"ratio": ratio, "Adam ms": 1e3 * plain / 20, "reads": reads.count / 20}
+    return {"ratio": ratio, "Adam ms": 1e3 * plain / 20}
 
 
 def main(argv=None):

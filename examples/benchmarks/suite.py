@@ -6,10 +6,11 @@ from functools import cache, partial
 
 import torch
 
+from examples.applications.pinn import Helmholtz
 from examples.benchmarks import training
 from examples.benchmarks.reporting import Results, print_table
 from examples.benchmarks.rivals import METHODS, steps_of, weighted
-from examples.benchmarks.workloads import (
+from examples.problems import (
     awkward,
     conflicts,
     equations,
@@ -17,9 +18,8 @@ from examples.benchmarks.workloads import (
     physics,
     regularized,
 )
-from examples.benchmarks.workloads.multimnist import MultiMNIST
-from examples.benchmarks.workloads.qm9 import QM9
-from examples.pinn import Helmholtz
+from examples.problems.qm9 import QM9
+from examples.problems.two_digits import MultiMNIST
 
 FIXED_POINTS = {
     "Membrane": equations.Membrane,

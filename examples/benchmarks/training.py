@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 
 from examples.benchmarks import reporting
-from examples.digits import DataError, Digits, full_digits, overlay
+from examples.multimnist import DataError, Digits, full_digits, overlay
 
 GRID = (1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3, 1.0, 3.0)
 

@@ -4,10 +4,10 @@ import copy
 
 import pytest
 import torch
+from pytorch_optimizer import SOAP
 from torch import nn
 
 import torchmoo
-from examples.benchmarks.rivals import soap
 from tests.balance.loops import Loop, loop, quiet, uneven
 from tests.optim.test_checkpoint import saved_and_loaded
 from tests.optim.toys import Net, assert_same
@@ -25,7 +25,7 @@ OPTIMIZERS = {
     "SGD": lambda params: torch.optim.SGD(params, 3e-5, momentum=0.9),
     "fused AdamW": lambda params: torch.optim.AdamW(params, 0.003, fused=True),
     "Muon": lambda params: torch.optim.Muon([p for p in params if p.ndim == 2], 0.003),
-    "SOAP": lambda params: soap(params, 0.003),
+    "SOAP": lambda params: SOAP(params, 0.003, betas=(0.95, 0.99), weight_decay=0.0),
     "8-bit Adam": eight_bit,
 }
 

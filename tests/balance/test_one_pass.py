@@ -9,8 +9,8 @@ import torch
 from torch import nn
 
 import torchmoo
-from examples.benchmarks.reporting import HostReads
 from tests.balance.loops import both, loop, quiet, twins, uneven
+from tests.host_reads import HostReads
 from tests.optim.test_checkpoint import saved_and_loaded
 from tests.optim.toys import OPTIMIZERS, Net, assert_same, flat, flat_grad, jacobian, train
 

@@ -10,8 +10,8 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchmoo
-from examples.benchmarks.reporting import HostReads
 from tests.balance.loops import Loop, both, loop, quiet, twins, uneven
+from tests.host_reads import HostReads
 from tests.optim.test_checkpoint import saved_and_loaded
 from tests.optim.toys import Net, assert_same, flat
 

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torchmoo
-from examples.benchmarks import rivals
-from examples.benchmarks.workloads.awkward import ConvergedTask, NoiseTask, RareLabel
+from examples.applications.pinn import schedule
+from examples.problems.awkward import ConvergedTask, NoiseTask, RareLabel
 from tests.optim.toys import (
     PAPER,
     SCALE_INVARIANT,
@@ -26,20 +26,27 @@ from tests.optim.toys import (
 
 
 def by_backward(make):
-    """A method for `rivals.steps_of`."""
+    """A method maps parameters and a rate to an optimizer, and to what makes its gradients."""
+    return lambda params, lr: (optimizer := make(params, lr), optimizer.backward)
 
+
+def by_combine(**options):
     def method(params, lr):
-        optimizer = make(params, lr)
-        return optimizer, lambda losses: (optimizer.backward(losses()), optimizer.step())
+        optimizer = torchmoo.AdamAccG(params, lr, **options)
+        return optimizer, lambda losses: optimizer.combine(losses).backward()
 
     return method
 
 
+def on_the_sum(params, lr):
+    return torch.optim.Adam(params, lr), lambda losses: sum(losses.values()).backward()
+
+
 ADAM = {
     "backward": by_backward(torchmoo.AdamAccG),
-    "combine": rivals.combined(),
-    "goals": rivals.combined(goals="all"),
-    "gradient": rivals.combined(normalize="gradient"),
+    "combine": by_combine(),
+    "goals": by_combine(goals="all"),
+    "gradient": by_combine(normalize="gradient"),
     "tracked": by_backward(partial(torchmoo.AdamAccG, solver="tracked")),
     "loss": by_backward(partial(torchmoo.AdamAccG, normalize="loss")),
 }
@@ -53,7 +60,13 @@ def trained(kind, method, lr, steps):
     torch.manual_seed(0)
     workload = kind()
     workload.steps = steps
-    list(rivals.steps_of(workload, method, lr))
+    optimizer, backward = method(list(workload.model.parameters()), lr)
+    scheduler = schedule(optimizer, workload.steps)
+    for _ in range(workload.steps):
+        optimizer.zero_grad()
+        backward(workload.losses(*workload.draw()))
+        optimizer.step()
+        scheduler.step()
     return workload
 
 
@@ -70,7 +83,7 @@ def test_a_rare_label_keeps_its_rate(name):
 )
 def test_a_solved_or_hopeless_task_does_not_hold_the_other_back(kind, name):
     ours = trained(kind, (ADAM | SGD)[name], 0.01 if name in ADAM else 0.03, 400)
-    assert ours.error() < 1.25 * trained(kind, rivals.METHODS["Sum"], 0.01, 400).error()
+    assert ours.error() < 1.25 * trained(kind, on_the_sum, 0.01, 400).error()
 
 
 @each("adam", "adam_tracked", "accg", "accg_noq")

@@ -11,7 +11,7 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import torchmoo
-from examples.benchmarks.reporting import HostReads
+from tests.host_reads import HostReads
 from tests.optim import toys
 from tests.optim.test_checkpoint import saved_and_loaded
 from tests.optim.test_models import TRUNKS

@@ -5,9 +5,8 @@ import pytest
 import torch
 from sklearn.linear_model import lars_path
 
-from examples.benchmarks import published
-from examples.benchmarks.fitting import MODELS
-from examples.benchmarks.harder_fronts import best_exact
+from examples.problems import published
+from examples.problems.fitting import MODELS, best_exact
 from torchmoo import metrics, pareto_front, problems
 
 pytestmark = pytest.mark.filterwarnings("error")

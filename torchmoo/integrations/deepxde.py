@@ -1,5 +1,6 @@
 """Loss weighting in DeepXDE, with its PyTorch backend."""
 
+import operator
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -142,4 +143,7 @@ def _beside_a_regulariser(settings: Settings, model: Any) -> Settings:
     if isinstance(goals, str):
         limited = levels_by_task(limits)
         goals = [task for task in range(count) if task not in limited]
-    return Settings(goals, limits, padded(settings.preference, 1.0))
+    preference = padded(settings.preference, 1.0)
+    # The very same settings are not applied again, over what the user has assigned since.
+    is_same = all(map(operator.is_, (goals, limits, preference), settings))
+    return settings if is_same else Settings(goals, limits, preference)

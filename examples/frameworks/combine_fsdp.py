@@ -1,6 +1,7 @@
 """`combine` under FSDP2. With --checkpoint DIR it resumes from there, on any number of ranks.
 
-Run with: torchrun --nproc-per-node 2 --master-addr 127.0.0.1 examples/combine_fsdp.py
+Run with:
+    torchrun --nproc-per-node 2 --master-addr 127.0.0.1 examples/frameworks/combine_fsdp.py
 """
 
 import argparse

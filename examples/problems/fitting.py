@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import cvxpy
+import moocore
 import numpy as np
 import torch
 from scipy.special import expit
@@ -16,6 +17,20 @@ class Model(NamedTuple):
     start: np.ndarray
     exact: np.ndarray  # points all along the front
     region: dict
+
+
+def just_beyond(values):
+    values = moocore.filter_dominated(values)
+    return values.max(0) + 0.1 * np.ptp(values, axis=0)
+
+
+def best_exact(model, count=50):
+    """The hypervolume of so many exact points, by dropping the least useful, and its reference."""
+    values = moocore.filter_dominated(model.f(torch.tensor(model.exact)).numpy())
+    reference = just_beyond(values)
+    while len(values) > count:
+        values = np.delete(values, moocore.hv_contributions(values, ref=reference).argmin(), 0)
+    return moocore.hypervolume(values, ref=reference), reference
 
 
 def ridge(X, y):

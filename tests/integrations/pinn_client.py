@@ -67,7 +67,8 @@ def keeps_mixed_precision_and_a_decay():
 
 def a_regulariser_is_no_goal_and_needs_no_entry():
     model = compiled(("l1", 1e-4))
-    report = train(model, 10, limits=[None, None, 1e-3], preference=[1, 2, 1]).balancer.report()
+    balance = train(model, 10, limits=[None, None, 1e-3], preference=[1, 2, 1])
+    report = balance.balancer.report()
     assert [row.role for row in report.rows.values()] == [
         "goal",
         "goal",
@@ -75,6 +76,9 @@ def a_regulariser_is_no_goal_and_needs_no_entry():
         "kept weight",
     ]
     assert report.weights[3] == report.weights[0] != 1
+    balance.balancer.preference = [1, 3, 1, 1]
+    model.train(iterations=1, callbacks=[balance], verbose=0)
+    assert balance.balancer.preference == (1, 3, 1, 1)
 
 
 def hands_over_with_the_users_own_weights(name, again):

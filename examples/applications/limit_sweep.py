@@ -7,8 +7,8 @@ import torch
 from matplotlib import pyplot
 
 import torchmoo
-from examples.benchmarks.workloads.limited import Fairness
-from examples.pinn import schedule
+from examples.applications.pinn import schedule
+from examples.problems.limited import Fairness
 
 LIMITS = (0.0, 0.06, 0.12, 0.18, 0.24, 0.3, 0.36)
 WEIGHTS = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0, 2.0)

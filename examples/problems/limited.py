@@ -16,7 +16,7 @@ from torch.nn.functional import (
     softplus,
 )
 
-from examples.benchmarks.workloads import conflicts
+from examples.problems import conflicts
 
 
 class _Measured:

@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from importlib import import_module
 
 import pytest
 import torch
@@ -15,8 +16,17 @@ from examples.benchmarks import (
     suite,
     training,
 )
-from examples.benchmarks.workloads import conflicts, equations, qm9
+from examples.problems import conflicts, equations, qm9
+from tests.paths import EXAMPLES
 from torchmoo import simplex_qp
+
+# in_deepxde changes torch's defaults, so DeepXDE's own test imports that one.
+BENCHMARKS = {path.stem for path in (EXAMPLES / "benchmarks").glob("*.py")} - {"in_deepxde"}
+
+
+@pytest.mark.parametrize("name", sorted(BENCHMARKS))
+def test_every_benchmark_can_be_imported(name):
+    assert import_module(f"examples.benchmarks.{name}").__doc__
 
 
 def test_finished_runs_are_kept_and_interrupted_ones_are_not(tmp_path):

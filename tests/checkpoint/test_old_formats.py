@@ -19,9 +19,11 @@ from tests.paths import ROOT
 CASES = [
     case | {"format": version}
     for version in (1, 2)
-    for case in torch.load(ROOT / "tests" / "optim" / f"pickles_{version}.pt", weights_only=True)
+    for case in torch.load(
+        ROOT / "tests" / "checkpoint" / f"pickles_{version}.pt", weights_only=True
+    )
 ]
-FORMAT_3 = torch.load(ROOT / "tests" / "optim" / "pickles_3.pt", weights_only=True)
+FORMAT_3 = torch.load(ROOT / "tests" / "checkpoint" / "pickles_3.pt", weights_only=True)
 
 pytestmark = quiet
 

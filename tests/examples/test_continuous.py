@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import j1
 
-from examples.continuous import trajectory
+from examples.paper.continuous import trajectory
 
 RATE, DAMPING = 2.0, 1.0  # f = RATE x²/2
 

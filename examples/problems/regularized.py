@@ -9,7 +9,7 @@ import torch
 from torch import nn
 from torch.nn.functional import avg_pool2d, cross_entropy, grid_sample, mse_loss
 
-from examples.digits import Digits
+from examples.multimnist import Digits
 
 SIDE = 14
 PIXELS = SIDE * SIDE

@@ -1,6 +1,7 @@
 """`Balancer` under DeepSpeed, with any ZeRO stage.
 
-Run with: torchrun --nproc-per-node 2 --master-addr 127.0.0.1 examples/balancer_deepspeed.py
+Run with:
+    torchrun --nproc-per-node 2 --master-addr 127.0.0.1 examples/frameworks/balancer_deepspeed.py
 """
 
 import deepspeed

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import torch
 
-from examples import welded_beam
+from examples.applications import welded_beam
 
 
 class Case(NamedTuple):

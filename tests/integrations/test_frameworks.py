@@ -28,9 +28,9 @@ from torch.utils.data import DataLoader, default_collate
 from transformers import Trainer, TrainingArguments
 
 import torchmoo
-from tests import frameworks
+from tests.integrations import frameworks
 from tests.optim.toys import assert_same, each, flat
-from tests.paths import EXAMPLES, ROOT
+from tests.paths import FRAMEWORK_EXAMPLES, ROOT
 from torchmoo.integrations.lightning import BalancedLosses as LightningLosses
 from torchmoo.integrations.transformers import BalancedLosses
 
@@ -50,7 +50,7 @@ def torchrun(ranks, *program):
     launch = f"--nproc-per-node {ranks} --master-addr 127.0.0.1 --master-port {port}"
     command = [sys.executable, "-m", "torch.distributed.run", *launch.split()]
     command += ["-m", "tests.as_rank", *program]
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (ROOT, EXAMPLES)))}
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (ROOT, FRAMEWORK_EXAMPLES)))}
     return subprocess.check_output(command, text=True, timeout=300, env=environment)
 
 
@@ -60,7 +60,7 @@ def test_combine_in_one_process_equals_the_plain_loop(run, tmp_path):
 
 
 def test_combine_in_two_processes_equals_the_plain_loop(tmp_path):
-    torchrun(2, ROOT / "tests" / "frameworks.py", tmp_path)
+    torchrun(2, ROOT / "tests" / "integrations" / "frameworks.py", tmp_path)
     for run in frameworks.FRAMEWORKS:
         expected = flat(frameworks.plain_loop("balanced" in run.__name__))
         first, second = (torch.load(tmp_path / f"{run.__name__}.{rank}.pt") for rank in range(2))
@@ -91,7 +91,12 @@ def test_combine_under_lightnings_grad_scaler(tmp_path):
 
 
 def test_the_fsdp_example_resumes_on_another_number_of_ranks(tmp_path):
-    program = EXAMPLES / "combine_fsdp.py", "--checkpoint", tmp_path / "saved", "--balancer"
+    program = (
+        FRAMEWORK_EXAMPLES / "combine_fsdp.py",
+        "--checkpoint",
+        tmp_path / "saved",
+        "--balancer",
+    )
     printed = [float(torchrun(ranks, *program).split()[-1]) for ranks in (2, 1)]
     model, expected = make_model(), []
     balancer = torchmoo.Balancer(
@@ -229,8 +234,8 @@ def test_the_examples_print_a_report(tmp_path, capsys):
 
 
 def test_deepxde_is_balanced_resumes_and_hands_its_weights_over(tmp_path):
-    environment = os.environ | {"PYTHONPATH": str(EXAMPLES), "HOME": str(tmp_path)}
-    command = [sys.executable, "-m", "tests.pinn_client", tmp_path]
+    environment = os.environ | {"PYTHONPATH": str(FRAMEWORK_EXAMPLES), "HOME": str(tmp_path)}
+    command = [sys.executable, "-m", "tests.integrations.pinn_client", tmp_path]
     subprocess.run(command, cwd=ROOT, env=environment, check=True)
 
 
@@ -242,7 +247,7 @@ def test_an_integration_imports_no_other_framework():
 
 
 def test_deepspeed_is_balanced_and_resumes_at_every_stage(tmp_path):
-    torchrun(2, ROOT / "tests" / "zero.py", tmp_path)
+    torchrun(2, ROOT / "tests" / "integrations" / "zero.py", tmp_path)
     first, second = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in range(2))
     assert first == second
     assert "Balancer" in first.pop("AdamAccG")
@@ -256,7 +261,9 @@ def test_deepspeed_is_balanced_and_resumes_at_every_stage(tmp_path):
 
 
 def test_the_trainer_balances_an_optimizer_that_a_deepspeed_config_names(tmp_path):
-    stats = ast.literal_eval(torchrun(1, ROOT / "tests" / "zero.py", tmp_path).splitlines()[-1])
+    stats = ast.literal_eval(
+        torchrun(1, ROOT / "tests" / "integrations" / "zero.py", tmp_path).splitlines()[-1]
+    )
     assert stats["coefficient/sine"] > 100 * stats["coefficient/product"]
 
 
@@ -311,6 +318,6 @@ def test_backward_in_accelerate_equals_the_plain_loop(make):
 
 
 def test_backward_under_torchrun_equals_the_plain_loop():
-    printed = torchrun(2, EXAMPLES / "with_ddp.py").splitlines()[-1]
+    printed = torchrun(2, FRAMEWORK_EXAMPLES / "with_ddp.py").splitlines()[-1]
     expected = by_backward(torchmoo.AdamAccG)[1].stats()
     assert ast.literal_eval(printed) == pytest.approx(expected, rel=1e-3)

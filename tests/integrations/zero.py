@@ -13,7 +13,7 @@ import torch
 from regression import make_model
 
 import torchmoo
-from tests import frameworks
+from tests.integrations import frameworks
 from tests.optim.toys import flat
 
 

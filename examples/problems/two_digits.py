@@ -3,8 +3,7 @@
 import torch
 from torch.nn.functional import cross_entropy
 
-from examples.digits import batches
-from examples.lenet import LeNet
+from examples.multimnist import LeNet, batches
 
 
 class MultiMNIST:

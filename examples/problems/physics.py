@@ -5,7 +5,7 @@ import math
 import numpy as np
 import torch
 
-from examples.pinn import grid, inside, network, on_the_edge, slopes
+from examples.applications.pinn import grid, inside, network, on_the_edge, slopes
 
 
 class Burgers:

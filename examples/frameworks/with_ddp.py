@@ -1,6 +1,7 @@
 """`optimizer.backward` under DistributedDataParallel.
 
-Run with: torchrun --nproc-per-node 2 --master-addr 127.0.0.1 examples/with_ddp.py
+Run with:
+    torchrun --nproc-per-node 2 --master-addr 127.0.0.1 examples/frameworks/with_ddp.py
 """
 
 import torch.distributed as dist

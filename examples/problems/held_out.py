@@ -10,8 +10,8 @@ import torch
 from torch import nn
 from torch.nn.functional import cross_entropy, mse_loss, poisson_nll_loss
 
-from examples.benchmarks.workloads import equations
-from examples.benchmarks.workloads.equations import TanhNetwork, mean_squares, unit_square
+from examples.problems import equations
+from examples.problems.equations import TanhNetwork, mean_squares, unit_square
 
 
 class String(equations.FixedPoints):

@@ -116,7 +116,7 @@ def test_format_1_loads():
 
 
 # Saved by the last release with format 1 after 6 steps, with where it was 10 steps later.
-RELEASED = torch.load(ROOT / "tests" / "optim" / "format_1.pt", weights_only=True)
+RELEASED = torch.load(ROOT / "tests" / "checkpoint" / "format_1.pt", weights_only=True)
 
 
 @pytest.mark.parametrize("case", RELEASED, ids=lambda case: f"{case['name']} {case['options']}")

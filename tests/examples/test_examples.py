@@ -1,27 +1,24 @@
 import math
 import re
 import struct
+import subprocess
+import sys
 
-import continuous
-import digits
-import learn_scaling
-import limit_lora
-import multimnist
-import paper
-import pinn
 import pytest
 import torch
-import welded_beam
 from transformers import GPT2Config, GPT2LMHeadModel
 
 import torchmoo
-from examples import limit_sweep, report, vae
+from examples import multimnist, quickstart
+from examples.applications import limit_lora, limit_sweep, pinn, report, vae, welded_beam
+from examples.paper import continuous, experiments, learn_scaling
 from tests import oracle
+from tests.paths import ROOT
 
 
 @pytest.fixture(scope="module")
 def sample():
-    return digits.sample_digits()
+    return multimnist.sample_digits()
 
 
 @pytest.fixture
@@ -37,6 +34,19 @@ def mnist(sample, tmp_path):
     return tmp_path
 
 
+def test_the_quick_start_learns_both_targets():
+    rows = quickstart.main().rows
+    assert (rows["sine"].mean < 0.03, rows["product"].mean < 100) == (True, True)
+
+
+@pytest.mark.parametrize(
+    "command", ["examples/multimnist.py", "examples/pinn.py", "-m examples.vae"]
+)
+def test_the_commands_of_earlier_readmes_still_run(command):
+    usage = subprocess.check_output([sys.executable, *command.split(), "--help"], cwd=ROOT)
+    assert usage.startswith(b"usage:")
+
+
 def test_no_sample_digit_is_in_both_training_and_test(sample):
     seen, unseen = ({image.numpy().tobytes() for image in part.images} for part in sample)
     assert (len(seen), len(unseen), seen & unseen) == (4000, 1000, set())
@@ -45,7 +55,7 @@ def test_no_sample_digit_is_in_both_training_and_test(sample):
 
 def test_digits_are_overlaid_at_offsets_0_and_6_by_maximum():
     images = torch.randint(256, (10, 28, 28), dtype=torch.uint8)
-    pairs = digits.overlay(digits.Digits(images, torch.arange(10)), 12, seed=0)
+    pairs = multimnist.overlay(multimnist.Digits(images, torch.arange(10)), 12, seed=0)
     for image, (left, right) in zip(*pairs, strict=True):
         canvas = torch.zeros(2, 1, 36, 36)
         canvas[0, 0, :28, :28], canvas[1, 0, 6:34, 6:34] = images[left], images[right]
@@ -166,7 +176,7 @@ def test_download_fetches_what_is_missing_or_says_why_not(mnist, monkeypatch):
     with pytest.raises(SystemExit, match=r"could not be downloaded.*no route"):
         multimnist.main(["--data", str(mnist), "--download"])
     monkeypatch.setattr("torchvision.datasets.MNIST.download", lambda self: away.rename(raw))
-    assert len(digits.full_digits(mnist, download=True)[0].labels) == 4000
+    assert len(multimnist.full_digits(mnist, download=True)[0].labels) == 4000
 
 
 def test_the_welded_beam_holds_and_reaches_its_known_ends(tmp_path):
@@ -203,7 +213,7 @@ def steepest_descent_steps(starts):
 
 
 def test_the_papers_tables_and_figures(tmp_path, capsys):
-    paper.main(["--out", str(tmp_path), "--seeds", "1"])
+    experiments.main(["--out", str(tmp_path), "--seeds", "1"])
     continuous.main(["--figure", str(tmp_path / "continuous.png")])
     rows = re.findall(r"\| (SD|AccG) \| ([\d,]+)–[\d,]+ \| ([\d,]+)", capsys.readouterr().out)
     totals = [[int(count.replace(",", "")) for count in row[1:]] for row in rows]
@@ -211,5 +221,5 @@ def test_the_papers_tables_and_figures(tmp_path, capsys):
     for ours, published in (sd_1, accg_1, accg_2):
         assert ours == pytest.approx(published, rel=0.15)
     # This total is a fifth below the paper's, so recount it from the same starts.
-    assert sd_2[0] == steepest_descent_steps(paper.SECOND.problem.starts(100).numpy())
+    assert sd_2[0] == steepest_descent_steps(experiments.SECOND.problem.starts(100).numpy())
     assert len(list(tmp_path.glob("*.png"))) == 7
