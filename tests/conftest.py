@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 
@@ -13,6 +14,10 @@ torch.set_num_threads(1)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection walks through all that the frameworks import
 
 
 @pytest.fixture(autouse=True)

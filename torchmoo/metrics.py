@@ -22,7 +22,7 @@ def criticality(
     equalities: Function | None = None,
     vectorized: bool = False,
 ) -> Tensor:
-    """The least norm in the hull of the gradients at each point: 0 where it is Pareto critical.
+    """The least norm in the convex hull of the gradients: 0 at a Pareto critical point.
 
     With bounds or constraints, it is the length of the steepest descent step of size 1 that
     keeps to the bounds and the linearised constraints and equalities. It is also 0 where a point

@@ -40,7 +40,10 @@ class Problem:
 
 
 def example1(seed: int = 0) -> Problem:
-    """The paper's convex example: fᵢ(x) = log Σⱼ exp(aᵢⱼᵀx − bᵢⱼ), with a and b in [−1, 1]."""
+    """The paper's convex example: three objectives of 20 variables.
+
+    fᵢ(x) = log Σⱼ exp(aᵢⱼᵀx − bᵢⱼ), with a and b drawn from [−1, 1].
+    """
     A, b = (part.flatten(0, 1) for part in _example1_coefficients(seed))
 
     def f(x: Tensor) -> Tensor:
@@ -51,7 +54,7 @@ def example1(seed: int = 0) -> Problem:
 
 
 def example2() -> Problem:
-    """The paper's nonconvex example, from Witting. Its Pareto set is the line x₁ + x₂ = 0."""
+    """The paper's nonconvex example, from Witting. Its Pareto set is the whole line x₁ = −x₂."""
 
     def f(x: Tensor) -> Tensor:
         total, difference = x[..., 0] + x[..., 1], x[..., 0] - x[..., 1]

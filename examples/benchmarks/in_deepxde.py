@@ -118,7 +118,8 @@ def run(problem, way, seed, steps):
         callbacks = [Balance()] * (way == "Balance")
         model.train(iterations=round(share * steps), callbacks=callbacks, verbose=0)
         errors.append(float(error()))
-    dde.optimizers.set_LBFGS_options(maxiter=max(1, steps * LBFGS_STEPS // ADAM_STEPS))
+    dde.optimizers.set_LBFGS_options(maxiter=(most := max(1, steps * LBFGS_STEPS // ADAM_STEPS)))
+    dde.optimizers.LBFGS_options["iter_per_step"] = min(most, LBFGS_STEPS)  # it is not set above
     model.compile("L-BFGS", **options)
     model.train(verbose=0)
     return {"Adam": statistics.median(errors), "L-BFGS": float(error())}

@@ -9,8 +9,7 @@ from torch import nn
 
 import torchmoo
 from tests.balance.loops import Loop, loop, quiet, uneven
-from tests.optim.test_checkpoint import saved_and_loaded
-from tests.optim.toys import Net, assert_same
+from tests.optim.toys import Net, assert_same, saved_and_loaded
 
 pytestmark = quiet
 

@@ -13,8 +13,7 @@ from torch import nn
 
 import torchmoo
 from tests.balance.loops import Loop, both, loop, quiet, twins, uneven
-from tests.optim.test_checkpoint import saved_and_loaded
-from tests.optim.toys import Net, assert_same, flat
+from tests.optim.toys import Net, assert_same, flat, saved_and_loaded
 from torchmoo._balance.limits import OptimizerTraits
 from torchmoo._balance.state import BalanceState
 from torchmoo._checkpoint.current import balancer_text, read_balancer

@@ -11,8 +11,16 @@ from torch import nn
 import torchmoo
 from tests.balance.loops import both, loop, quiet, twins, uneven
 from tests.host_reads import HostReads
-from tests.optim.test_checkpoint import saved_and_loaded
-from tests.optim.toys import OPTIMIZERS, Net, assert_same, flat, flat_grad, jacobian, train
+from tests.optim.toys import (
+    OPTIMIZERS,
+    Net,
+    assert_same,
+    flat,
+    flat_grad,
+    jacobian,
+    saved_and_loaded,
+    train,
+)
 
 pytestmark = quiet
 ENDS = torch.tensor([[1.0, 0.0], [-1.0, 0.0]], dtype=torch.float64)

@@ -12,8 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchmoo
 from tests.balance.loops import Loop, both, loop, quiet, twins, uneven
 from tests.host_reads import HostReads
-from tests.optim.test_checkpoint import saved_and_loaded
-from tests.optim.toys import Net, assert_same, flat
+from tests.optim.toys import Net, assert_same, flat, saved_and_loaded
 
 pytestmark = quiet
 

@@ -1,5 +1,4 @@
 import copy
-import io
 import pickle
 
 import numpy as np
@@ -7,7 +6,7 @@ import pytest
 import torch
 
 import torchmoo
-from tests.optim.toys import OPTIMIZERS, Net, each, flat, losses, snapshot, train
+from tests.optim.toys import OPTIMIZERS, Net, each, flat, losses, saved_and_loaded, snapshot, train
 from tests.paths import ROOT
 
 CASES = [(name, {}) for name in OPTIMIZERS] + [
@@ -19,13 +18,6 @@ CASES = [(name, {}) for name in OPTIMIZERS] + [
     ("adam", {"weight_decay": 0.1, "betas": (0.5, 0.9), "preference": torch.arange(1.0, 6)}),
     ("adam_tracked", {"normalize": "loss"}),
 ]
-
-
-def saved_and_loaded(value):
-    file = io.BytesIO()
-    torch.save(value, file)
-    file.seek(0)
-    return torch.load(file, weights_only=True)
 
 
 @pytest.mark.parametrize(("name", "options"), CASES)

@@ -1,7 +1,7 @@
 import math
 import re
+import runpy
 import struct
-import subprocess
 import sys
 
 import pytest
@@ -42,9 +42,13 @@ def test_the_quick_start_learns_both_targets():
 @pytest.mark.parametrize(
     "command", ["examples/multimnist.py", "examples/pinn.py", "-m examples.vae"]
 )
-def test_the_commands_of_earlier_readmes_still_run(command):
-    usage = subprocess.check_output([sys.executable, *command.split(), "--help"], cwd=ROOT)
-    assert usage.startswith(b"usage:")
+def test_the_commands_of_earlier_readmes_still_run(command, monkeypatch, capsys):
+    monkeypatch.chdir(ROOT)
+    monkeypatch.setattr(sys, "argv", [command, "--help"])
+    run = runpy.run_module if command.startswith("-m ") else runpy.run_path
+    with pytest.raises(SystemExit, match="0"):
+        run(command.removeprefix("-m "), run_name="__main__")
+    assert capsys.readouterr().out.startswith("usage:")
 
 
 def test_no_sample_digit_is_in_both_training_and_test(sample):
@@ -77,14 +81,16 @@ def test_accg_learns_both_digits(tmp_path, capsys):
     assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_the_demo_shows_what_unequal_units_do_to_a_sum(tmp_path, capsys):
+def test_the_demo_shows_what_unequal_units_do_to_a_sum(tmp_path, capsys, monkeypatch):
+    compared = {key: multimnist.COMPARED[key] for key in ("accg-noq", "adam-accg", "sum-adam")}
+    monkeypatch.setattr(multimnist, "COMPARED", compared)  # the next test has them all, briefly
     multimnist.main(["--epochs", "2", "--pairs", "24000", "--figure", str(tmp_path / "demo.png")])
     printed, bars = capsys.readouterr()
     assert not bars  # this is no terminal
     rows = re.findall(r"^(\S.*?)((?: +[\d.]+%){4})$", printed, re.MULTILINE)
     table = {name: [float(score) for score in row.replace("%", "").split()] for name, row in rows}
     assert set(multimnist.COMPARED.values()) - table.keys() <= {"AccGNoQ"}  # it may diverge
-    assert min(map(float, re.search(r"^AccGNoQ.* (\S+)% +(\S+)%$", printed, re.M).groups())) > 10
+    assert min(map(float, re.search(r"^AccGNoQ.* (\S+)% +(\S+)%$", printed, re.M).groups())) > 70
     assert table["AdamAccG"][0] == pytest.approx(table["AdamAccG"][2], abs=3)
     assert table["AdamAccG"][0] > table["Adam on the sum"][0] + 10
     assert (tmp_path / "demo.png").exists()
@@ -95,7 +101,8 @@ def test_the_demo_goes_on_after_a_run_that_diverges(tmp_path, capsys):
     multimnist.main(options.split())
     printed = capsys.readouterr().out
     assert re.search(r"^AccGNoQ +diverges +[\d.]+% +[\d.]+%$", printed, re.MULTILINE)
-    assert "Adam on the sum" in printed
+    for name in multimnist.COMPARED.values():
+        assert re.search(rf"^{name} .* [\d.]+% +[\d.]+%$", printed, re.MULTILINE)
 
 
 def test_the_demo_shows_a_trade_off_that_is_kept(capsys):

@@ -121,7 +121,7 @@ def language_trainer(folder, kind=balancer_trainer.TwoLossTrainer, given=None, *
 
 
 def test_the_trainers_own_optimizer_is_balanced_logged_and_resumed(tmp_path):
-    settings = {"save_strategy": "steps", "save_steps": 6, "gradient_checkpointing": True}
+    settings = {"save_strategy": "steps", "save_steps": 6, "activation_checkpointing": True}
     (whole := language_trainer(tmp_path, **settings)).train()
     resumed = language_trainer(tmp_path, **settings)
     resumed.train(resume_from_checkpoint=str(tmp_path / "checkpoint-6"))

@@ -13,7 +13,6 @@ from torch.utils.checkpoint import checkpoint
 import torchmoo
 from tests.host_reads import HostReads
 from tests.optim import toys
-from tests.optim.test_checkpoint import saved_and_loaded
 from tests.optim.test_models import TRUNKS
 from tests.optim.toys import (
     MEASURING,
@@ -29,6 +28,7 @@ from tests.optim.toys import (
     jacobian,
     losses,
     route,
+    saved_and_loaded,
     snapshot,
     train,
     twins,

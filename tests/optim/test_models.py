@@ -4,6 +4,7 @@ import copy
 
 import pytest
 import torch
+import torch._functorch.config
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 
@@ -205,20 +206,25 @@ def test_inductor_with_a_smaller_last_batch_and_backtracking():
     torch.testing.assert_close(pairs[0][0].state_dict(), pairs[1][0].state_dict())
 
 
+def donate_buffers():
+    """As torch does by default. The next optimizer that repeats passes turns it off again."""
+    torch._functorch.config.donated_buffer = True
+
+
 @pytest.mark.parametrize("make", [torchmoo.AccG, torchmoo.AdamAccG])
-def test_a_model_compiled_for_one_backward_pass_gives_each_task_its_gradient(make, monkeypatch):
+def test_a_model_compiled_for_one_backward_pass_gives_each_task_its_gradient(make):
     torch.compiler.reset()
     trunk = nn.Sequential(nn.Linear(4, 6), nn.LayerNorm(6), nn.Tanh(), nn.Linear(6, 6))
     (model, optimizer), (eager, twin) = twins(make, Net(2, trunk), lr=0.1)
     model.trunk = torch.compile(model.trunk)
-    monkeypatch.setattr("torch._functorch.config.donated_buffer", True)
+    donate_buffers()
     sum(losses(model, 0)).backward()
     model.zero_grad()
     torch.testing.assert_close(flat(train(model, optimizer, 3)), flat(train(eager, twin, 3)))
 
 
-def test_an_optimizer_that_makes_one_pass_leaves_torchs_settings_alone(monkeypatch):
-    monkeypatch.setattr("torch._functorch.config.donated_buffer", True)
+def test_an_optimizer_that_makes_one_pass_leaves_torchs_settings_alone():
+    donate_buffers()
     model = Net(2)
     optimizer = copy.deepcopy(torchmoo.AdamAccG(model.parameters(), goals="all"))
     optimizer.load_state_dict(optimizer.state_dict())

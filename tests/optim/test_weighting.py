@@ -9,7 +9,6 @@ from torchjd import aggregation
 
 import torchmoo
 from tests import oracle
-from tests.optim.test_checkpoint import saved_and_loaded
 from tests.optim.toys import (
     Net,
     assert_same,
@@ -20,6 +19,7 @@ from tests.optim.toys import (
     jacobian,
     losses,
     path,
+    saved_and_loaded,
     snapshot,
     train,
     twins,

@@ -1,6 +1,7 @@
 """Small models and loops that the optimizer tests share."""
 
 import copy
+import io
 from functools import partial
 
 import numpy as np
@@ -154,3 +155,10 @@ def flat_grad(model):
 def route(optimizer):
     (name,) = (key.removeprefix("route/") for key in optimizer.stats() if key.startswith("route/"))
     return name
+
+
+def saved_and_loaded(value):
+    file = io.BytesIO()
+    torch.save(value, file)
+    file.seek(0)
+    return torch.load(file, weights_only=True)

@@ -132,14 +132,12 @@ class TaskGraph:
         try:
             with torch.enable_grad(), buffers_restored():
                 gradient = self.gradient({task: 1.0}, create=True)
-                slopes = [slope for slope in gradient.values() if slope.requires_grad]
+                parts = [part for part in gradient.values() if part.requires_grad]
                 # Uneven, since a loss may well be flat along (1, …, 1).
-                probes = [
-                    torch.ones_like(s).flatten().cumsum(0).cos().view(s.shape) for s in slopes
-                ]
+                probes = [torch.ones_like(s).flatten().cumsum(0).cos().view(s.shape) for s in parts]
                 leaves = [self._leaves[index] for index in self.reach]
                 bends = torch.autograd.grad(
-                    slopes, leaves, probes, retain_graph=True, allow_unused=True
+                    parts, leaves, probes, retain_graph=True, allow_unused=True
                 )
         except RuntimeError:  # there is no second derivative
             return False

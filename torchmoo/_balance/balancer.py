@@ -32,7 +32,7 @@ class Balancer:
     """LossWeighting the losses for any torch optimizer, at one backward pass a step.
 
     Goals are balanced, a limit is held, and every other loss keeps its weight. The optimizer stays
-    your own, and its `state_dict` also carries the balancer's state.
+    your own, and its `state_dict` also carries the balancer's state. It can have only one balancer.
 
     Args:
         optimizer: any without a line search. A framework's wrapper around it will do.

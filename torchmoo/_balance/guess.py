@@ -1,7 +1,8 @@
 """Without `goals`: a cautious guess, from the losses' values alone, at what the user means.
 
-It is ours. A boundary loss and a KL to the start can look alike, so it will sometimes be wrong.
-The remedy is `goals`, and not a further sign.
+It is ours. A loss that seems to be in small units gets a lift: a factor that raises it. Losses that
+do not conflict become goals. A boundary loss and a KL to the start can look alike, so the guess
+will sometimes be wrong. The remedy is `goals`, and not a further special case.
 """
 
 from dataclasses import dataclass, field

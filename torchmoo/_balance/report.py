@@ -29,6 +29,14 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Report:
+    """What `report()` returns. Print it, or show it in a notebook.
+
+    Attributes:
+        steps: taken so far.
+        rows: for each loss its `role`, `first` and present `mean`, `coefficient` and `share`.
+        findings: signs of trouble, each a sentence with a remedy.
+    """
+
     steps: int
     rows: dict[Task, Row]
     findings: list[str]

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from torchmoo._optim.base import MultiTaskOptimizer
 
 Number = TypeVar("Number", float, Array)
-_DEFAULT_SHRINK = 0.5
+_DEFAULT_SHRINK = 0.5  # the usual choice, which loses at most half of the best step size
 _SMALLEST = 1e-12  # of the step size; a smooth loss would have passed by then
 
 

@@ -147,7 +147,7 @@ class MultiTaskOptimizer(Optimizer):
     @internals.never_compiled
     @keeping_modes
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Apply `.grad`.
+        """Update the parameters along `.grad`. Without gradients it does nothing.
 
         Args:
             closure: a function that returns the losses, or makes the gradients itself.
@@ -207,7 +207,7 @@ class MultiTaskOptimizer(Optimizer):
 
     @contextmanager
     def iterate(self) -> Iterator[None]:
-        """Inside, the parameters hold the paper's iterate x in place of the look-ahead point y."""
+        """A context in which the parameters hold the iterate x, and not the look-ahead point y."""
         run, nested, draft = self._run, self._run.showing_iterate, self._draft()
         space, lead = (
             draft.space,
@@ -224,7 +224,7 @@ class MultiTaskOptimizer(Optimizer):
 
     @contextmanager
     def no_sync(self) -> Iterator[None]:
-        """Inside, `backward` only gathers: it neither talks to other ranks nor chooses weights.
+        """A context in which `backward` only adds up: it needs no all-reduce and no weights.
 
         Use it for every call of a step but the last. `combine` goes with DDP's own `no_sync`.
         """

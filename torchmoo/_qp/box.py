@@ -18,7 +18,7 @@ from torchmoo._qp.scaling import Array
 from torchmoo._qp.simplex import solve_gram
 
 _RIDGE = 1e-13  # spares the QP an eigendecomposition where rows outnumber free coordinates
-_GAP = 1e-13
+_GAP = 1e-13  # a relative rise of the dual that is only rounding
 _PROXIMITY = 1e-10  # for equalities that are redundant, or have no free coordinate
 _SPARE_ROWS = 16  # in a working set, beyond those with weight; so few cost no more than one
 _MOST_WORKING_SETS = 100  # each raises the dual, so only rounding could need more

@@ -12,7 +12,7 @@ from scipy.optimize import nnls
 from torchmoo._qp.scaling import Array, ScaledQP
 
 _EPS = float(np.finfo(np.float64).eps)
-_GUESS_RIDGE = 1e-10
+_GUESS_RIDGE = 1e-10  # lets a singular H be factorised; the active-set steps remove its error
 
 
 def semidefinite(H: Array, tolerance: float) -> Array:

@@ -12,12 +12,12 @@ from torchmoo._qp.faces import face_of, minimiser_on
 from torchmoo._qp.scaling import Array
 
 _WIDEST_RANGE = 1e8  # of the diagonal
-_TOLERANCE = 1e-13
+_TOLERANCE = 1e-13  # of the optimality conditions: a few hundred roundings
 _MOST_PIVOTS = 10  # about four are usual; block pivoting can cycle, and ties make it
 
 
 def solve_quickly(Q: Array, p: Array) -> Array | None:
-    """The minimiser, or None if the input is doubtful or the answer cannot be verified."""
+    """The minimiser, or None if the input is unusual or the answer cannot be verified."""
     diagonal, costs = Q.diagonal(), p.tolist()
     entries = diagonal.tolist()
     unit, least = min(entries), min(costs)
@@ -38,7 +38,7 @@ def solve_quickly(Q: Array, p: Array) -> Array | None:
 
 
 def solve_by_pivoting(Q: Array, p: Array) -> Array:
-    """The minimisers of a symmetric batch, with rows of NaN for the problems that are doubtful.
+    """The minimisers of a symmetric batch, with rows of NaN for the problems that it cannot solve.
 
     It is block principal pivoting (Júdice and Pires, 1994): solve on a face, drop all tasks with
     negative weight, take in all that want weight, and repeat until the face stays.
@@ -80,7 +80,7 @@ def _first_face(diagonal: Array, p: Array) -> NDArray[np.bool_]:
 
 
 def solve_pairs(Q: Array, p: Array, rounding: float) -> Array | None:
-    """The closed form for two tasks, or None if the input is doubtful."""
+    """The closed form for two tasks, or None if the input is unusual."""
     diagonal, cross = Q.diagonal(0, -2, -1), (Q[..., 0, 1:] + Q[..., 1, :1]) / 2
     with np.errstate(all="ignore"):
         # These sum to the curvature. Where there is none, and p is even, any θ is as good.

@@ -31,9 +31,9 @@ def bundle_descent(
     factors, _ = constraint_rows(G, normals, values[:, m:end], FIRMNESS)
     factors = np.where(factors > 0, factors, 1 / FEASIBLE)  # flat here, as a hinge is
 
-    def rows_of(runs: NDArray[np.intp], at: Array, slopes: Array) -> tuple[Array, Array]:
+    def rows_of(runs: NDArray[np.intp], at: Array, rows: Array) -> tuple[Array, Array]:
         mixed = (mix[runs] @ at[:, :m, None])[:, :, 0] - targets[runs]
-        gradients = mix[runs] @ slopes[:, :m], factors[runs, :, None] * slopes[:, m:end]
+        gradients = mix[runs] @ rows[:, :m], factors[runs, :, None] * rows[:, m:end]
         return np.hstack([mixed, factors[runs] * at[:, m:end]]), np.hstack(gradients)
 
     runs, size, promised, theta = np.arange(batch), np.ones((batch, 1)), np.zeros(batch), None
@@ -50,8 +50,8 @@ def bundle_descent(
         theta, move = solve_in_box(subproblem, theta)
         promised[runs] = -model.levels(move).max(1)
         trial = descent.points(x[runs] + np.nan_to_num(move) * scale[runs], size[runs], attempts=3)
-        at, slopes = descent.linearised(trial.x, scale[runs], values[runs])
-        levels, G = rows_of(runs, at, slopes)
+        at, tangents = descent.linearised(trial.x, scale[runs], values[runs])
+        levels, G = rows_of(runs, at, tangents)
         heights, move = levels - base[:, count:], (trial.x - x[runs]) / scale[runs]
         is_better = (heights.max(1) < 0) & descent.is_feasible(trial)
 
@@ -63,7 +63,7 @@ def bundle_descent(
         size[runs, 0] *= np.where(is_better, _GROWTH, _SHRINKAGE)
         moved = runs[is_better]
         cut_levels[moved] += (cuts[moved] @ move[is_better, :, None])[:, :, 0]
-        x[moved], values[moved], jacobian[moved] = (a[is_better] for a in (trial.x, at, slopes))
+        x[moved], values[moved], jacobian[moved] = (a[is_better] for a in (trial.x, at, tangents))
 
         if not (is_open := promised[runs] > _SETTLED).any():
             break

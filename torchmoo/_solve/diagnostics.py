@@ -1,4 +1,4 @@
-"""Why a front should not be trusted. All is measured in the units that the search has learnt."""
+"""Why a front should not be trusted."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from torchmoo._autodiff.vectors import Array
 from torchmoo._solve.front_search import FrontSearch
 from torchmoo._solve.target_descent import Points, TargetDescent
 
-_FEW = 5
+_FEW = 5  # distinct points, which are no front
 
 
 def diagnose(
@@ -15,7 +15,7 @@ def diagnose(
     verdicts, far = search.verdicts, search.unfinished
     eps = descent.problem.eps
     distinct = min(_distinct(a, eps) for a in (population.x, population.values[:, : descent.m]))
-    if "unbounded" in verdicts and search.has_sunk(front):
+    if "unbounded" in verdicts and search.has_run_off(front):
         return (
             f"the points have run off to |x| = {abs(front.x).max():.1e}. The objectives probably "
             "have no lower bound: give bounds or constraints."

@@ -18,8 +18,9 @@ from torchmoo._solve.target_descent import HUGE, Points, TargetDescent, join
 
 TRACE = 1e-6  # keeps an end off the weakly optimal points beside it
 NEGLIGIBLE = 1e-3  # of the front's extent
-_FAINTER = 1e-3
-_MOVED, _LEAP = 0.02, 0.8  # of the front's extent
+_FAINTER = 1e-3  # from one trace to the next; after three, float64 could not resolve it
+_MOVED = 0.02  # of the front's extent; a real end moves less as the trace fades
+_JUMP = 0.8  # of the extent. An end that stops after that is "far": rounding may have stopped it
 _OUTWARD = 0.01  # of the way from the starts: too short a step to reach another basin
 
 Verdict: TypeAlias = Literal["settled", "far", "open", "unbounded", "moving"]
@@ -72,7 +73,7 @@ def _follow(
     def motion(since: Points) -> float:
         return float((abs(end.values - since.values)[0, :m] / extent()).max())
 
-    steps, leapt, no_caps = STEPS, False, np.full(m, np.inf)
+    steps, jumped, no_caps = STEPS, False, np.full(m, np.inf)
     first_trace = max(TRACE, 1e4 * descent.problem.eps)
     for trace in first_trace * _FAINTER ** np.arange(3):
         weights, first = (trace + np.eye(m)[column]) / extent(), end
@@ -86,6 +87,6 @@ def _follow(
                 break
             steps *= 1 + (used >= steps)
         if motion(first) < _MOVED and (is_closed or trace < first_trace):
-            return end, "far" if leapt else "settled"
-        leapt = trace < first_trace and motion(first) > _LEAP and not is_closed
+            return end, "far" if jumped else "settled"
+        jumped = trace < first_trace and motion(first) > _JUMP and not is_closed
     return end, "settled" if is_closed else "open"

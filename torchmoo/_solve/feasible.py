@@ -6,7 +6,8 @@ from torchmoo._autodiff.vectors import Array
 from torchmoo._solve.region import no_feasible_point
 from torchmoo._solve.target_descent import Points, TargetDescent, join
 
-_STEPS = 100
+_STEPS = 100  # of descent on the constraints, before the random search takes over
+# The random search, sized to find the small feasible regions of the MW test problems.
 _ROUNDS, _GENERATIONS, _PARENTS, _MUTANTS = 6, 15, 20, 300
 
 

@@ -23,13 +23,21 @@ ByObjective: TypeAlias = Mapping[str, float] | Mapping[int, float] | Sequence[fl
 
 @dataclass(frozen=True)
 class Front:
-    """Non-dominated points, in order of the first objective."""
+    """What `pareto_front` returns: non-dominated points, in order of the first objective.
+
+    Attributes:
+        x: the points, of shape `(points, n)`.
+        values: their objectives, of shape `(points, m)`, with the signs that `f` gave them.
+        criticality: as `metrics.criticality` gives it. At a kink it is above 0 even at an optimum.
+        names: of the columns of `values`, if `f` returns a dict.
+        maximized: the columns in which more is better.
+    """
 
     x: Tensor
     values: Tensor
-    criticality: Tensor  # as `metrics.criticality` gives it
-    names: tuple[str, ...] | None = None  # of the columns of `values`, if f returns a dict
-    maximized: tuple[int, ...] = ()  # the columns in which more is better
+    criticality: Tensor
+    names: tuple[str, ...] | None = None
+    maximized: tuple[int, ...] = ()
     _problem: ClassVar[SmoothProblem | None] = None  # set on the instance, and no part of its data
 
     def __getstate__(self) -> dict[str, Any]:
@@ -41,7 +49,8 @@ class Front:
         """One point and its values: the knee, unless limits or weights say otherwise.
 
         Each objective counts in units of its range. The knee is the point with the least sum of
-        them. A front that does not bulge has none, and gives the point with the least worst.
+        them. A front that does not bulge has none, and gives the point whose worst objective is
+        least.
 
         Args:
             limits: the worst that some objectives may be, by name or position. The choice is

@@ -1,4 +1,9 @@
-"""Our heuristic for covering a front: propose many points, descend from the promising ones."""
+"""Our heuristic for covering a front: propose many points, and descend from the promising ones.
+
+The search has three phases, `first_front`, `grow` and `polish`. A proposal is a batch of points,
+each with a mix and a target that say what `TargetDescent` is to lower. Survivors are chosen by
+hypervolume, as in SMS-EMOA (Beume et al., 2007).
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -17,24 +22,27 @@ from torchmoo._solve.feasible import feasible_starts, mutated
 from torchmoo._solve.subset import best_subset, corners_of, is_better, unit_scaled
 from torchmoo._solve.target_descent import Points, TargetDescent, join
 
-_BOLDNESS = (1.0,) * 6 + (0.5, 0.5, 0.25, 0.25, 0.1, 0.1, 0.1)  # of each round
-_END_STEPS = 3000  # the budget of each end
-_LANDING_STEPS, _ROUND_STEPS = 35, 8
-_MARGIN = 0.05  # how far past the worst known values the search may go
+# The new points in each round, as a share of the population. Among fewer newcomers the choice of
+# the best is more exact, so late rounds have few.
+_NEWCOMERS = (1.0,) * 6 + (0.5, 0.5, 0.25, 0.25, 0.1, 0.1, 0.1)
+# Budgets of steps. A start has far to go, a proposal is near the front, and an end may lie at the
+# far end of a flat valley.
+_FIRST_STEPS, _ROUND_STEPS, _END_STEPS, _BUNDLE_STEPS = 35, 8, 3000, 200
+_MARGIN = 0.05  # how far past the worst known values an open front may go
+_SPANNED = 0.1  # of an open end's fall; if the starts leave less, they say how far the user cares
 _MUTANTS = 6  # for each point of the population; they cost no gradient
-_FAR = 1e6  # times an objective's size at the starts
+_FAR = 1e6  # times an objective's size at the starts, beyond which it may have run off
 _LEAST_SIZE = 1e-3  # of a new point's steps; its parents' may have shrunk at a kink
-_LEAP = 0.02  # of the front's extent, by which a quarter of the points are beaten
-_FIRST = 200  # points, which show that
+_NEW_BASIN = 0.02  # of the front's extent, by which a quarter of the points are then beaten
+_COMPARED = 200  # points at most, where each is compared with every other
 _SAMPLE = 5  # points, at which the variables' scales are learnt
-_TILT = 0.01
+_TILT = 0.01  # of the other objectives in each, as in the augmented Chebyshev scalarization
 _KINK_TRACE = 1e-4  # at a kink any small trace finds the end, and a fainter one costs digits
-_BUNDLE_STEPS = 200
 _UNFINISHED = 2e-4  # of the front's extent, which one more step still promised
 
 
 class FrontSearch:
-    """Keeps ``count`` points. A proposal is points, with the mix and the target of each."""
+    """Keeps a population of ``count`` points."""
 
     _polish_steps: tuple[int, ...] = 30, 60
 
@@ -44,14 +52,14 @@ class FrontSearch:
         self._is_closed = descent.problem.box.is_closed
         # Rounds without bounds or constraints cost far less, and many objectives need more.
         multiple = 2.5 if descent.problem.is_free else 2 if self._m > 3 else 1
-        self.rounds = max(1, round(len(_BOLDNESS) * effort * multiple))
+        self.rounds = max(1, round(len(_NEWCOMERS) * effort * multiple))
         self.verdicts: list[Verdict] = []  # on each objective's end
         self.unfinished = 0  # points that the polish left far from critical
         # A front without an end is cut where it is past both of these.
         self._worst, self._floor = np.full(self._m, np.inf), np.full(self._m, -np.inf)
 
-    def land(self, starts: Points, jacobian: Array) -> Points:
-        """A first front, from the starts, lopsided weighted sums for the ends, and random ones."""
+    def first_front(self, starts: Points, jacobian: Array) -> Points:
+        """Descend from the starts, follow each end, and cut the front where it has none."""
         m, descent = self._m, self._descent
         # Until the front's extent is known, an objective's unit is its change over the region.
         reach = descent.scales.plain + (not self._is_closed) * abs(starts.x).mean(0)
@@ -61,12 +69,14 @@ class FrontSearch:
         self._far = _FAR * (abs(starts.values[:, :m]).max(0) + self._unit)
         self._learn_scales(starts)
         starts = feasible_starts(descent, starts, self._random, self._effort)
-        landed = self._descend_from(starts)
-        front = self._eligible(join(landed, starts))
+        descended = self._descend_from(starts)
+        front = self._eligible(join(descended, starts))
         ends = self._follow_ends(front, starts)
         if set(self.verdicts) != {"settled"} and not self._is_closed:
-            known = self._eligible(join(landed.take(range(len(starts.x))), starts))
-            if self._is_far(join(front, ends)).any():  # which dwarfed the other ends
+            known = self._eligible(join(descended.take(range(len(starts.x))), starts))
+            if self._is_far(
+                join(front, ends)
+            ).any():  # so the other ends were followed in huge units
                 descent.scales.unit = first_unit
                 ends = self._follow_ends(known, starts)
             self._cut_open_ends(front, ends, known.values[:, :m])
@@ -78,7 +88,7 @@ class FrontSearch:
         sums = self._sums(starts, np.concatenate([TRACE + np.eye(self._m), shares]))
         front, mix, targets = _merged([(starts, *self._own_targets(starts)), sums])
         for _ in range(2):  # the second run starts without momentum
-            front = self._descent(front, mix, targets, _LANDING_STEPS)
+            front = self._descent(front, mix, targets, _FIRST_STEPS)
         return front
 
     def _follow_ends(self, front: Points, starts: Points) -> Points:
@@ -94,14 +104,14 @@ class FrontSearch:
         return np.asarray((abs(points.values[:, : self._m]) > self._far).any(1) & ~self._is_closed)
 
     def grow(self, front: Points, advance: Callable[[int], object]) -> Points:
-        """After a leap, the rounds start over. ``advance`` hears how many more are done."""
+        """In a new basin, the rounds start over. ``advance`` hears how many more are done."""
         done, spare = 0, 2 * self.rounds
         while done < self.rounds:
             if done in (0, self.rounds // 3):
                 self._learn_scales(front)
-            boldness = _BOLDNESS[done * len(_BOLDNESS) // self.rounds]
-            before, front = front, self._round(front, boldness)
-            repeated = min(done + 1, spare) if self._has_leapt(before, front) else 0
+            newcomers = _NEWCOMERS[done * len(_NEWCOMERS) // self.rounds]
+            before, front = front, self._round(front, newcomers)
+            repeated = min(done + 1, spare) if self._is_new_basin(before, front) else 0
             done, spare = done + 1 - repeated, spare - repeated
             advance(1 - repeated)
         return front
@@ -128,7 +138,7 @@ class FrontSearch:
         values = front.values[:, : self._m], starts.values[:, : self._m]
         return front if len(starts.x) < 2 or is_better(*values) else starts
 
-    def has_sunk(self, front: Points) -> bool:
+    def has_run_off(self, front: Points) -> bool:
         return not self._is_closed and bool((front.values[:, : self._m] < -self._far).any())
 
     @property
@@ -138,12 +148,9 @@ class FrontSearch:
     def _learn_scales(self, points: Points) -> None:
         self._descent.scales.learn(self._random.permutation(points.x)[:_SAMPLE], self._random)
 
-    def _round(self, front: Points, boldness: float) -> Points:
-        """One round: into the gaps, past the ends, and in a box also to other basins.
-
-        Late rounds are less bold: among fewer newcomers, the choice of the best is more exact.
-        """
-        count = max(1, round(boldness * self._count))
+    def _round(self, front: Points, newcomers: float) -> Points:
+        """One round: into the gaps, past the ends, and in a box also to other basins."""
+        count = max(1, round(newcomers * self._count))
         proposals = [
             (front, *self._own_targets(front)),
             self._between_neighbours(front, 2 * count),
@@ -153,17 +160,17 @@ class FrontSearch:
             _, *sums = self._sums(front, TRACE + 1 - np.eye(self._m))
             proposals.append((front.take(corners_of(front.values[:, : self._m])), sums[0], sums[1]))
         if self._is_closed:
-            proposals.append(self._explorers(front, count))
+            proposals.append(self._mutants(front, count))
         start, mix, targets = _merged(proposals)
         descended = self._descent(start, mix, targets, _ROUND_STEPS)
         return self._best(join(descended, start), self._count)
 
-    def _has_leapt(self, before: Points, after: Points) -> bool:
-        """Whether explorers have found a better basin, so that there may be more."""
+    def _is_new_basin(self, before: Points, after: Points) -> bool:
+        """Whether mutants have reached a better basin, so that there may be more."""
         if not self._is_closed:
             return False
-        old, new = (points.values[:_FIRST, : self._m] / self._unit for points in (before, after))
-        return bool(np.quantile((old[:, None] - new).min(2).max(1), 0.75) > _LEAP)
+        old, new = (points.values[:_COMPARED, : self._m] / self._unit for points in (before, after))
+        return bool(np.quantile((old[:, None] - new).min(2).max(1), 0.75) > _NEW_BASIN)
 
     def _best(self, points: Points, count: int) -> Points:
         """Their extent becomes the objectives' unit."""
@@ -181,9 +188,8 @@ class FrontSearch:
         ties = TRACE * np.minimum(abs(values), self._unit) + self._descent.unearned(points)
         rows = np.flatnonzero((values - ties <= values.min(0)).any(1))
         gains = values[rows, None] - values
-        beats = ((gains + ties[rows, None]).min(2) >= 0) & (
-            (gains / self._unit).max(2) > NEGLIGIBLE
-        )
+        is_no_worse = (gains + ties[rows, None]).min(2) >= 0
+        beats = is_no_worse & ((gains / self._unit).max(2) > NEGLIGIBLE)
         return points.take(np.delete(np.arange(len(values)), rows[beats.any(1)]))
 
     def _cut_open_ends(self, front: Points, ends: Points, known: Array) -> None:
@@ -195,7 +201,7 @@ class FrontSearch:
             self._floor[verdicts == "unbounded"] = np.inf
             return
         values, fall = front.values[:, : self._m], known.max(0) - least
-        is_spanned = values[(values <= self._worst).all(1)].min(0) - least < 0.1 * fall
+        is_spanned = values[(values <= self._worst).all(1)].min(0) - least < _SPANNED * fall
         self._floor[verdicts == "open"] = (least + NEGLIGIBLE * fall)[verdicts == "open"]
         self._floor[is_spanned & (verdicts != "settled")] = np.inf
 
@@ -234,7 +240,7 @@ class FrontSearch:
         best = points.take((points.values[:, : self._m] @ weights.T).argmin(0))
         return best, weights[:, None, :].repeat(self._m, 1), np.zeros_like(weights)
 
-    def _explorers(self, front: Points, count: int) -> tuple[Points, Array, Array]:
+    def _mutants(self, front: Points, count: int) -> tuple[Points, Array, Array]:
         """Mutants of the front's points."""
         descent, m = self._descent, self._m
         drawn = self._random.integers(len(front.x), size=(2, _MUTANTS * self._count))
@@ -264,7 +270,7 @@ def neighbours(scaled: Array, random: np.random.Generator) -> tuple[Any, Any, Ar
     """Pairs of rows, and their distances. A spanning tree adds those across the widest gaps."""
     ranks = range(2, min(2 * scaled.shape[1] + 1, len(scaled)) + 1)  # the first is the point
     distances, nearest = KDTree(scaled).query(scaled, ranks)
-    some = random.permutation(len(scaled))[:200]
+    some = random.permutation(len(scaled))[:_COMPARED]
     tree = minimum_spanning_tree(cdist(scaled[some], scaled[some])).tocoo()
     first = np.concatenate([np.arange(len(scaled)).repeat(len(ranks)), some[tree.row]])
     second = np.concatenate([nearest.ravel(), some[tree.col]])

@@ -14,7 +14,7 @@ from torchmoo._optim.normalize import not_positive
 from torchmoo._qp import BoxProblem, solve_in_box
 from torchmoo._solve.function import like, on_host
 from torchmoo._solve.problem import SmoothProblem
-from torchmoo._solve.region import FEASIBLE, with_walls
+from torchmoo._solve.region import FEASIBLE, with_constraints
 
 
 @dataclass(frozen=True)
@@ -261,7 +261,7 @@ def _subproblem(
     at_x = (at_y.values[:, problem.m :] + _times(normals, runs.x - runs.y) + margin) / share
     low, high = (on_host(side - runs.x) / share for side in problem.box)
     free = BoxProblem(rows, np.zeros(rows.shape[:2]), u, size, low, high)
-    return with_walls(free, on_host(normals), on_host(at_x), problem.equalities)
+    return with_constraints(free, on_host(normals), on_host(at_x), problem.equalities)
 
 
 def _drift(runs: Runs, settings: Settings) -> Tensor:

@@ -19,6 +19,8 @@ from torchmoo._solve.region import Bounds, Box, read_starts
 from torchmoo._solve.sweep import Sweep
 from torchmoo._solve.target_descent import Points, TargetDescent
 
+_LEAST_POPULATION = 20  # gaps show between neighbours, so a few points are too few
+_MOST_DRAWS = 200  # random starts; more add little to the mutants
 _SWEEP_DRAWS = 3  # random starts, where each costs a solve of its own
 
 
@@ -39,9 +41,8 @@ def pareto_front(
 ) -> Front:
     """Find up to ``points`` well-spread points of the Pareto front of a smooth ``f``.
 
-    The search is local, but for random starts inside finite bounds. It is never worse than its
-    starts. It warns if the points are far from critical, have run off or have collapsed to a few,
-    or if an end is still moving.
+    The search is local, apart from random starts and mutations inside finite bounds. Its result is
+    never worse than its starts. It warns where the front should not be trusted.
 
     Args:
         f: maps a point ``(n,)`` to two or more values, with torch operations. A dict names them.
@@ -64,12 +65,12 @@ def pareto_front(
     check_ranges({"points": points, "effort": effort, "seed": seed}, SEARCH_RANGES)
     if isinstance(maximize, str) or not isinstance(maximize, Collection):
         raise TypeError(f"maximize must be a list of names or positions, such as [{maximize!r}].")
-    population = max(points, 20)  # gaps are found between neighbours, so a few are too few
+    population = max(points, _LEAST_POPULATION)
     x, box = read_starts("x0", x0, bounds)
     x = box.clamp(x)
     few = len(x) + round(effort * _SWEEP_DRAWS)
     if x0 is None or box.is_closed:
-        x = torch.cat([x, _drawn(box, x[0], min(population, 200), seed)])
+        x = torch.cat([x, _drawn(box, x[0], min(population, _MOST_DRAWS), seed)])
     functions = {"constraints": constraints, "equalities": equalities}
     problem = SmoothProblem(f, box, x, vectorized=vectorized, maximize=maximize, **functions)
     if problem.m < 2:
@@ -87,10 +88,10 @@ def pareto_front(
     with tqdm(total=search.rounds + 2, disable=not progress, unit="round") as bar:
         front = None
         if Sweep.may_suit(problem):
-            front = search.land(starts.take(rows[:few]), on_host(jacobian)[rows])
+            front = search.first_front(starts.take(rows[:few]), on_host(jacobian)[rows])
         if front is None or not Sweep.suits(problem, front):
             search = FrontSearch(descent, population, effort, seed)
-            front = search.land(starts.take(rows), on_host(jacobian)[rows])
+            front = search.first_front(starts.take(rows), on_host(jacobian)[rows])
         bar.update()
         grown = search.grow(front, bar.update)
         front = search.better_of(search.polish(grown, points), starts, points)

@@ -126,11 +126,11 @@ class SmoothProblem:
         if not is_flat.any():
             return
         shifts = like(np.random.default_rng(0).normal(size=(4, *x[:1].shape[1:])), x)
-        moved, slopes = self.values_and_jacobian(
+        moved, rows = self.values_and_jacobian(
             self.box.clamp(x[:1] + 1e-3 * (1 + x[:1].abs()) * shifts)
         )
         has_changed = ((moved - values[:1]).abs() > 0).sum(0) > 1
-        is_hidden = is_flat & (slopes == 0).all(2).all(0) & has_changed
+        is_hidden = is_flat & (rows == 0).all(2).all(0) & has_changed
         for column in is_hidden.nonzero()[:1, 0].tolist():
             raise _no_gradient(f"The {self.name_of(column)} changes with x, but it does")
 

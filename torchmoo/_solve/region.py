@@ -14,7 +14,7 @@ from torchmoo._solve.function import as_rows, like, on_host
 Bounds: TypeAlias = tuple[Tensor | ArrayLike, Tensor | ArrayLike]
 
 FEASIBLE = 1e-6  # the most that a constraint may exceed zero
-HARD = 1e4  # a constraint row this much longer than the objectives' is as good as a wall
+_HARD = 1e4  # a constraint's row that is this much longer than the objectives' hardly yields
 
 
 class Box(NamedTuple):
@@ -102,10 +102,12 @@ def constraint_rows(
     return factors * ~is_idle, -1e12 * longest * is_idle
 
 
-def with_walls(problem: BoxProblem, normals: Array, values: Array, equalities: int) -> BoxProblem:
+def with_constraints(
+    problem: BoxProblem, normals: Array, values: Array, equalities: int
+) -> BoxProblem:
     """Add values + normals·v ≤ 0, which yield only if they cannot be met; for the last, = 0."""
     if end := values.shape[1] - equalities:
-        factors, offsets = constraint_rows(problem.G, normals[:, :end], values[:, :end], HARD)
+        factors, offsets = constraint_rows(problem.G, normals[:, :end], values[:, :end], _HARD)
         problem = problem._replace(
             G=np.concatenate([problem.G, factors[:, :, None] * normals[:, :end]], axis=1),
             b=np.concatenate([problem.b, factors * values[:, :end] + offsets], axis=1),
@@ -117,7 +119,7 @@ def steepest_step(
     G: Array, size: Array, low: Array, high: Array, normals: Array, values: Array, equalities: int
 ) -> Array:
     problem = BoxProblem(G, np.zeros(G.shape[:2]), np.zeros_like(low), size, low, high)
-    return solve_in_box(with_walls(problem, normals, values, equalities))[1]
+    return solve_in_box(with_constraints(problem, normals, values, equalities))[1]
 
 
 def no_feasible_point(least: float) -> ValueError:

@@ -1,4 +1,4 @@
-"""Lower a weighted sum of the objectives from one start, with caps on some of them.
+"""Scalarization: lower a weighted sum of the objectives from one start, with caps on some.
 
 Caps make it the ε-constraint method. SciPy does the work: L-BFGS-B, or SLSQP with constraints.
 """

@@ -10,7 +10,8 @@ from torchmoo._autodiff.vectors import Array
 from torchmoo._solve.function import like, on_host
 from torchmoo._solve.problem import SmoothProblem
 
-_PROBES, _REFINEMENTS = 4, 6
+_PROBES = 4  # random directions, whose mean square is a fair curvature
+_REFINEMENTS = 6  # each may change a unit 30-fold or more, so they span about ten decades
 _REACH = 0.03  # of a probe, in units
 _ALIKE = 3.0  # units that are this near the usual are taken to be it
 
@@ -25,7 +26,7 @@ class Scales:
         self._least = is_bounded / self.plain**2  # no unit is wider than the box
         # For each objective and variable.
         self._curvatures = np.zeros((problem.m, len(widths)))
-        self._slopes = np.zeros_like(self._curvatures)
+        self._gradient_sizes = np.zeros_like(self._curvatures)
         self._shifts = np.tile(_REACH * self.plain / np.sqrt(len(widths)), (problem.m, 1))
         self.unit = np.ones(problem.m)  # of each objective
 
@@ -47,7 +48,7 @@ class Scales:
         """Probe around a few points. Each round of probes is in the units of the last."""
         m, n = self._curvatures.shape
         here = self._gradients(x)
-        self._slopes = np.median(abs(here), axis=0)
+        self._gradient_sizes = np.median(abs(here), axis=0)
         own = np.arange(m)
         for _ in range(_REFINEMENTS):
             shifts = self._shifts[:, None, None] * random.choice([-1, 1], (m, _PROBES, len(x), n))
@@ -63,7 +64,7 @@ class Scales:
                 break
 
     def _stiffness(self) -> Array:
-        stiffness: Array = self._curvatures + self._slopes**2 / self.unit[:, None]
+        stiffness: Array = self._curvatures + self._gradient_sizes**2 / self.unit[:, None]
         return stiffness
 
     def _gradients(self, x: Array) -> Array:

@@ -11,7 +11,7 @@ _REFERENCE = 1.1  # for values scaled to [0, 1]
 _MOST_OBJECTIVES_FOR_HYPERVOLUME = 3  # beyond that, it is estimated along rays
 _MOST_OBJECTIVES_TO_COMPARE = 4  # exactly
 _ONE_BY_ONE = 64  # the last points to go
-_RAYS, _MOST_POINTS_FOR_RAYS = 8192, 300
+_RAYS, _MOST_POINTS_FOR_RAYS = 8192, 300  # their product sets the memory and the time
 _LEAST_TRADE = 1e-4  # of a gain to its cost, in ranges; with two objectives, its square
 
 

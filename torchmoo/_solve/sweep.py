@@ -39,12 +39,12 @@ class Sweep(FrontSearch):
 
     def grow(self, front: Points, advance: Callable[[int], object]) -> Points:
         """From the ends alone, each round triples the points until there are enough."""
-        landed, front = front, front.take(np.unique(ends_of(front.values[:, : self._m])))
+        first, front = front, front.take(np.unique(ends_of(front.values[:, : self._m])))
         for _ in range(self.rounds):
             if 1 < len(front.x) < self._count:
                 front = self._filled(front, min(3 * len(front.x), self._count))
             advance(1)
-        return self._best(join(landed, front), self._count)
+        return self._best(join(first, front), self._count)
 
     def _filled(self, front: Points, count: int) -> Points:
         *pairs, widths = neighbours(unit_scaled(front.values[:, : self._m]), self._random)

@@ -1,10 +1,11 @@
 """`pareto_front`'s descent, our heuristic: AccG toward a target in objective space, for a batch.
 
 Each point lowers the largest of its rows, mix·f − target, so it ends where the diagonal through
-its target meets the front, whether that is convex or not. Constraints are further rows, as in
-the method of feasible directions: a point first becomes feasible, and then stays so. Equalities
-hold for each move to first order, and Newton's method does the rest. Unlike the paper's methods,
-it keeps only better points, and its steps may grow.
+its target meets the front, whether that is convex or not. That is the Pascoletti–Serafini
+scalarization. Constraints are further rows, as in the method of feasible directions: a point first
+becomes feasible, and then stays so. Equalities hold for each move to first order, and Newton's
+method does the rest. Unlike the paper's methods, it keeps only better points, and its steps may
+grow.
 """
 
 from typing import Any, NamedTuple
@@ -20,10 +21,10 @@ from torchmoo._solve.problem import SmoothProblem
 from torchmoo._solve.region import FEASIBLE, constraint_rows, steepest_step
 from torchmoo._solve.scales import Scales
 
-HUGE = 1e60
+HUGE = 1e60  # counts as infinite, so that products of a few values stay finite
 FIRMNESS = 3.0  # of a constraint's row: firmer ones near the boundary faster, in shorter steps
-_GROWTH, _LARGEST_SIZE = 1.5, 1e15
-_CRITICAL = 1e-9
+_GROWTH, _LARGEST_SIZE = 1.5, 1e15  # of the step size, which is 1 for the learnt curvature
+_CRITICAL = 1e-9  # a move this short, over its step size, is rounding
 _TOLERANCE_WORTH = 1e-4  # of the front's extent, at most
 
 
