@@ -5,7 +5,10 @@ import copy
 import pytest
 import torch
 import torch._functorch.config
+from functorch.compile import make_boxed_func, nop
 from torch import nn
+from torch._dynamo.backends.common import aot_autograd
+from torch._guards import TracingContext
 from torch.utils.checkpoint import checkpoint
 
 import torchmoo
@@ -211,12 +214,26 @@ def donate_buffers():
     torch._functorch.config.donated_buffer = True
 
 
+def overwriting(graph, inputs):
+    """A compiler of backward passes that spoils the donated buffers, as a fused kernel may."""
+    donated = TracingContext.get().fw_metadata.bw_donated_idxs or ()
+
+    def run(*arguments):
+        gradients = [part if part is None else part.clone() for part in graph(*arguments)]
+        for position in donated:
+            arguments[position].data.zero_()
+        return gradients
+
+    return make_boxed_func(run)
+
+
 @pytest.mark.parametrize("make", [torchmoo.AccG, torchmoo.AdamAccG])
 def test_a_model_compiled_for_one_backward_pass_gives_each_task_its_gradient(make):
     torch.compiler.reset()
     trunk = nn.Sequential(nn.Linear(4, 6), nn.LayerNorm(6), nn.Tanh(), nn.Linear(6, 6))
     (model, optimizer), (eager, twin) = twins(make, Net(2, trunk), lr=0.1)
-    model.trunk = torch.compile(model.trunk)
+    backend = aot_autograd(fw_compiler=nop, bw_compiler=overwriting)
+    model.trunk = torch.compile(model.trunk, backend=backend)
     donate_buffers()
     sum(losses(model, 0)).backward()
     model.zero_grad()

@@ -48,7 +48,7 @@ def bundle_descent(
         model = BoxProblem(np.hstack([cuts[runs], G]), b, np.zeros_like(low), size[runs], low, high)
         subproblem = model.with_equalities(jacobian[runs, end:], values[runs, end:])
         theta, move = solve_in_box(subproblem, theta)
-        promised[runs] = -model.levels(move).max(1)
+        before, promised[runs] = promised[runs], -model.levels(move).max(1)
         trial = descent.points(x[runs] + np.nan_to_num(move) * scale[runs], size[runs], attempts=3)
         at, tangents = descent.linearised(trial.x, scale[runs], values[runs])
         levels, G = rows_of(runs, at, tangents)
@@ -65,7 +65,8 @@ def bundle_descent(
         cut_levels[moved] += (cuts[moved] @ move[is_better, :, None])[:, :, 0]
         x[moved], values[moved], jacobian[moved] = (a[is_better] for a in (trial.x, at, tangents))
 
-        if not (is_open := promised[runs] > _SETTLED).any():
+        is_repeat = ~is_better & np.isclose(promised[runs], before, atol=0)  # rounding blocks it
+        if not (is_open := (promised[runs] > _SETTLED) & ~is_repeat).any():
             break
         runs, theta = runs[is_open], theta[is_open]
     return Points(x, values, points.size), promised

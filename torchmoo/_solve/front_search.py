@@ -38,13 +38,14 @@ _COMPARED = 200  # points at most, where each is compared with every other
 _SAMPLE = 5  # points, at which the variables' scales are learnt
 _TILT = 0.01  # of the other objectives in each, as in the augmented Chebyshev scalarization
 _KINK_TRACE = 1e-4  # at a kink any small trace finds the end, and a fainter one costs digits
+_POLISHED = 1e-4  # of the front's extent; a mean gain below it ends the descent
 _UNFINISHED = 2e-4  # of the front's extent, which one more step still promised
 
 
 class FrontSearch:
     """Keeps a population of ``count`` points."""
 
-    _polish_steps: tuple[int, ...] = 30, 60
+    _polish_steps: tuple[int, ...] = 30, 60, 120
 
     def __init__(self, descent: TargetDescent, count: int, effort: float, seed: int) -> None:
         self._descent, self._m, self._count, self._effort = descent, descent.m, count, effort
@@ -74,9 +75,7 @@ class FrontSearch:
         ends = self._follow_ends(front, starts)
         if set(self.verdicts) != {"settled"} and not self._is_closed:
             known = self._eligible(join(descended.take(range(len(starts.x))), starts))
-            if self._is_far(
-                join(front, ends)
-            ).any():  # so the other ends were followed in huge units
+            if "unbounded" in self.verdicts:  # so the other ends were followed in huge units
                 descent.scales.unit = first_unit
                 ends = self._follow_ends(known, starts)
             self._cut_open_ends(front, ends, known.values[:, :m])
@@ -120,7 +119,10 @@ class FrontSearch:
         """Descend as far as it goes, and keep ``count`` points."""
         polished = front
         for steps in self._polish_steps:
-            polished = self._descent(polished, *self._own_targets(polished), steps)
+            before = polished
+            polished = self._descent(before, *self._own_targets(before), steps)
+            if ((before.values - polished.values)[:, : self._m] / self._unit).mean() < _POLISHED:
+                break
         front = self._best(join(polished, front), count)
         ends, mix, targets = self._sums(front, _KINK_TRACE + np.eye(self._m))
         proposals = [(front, *self._own_targets(front)), (ends, mix / _KINK_TRACE, targets)]
@@ -184,6 +186,7 @@ class FrontSearch:
 
     def _without_weak_ends(self, points: Points) -> Points:
         """Drop an end that leads by rounding or by the constraints' tolerance, at a real cost."""
+        points = points.take(moocore.is_nondominated(points.values[:, : self._m]))
         values = points.values[:, : self._m]
         ties = TRACE * np.minimum(abs(values), self._unit) + self._descent.unearned(points)
         rows = np.flatnonzero((values - ties <= values.min(0)).any(1))

@@ -177,6 +177,8 @@ class SmoothProblem:
         values, rows = zip(
             *(function.with_jacobian(x) for function in self._functions), strict=True
         )
+        if len(rows) == 1 and not self.maximized:  # the usual case has nothing to arrange
+            return values[0], rows[0].contiguous()
         jacobian = self._arranged([part.mT for part in rows]).mT
         return self._arranged(values), jacobian.contiguous()
 
