@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # Only what is imported gets compiled. Keep it, or each process of a test compiles torch anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs
 
 demo: $(VENV)/.examples
 	@echo "Balancing wins: two digits, with one loss in the wrong units."
@@ -21,11 +21,16 @@ lint: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-# One stamp for each extra. qpth pins NumPy below 2 but runs on 2, so it comes without its pins.
-$(VENV)/.examples $(VENV)/.test $(VENV)/.benchmarks: $(VENV)/.%: pyproject.toml | $(BIN)/python
+# One stamp for each extra; `test` includes `docs`.
+# qpth pins NumPy below 2 but runs on 2, so it comes without its pins.
+$(VENV)/.docs $(VENV)/.examples $(VENV)/.test $(VENV)/.benchmarks: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	$(BIN)/python -m pip install --quiet --no-deps qpth || echo "qpth is not installed: only solver=qpth and its tests need it"
 	touch $@
+	$(if $(filter test,$*),touch $(VENV)/.docs)

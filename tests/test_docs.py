@@ -8,14 +8,19 @@ import pytest
 import torchmoo
 from tests.paths import ROOT
 
-PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", ROOT / "examples" / "README.md"]
+PAGES += sorted((ROOT / "docs").rglob("*.md"))
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def code_of(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if code_of(p)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [p for p in PAGES if code_of(p)], ids=name_of)
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     if page.name == "frameworks.md":  # they change torch's defaults and the environment
@@ -31,7 +36,7 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     assert namespace["torchmoo"] is torchmoo
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         linked = page.parent / target if target else page
@@ -42,8 +47,9 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_reference_names_everything_public():
-    reference = (ROOT / "docs" / "reference.md").read_text()
-    names = [*torchmoo.__all__, *torchmoo.metrics.__all__, *torchmoo.problems.__all__]
+    reference = (ROOT / "docs" / "reference" / "api.md").read_text()
+    names = [f"::: torchmoo.{name}\n" for name in torchmoo.__all__]
+    names += [f"`{name}`" for name in (*torchmoo.metrics.__all__, *torchmoo.problems.__all__)]
     assert [name for name in names if name not in reference] == []
 
 

@@ -188,5 +188,5 @@ def _no_gradient(subject: str) -> ValueError:
         f"{subject} not depend on x through torch operations. Join values with torch.stack, not "
         "torch.tensor, and avoid item(), detach() and NumPy. For a module's weights, use "
         "torch.func.functional_call in place of vector_to_parameters, as in the recipe "
-        '"A module\'s weights" in docs/fronts.md.'
+        '"A module\'s weights" in docs/guides/fronts.md.'
     )
