@@ -61,21 +61,21 @@ def accg_update_(
     momentum_step_(y, u, gradient, s, beta)  # yₖ₊₁ = xₖ₊₁ + β (xₖ₊₁ − xₖ)
 
 
-def gradient_step_(x: list[Tensor], gradient: list[Tensor], s: StepSizes) -> None:
-    """x ← x − s·gradient."""
+def gradient_step_(z: list[Tensor], gradient: list[Tensor], s: StepSizes) -> None:
+    """z ← z − s·gradient, for a point or for the momentum."""
     if isinstance(s, list):
-        internals.addcmul_each_(x, s, gradient, value=-1)
+        internals.addcmul_each_(z, s, gradient, value=-1)
     else:
-        internals.add_each_(x, gradient, alpha=-s)
+        internals.add_each_(z, gradient, alpha=-s)
 
 
 def momentum_step_(
-    x: list[Tensor], u: list[Tensor], gradient: list[Tensor], s: StepSizes, beta: float | Tensor
+    z: list[Tensor], u: list[Tensor], gradient: list[Tensor], s: StepSizes, beta: float | Tensor
 ) -> None:
-    """u ← β (u − s·gradient), and x ← x + u."""
+    """u ← β (u − s·gradient), and z ← z + u. In AccG, u − s·gradient is xₖ₊₁ − xₖ."""
     gradient_step_(u, gradient, s)
     internals.mul_each_(u, [beta] * len(u) if isinstance(beta, Tensor) else beta)
-    internals.add_each_(x, u)
+    internals.add_each_(z, u)
 
 
 def ascent(gradient: Tensor, u: Tensor, s: float | Tensor) -> Tensor:
@@ -84,7 +84,11 @@ def ascent(gradient: Tensor, u: Tensor, s: float | Tensor) -> Tensor:
 
 
 def choose_weights(draft: Draft, rows: weighting.Rows) -> Array:
-    """θ for a step of any of our optimizers."""
+    """θ for a step of any of our optimizers.
+
+    ``draft`` is the step in the making, and ``rows`` gives the products of G that θ needs. A row's
+    scale is 1 in the paper's methods, and 0 for a task that is absent from the batch.
+    """
     if draft.kind == "algorithm 1":
         return accg_weights(*rows.rescaled_qp(), draft.options["solver"]) * (rows.scales > 0)
     if draft.kind == "algorithm 2":
@@ -143,7 +147,8 @@ class AccG(Accelerated):
         backtracking: shrink the step size until it passes the paper's test, by half or by the
             given factor. It needs `step(closure)`.
         normalize: `"auto"` weights the losses as a `Balancer` does. `"gradient"` and `"loss"`
-            divide each task's gradient by a running mean of its norm, or of its loss.
+            divide each task's gradient by a running mean of its norm, or of its loss. With any of
+            them it is no longer Algorithm 1: each task keeps three quarters of an equal weight.
         preference: a positive number for each task, or with `normalize="auto"` also 0. A larger
             one makes that loss fall faster.
         solver: `"auto"` or `"qpth"` for the QP, or `"tracked"` for a heuristic whose cost does

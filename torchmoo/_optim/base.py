@@ -367,7 +367,7 @@ class MultiTaskOptimizer(Optimizer):
 
     def _kind(self, state: State, is_periodic: bool) -> Kind:
         options, weighting = self.param_groups[0], self._run.weighting
-        if options["normalize"] is None and options["solver"] != "tracked" and weighting is None:
+        if options["normalize"] is None and options["solver"] in SOLVERS and weighting is None:
             return "algorithm 1"
         return heuristic_kind(options, weighting, is_periodic)
 

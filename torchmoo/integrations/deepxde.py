@@ -24,7 +24,9 @@ class Balance(dde.callbacks.Callback):  # type: ignore[misc]
     """A callback for ``model.train``. The losses are numbered as DeepXDE prints them.
 
     Args:
-        goals, limits, preference: as for `torchmoo.Balancer`. An L1 regulariser keeps its weight.
+        goals: as for `torchmoo.Balancer`. An L1 regulariser keeps its weight.
+        limits: as for `torchmoo.Balancer`.
+        preference: as for `torchmoo.Balancer`.
         hand_over: whether a later ``model.compile`` with L-BFGS or NNCG gets the weights found.
 
     Attributes:

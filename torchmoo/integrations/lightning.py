@@ -26,8 +26,12 @@ _LAST: WeakKeyDictionary[object, Balancer | AdamAccG] = WeakKeyDictionary()
 class BalancedLosses(_Module):
     """A mixin, to be listed before `LightningModule`. Return ``self.combine(losses)`` from a step.
 
+    Pass its arguments to ``super().__init__``.
+
     Args:
-        goals, limits, preference: as for `torchmoo.Balancer`. Pass them to ``super().__init__``.
+        goals: as for `torchmoo.Balancer`.
+        limits: as for `torchmoo.Balancer`.
+        preference: as for `torchmoo.Balancer`.
     """
 
     def __init__(

@@ -26,8 +26,12 @@ __all__ = ["BalancedLosses"]
 class BalancedLosses(_Trainer):
     """A mixin, to be listed before the `Trainer`. Override `compute_losses`.
 
+    The arguments that are not listed are the Trainer's.
+
     Args:
-        goals, limits, preference: as for `torchmoo.Balancer`. All others are the Trainer's.
+        goals: as for `torchmoo.Balancer`.
+        limits: as for `torchmoo.Balancer`.
+        preference: as for `torchmoo.Balancer`.
     """
 
     def __init__(
