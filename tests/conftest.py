@@ -16,8 +16,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
-def pytest_collection_finish():
-    gc.freeze()  # or every full collection walks through all that the frameworks import
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    gc.disable()  # the frameworks' imports make very many objects, and hardly any garbage
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @pytest.fixture(autouse=True)

@@ -90,11 +90,12 @@ def draw_fronts(experiment: Experiment) -> Figure:
     """Where all starts stand at several iteration limits; last, the fast methods alone."""
     figure = Figure(figsize=(13.6, 3.8), layout="constrained")
     figure.get_layout_engine().set(w_pad=0.2, h_pad=0.2)  # the layout misjudges 3-D labels
+    runs = {name: experiment.run(method, history=True).history for name, method in METHODS.items()}
     for column, limit in enumerate((*experiment.limits, 1000)):
         ax = experiment.axes(figure, 4, column)
-        for color, (name, method) in enumerate(METHODS.items()):
+        for color, (name, history) in enumerate(runs.items()):
             if column < 3 or name != "SD":
-                values = experiment.run(method, max_iter=limit).values
+                values = history.values[: limit + 1][-1]
                 torchmoo.plot_front(values, ax, s=8, color=f"C{color}", label=name)
         ax.set_title(f"at most {limit} steps" + (", without SD" if column == 3 else ""))
     figure.axes[0].legend(fontsize=8)

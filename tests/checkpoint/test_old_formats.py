@@ -117,6 +117,19 @@ def test_a_new_pickle_names_nothing_private(name):
     assert [n for n in names if "torchmoo" in n] == [f"torchmoo {type(saved).__name__}"]
 
 
+@pytest.mark.parametrize(
+    ("module", "name", "kind"),
+    [
+        ("descent", "Result", torchmoo.MinimizeResult),
+        ("paper_loop", "Result", torchmoo.MinimizeResult),
+        ("paper_loop", "History", torchmoo.History),
+        ("front", "Front", torchmoo.Front),
+    ],
+)
+def test_pickled_results_find_their_classes_by_the_released_names(module, name, kind):
+    assert pickle.loads(f"ctorchmoo._solve.{module}\n{name}\n.".encode()) is kind
+
+
 @pytest.mark.parametrize("balanced", [False, True])
 def test_adams_checkpoint_points_to_the_balancer(balanced):
     model = Net()

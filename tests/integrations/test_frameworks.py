@@ -35,6 +35,7 @@ from torchmoo.integrations.lightning import BalancedLosses as LightningLosses
 from torchmoo.integrations.transformers import BalancedLosses
 
 each_framework = pytest.mark.parametrize("run", frameworks.FRAMEWORKS)
+WITH_EXAMPLES = {"PYTHONPATH": os.pathsep.join(map(str, (ROOT, FRAMEWORK_EXAMPLES)))}
 QUIET = {"enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}
 
 
@@ -44,14 +45,34 @@ def _fresh_accelerate():
     GradientState._reset_state()
 
 
-def torchrun(ranks, *program):
+def free_port():
     with socket.create_server(("127.0.0.1", 0)) as unused:
-        port = unused.getsockname()[1]
-    launch = f"--nproc-per-node {ranks} --master-addr 127.0.0.1 --master-port {port}"
-    command = [sys.executable, "-m", "torch.distributed.run", *launch.split()]
-    command += ["-m", "tests.as_rank", *program]
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (ROOT, FRAMEWORK_EXAMPLES)))}
-    return subprocess.check_output(command, text=True, timeout=300, env=environment)
+        return str(unused.getsockname()[1])
+
+
+def on_ranks(ranks, *program):
+    """What rank 0 prints. It sets what torchrun would, and saves that launcher's own import."""
+    shared = os.environ | WITH_EXAMPLES
+    shared |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port(), "GROUP_RANK": "0"}
+    shared |= dict.fromkeys(("WORLD_SIZE", "LOCAL_WORLD_SIZE"), str(ranks))
+    shared |= {"TORCHELASTIC_RUN_ID": "test"}  # so Lightning starts no processes of its own
+    command = [sys.executable, "-m", "tests.as_rank", *program]
+    processes = [
+        subprocess.Popen(
+            command,
+            stdout=subprocess.DEVNULL if rank else subprocess.PIPE,
+            text=True,
+            env=shared | dict.fromkeys(("RANK", "LOCAL_RANK"), str(rank)),
+        )
+        for rank in range(ranks)
+    ]
+    try:
+        printed = processes[0].communicate(timeout=300)[0]
+        assert [process.wait(60) for process in processes] == [0] * ranks
+    finally:
+        for process in processes:
+            process.kill()
+    return printed
 
 
 @each_framework
@@ -60,7 +81,7 @@ def test_combine_in_one_process_equals_the_plain_loop(run, tmp_path):
 
 
 def test_combine_in_two_processes_equals_the_plain_loop(tmp_path):
-    torchrun(2, ROOT / "tests" / "integrations" / "frameworks.py", tmp_path)
+    on_ranks(2, ROOT / "tests" / "integrations" / "frameworks.py", tmp_path)
     for run in frameworks.FRAMEWORKS:
         expected = flat(frameworks.plain_loop("balanced" in run.__name__))
         first, second = (torch.load(tmp_path / f"{run.__name__}.{rank}.pt") for rank in range(2))
@@ -97,7 +118,7 @@ def test_the_fsdp_example_resumes_on_another_number_of_ranks(tmp_path):
         tmp_path / "saved",
         "--balancer",
     )
-    printed = [float(torchrun(ranks, *program).split()[-1]) for ranks in (2, 1)]
+    printed = [float(on_ranks(ranks, *program).split()[-1]) for ranks in (2, 1)]
     model, expected = make_model(), []
     balancer = torchmoo.Balancer(
         optimizer := torch.optim.AdamW(model.parameters(), lr=0.01), goals="all"
@@ -247,7 +268,7 @@ def test_an_integration_imports_no_other_framework():
 
 
 def test_deepspeed_is_balanced_and_resumes_at_every_stage(tmp_path):
-    torchrun(2, ROOT / "tests" / "integrations" / "zero.py", tmp_path)
+    on_ranks(2, ROOT / "tests" / "integrations" / "zero.py", tmp_path)
     first, second = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in range(2))
     assert first == second
     assert "Balancer" in first.pop("AdamAccG")
@@ -262,7 +283,7 @@ def test_deepspeed_is_balanced_and_resumes_at_every_stage(tmp_path):
 
 def test_the_trainer_balances_an_optimizer_that_a_deepspeed_config_names(tmp_path):
     stats = ast.literal_eval(
-        torchrun(1, ROOT / "tests" / "integrations" / "zero.py", tmp_path).splitlines()[-1]
+        on_ranks(1, ROOT / "tests" / "integrations" / "zero.py", tmp_path).splitlines()[-1]
     )
     assert stats["coefficient/sine"] > 100 * stats["coefficient/product"]
 
@@ -318,6 +339,11 @@ def test_backward_in_accelerate_equals_the_plain_loop(make):
 
 
 def test_backward_under_torchrun_equals_the_plain_loop():
-    printed = torchrun(2, FRAMEWORK_EXAMPLES / "with_ddp.py").splitlines()[-1]
+    launch = f"--nproc-per-node 2 --master-addr 127.0.0.1 --master-port {free_port()}".split()
+    command = [sys.executable, "-m", "torch.distributed.run", *launch]
+    command += ["-m", "tests.as_rank", FRAMEWORK_EXAMPLES / "with_ddp.py"]
+    environment = os.environ | WITH_EXAMPLES
+    printed = subprocess.check_output(command, text=True, timeout=300, env=environment)
+    printed = printed.splitlines()[-1]
     expected = by_backward(torchmoo.AdamAccG)[1].stats()
     assert ast.literal_eval(printed) == pytest.approx(expected, rel=1e-3)

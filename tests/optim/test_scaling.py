@@ -114,18 +114,19 @@ def test_loss_normalisation_names_a_loss_that_is_not_positive(make, factor):
 
 @each()
 @pytest.mark.parametrize("normalize", [None, "gradient"])
-@pytest.mark.parametrize("steps", [200, 400])
-def test_a_larger_preference_moves_the_end_point_toward_its_task(make, normalize, steps):
-    ends = []
+def test_a_larger_preference_moves_the_end_point_toward_its_task(make, normalize):
+    ends = {200: [], 400: []}
     for preference in (0.7, 1, 1.3) if normalize else (0.5, 0.7, 1, 1.3, 2):
         x = torch.tensor([0.1, 1.0], dtype=torch.float64, requires_grad=True)
         optimizer = make([x], lr=0.02, preference=[preference, 1], normalize=normalize)
-        for _ in range(steps):
+        for step in range(1, max(ends) + 1):
             optimizer.step(lambda x=x: (x - ENDS).square().sum(1) / 2)
-        ends.append(x.tolist())
-    along, across = np.array(ends).T
-    assert np.abs(across).max() < 0.2
-    assert np.diff(along).min() > 0.02
+            if step in ends:
+                ends[step].append(x.tolist())
+    for steps, points in ends.items():
+        along, across = np.array(points).T
+        assert np.abs(across).max() < 0.2, steps
+        assert np.diff(along).min() > 0.02, steps
 
 
 def test_conflicting_tasks_fall_in_proportion_to_their_preferences():

@@ -29,7 +29,7 @@ _BALANCED: WeakKeyDictionary[Optimizer, "ref[Balancer]"] = WeakKeyDictionary()
 
 
 class Balancer:
-    """LossWeighting the losses for any torch optimizer, at one backward pass a step.
+    """Weights the losses for any torch optimizer, at one backward pass a step.
 
     Goals are balanced, a limit is held, and every other loss keeps its weight. The optimizer stays
     your own, and its `state_dict` also carries the balancer's state. It can have only one balancer.
@@ -72,9 +72,8 @@ class Balancer:
             raise ValueError(
                 "This optimizer has a Balancer already, and can save only one. Use that."
             )
-        self._start(
-            Ranks(process_group), optimizer.param_groups[0].get(checkpoint.KEY)
-        )  # if loaded
+        loaded = optimizer.param_groups[0].get(checkpoint.KEY)  # from a checkpoint, if any
+        self._start(Ranks(process_group), loaded)
         if preference is not None:
             self._preference = checked_preference(preference, self._weighting.tasks, "auto")
         if goals is not None:
@@ -153,7 +152,7 @@ class Balancer:
         self._attach(state["optimizer"])
 
     def _start(self, ranks: Ranks, text: str | None) -> None:
-        self._weighting, self._ranks, self._watch = LossWeighting(), ranks, MissedSteps()
+        self._weighting, self._ranks, self._missed_steps = LossWeighting(), ranks, MissedSteps()
         self._preference = None
         self._step: Step | None = None
         self._has_losses = False  # a pipeline's earlier stages never do
@@ -185,13 +184,11 @@ class Balancer:
         if self._step is None:
             self._step = kind(weighting.balance, params, self._ranks.beside(params))
             self._step.choose_probe(losses, preference, None)
-        elif self._watch.misses_steps(self._step):
+        elif self._missed_steps.misses_steps(self._step):
             weighting.notices.of_missing_steps()
             self._step.close()
-            self._step = kind(
-                weighting.balance, params, self._ranks
-            )  # and no probe that never ends
-        self._watch.note(params)
+            self._step = kind(weighting.balance, params, self._ranks)  # with no endless probe
+        self._missed_steps.note(params)
         return self._step.add(losses, incoming, preference)
 
     @internals.never_compiled
@@ -229,7 +226,7 @@ class Balancer:
     @internals.never_compiled
     def _after_step(self, optimizer: Optimizer, args: object, kwargs: object) -> None:
         step, self._step = self._step, None
-        self._watch.reset()
+        self._missed_steps.reset()
         while self._hidden:
             param, grad = self._hidden.popitem()
             param.grad = grad

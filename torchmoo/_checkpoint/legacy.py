@@ -26,6 +26,7 @@ _OLD_MODULES = (
     *(f"_optim.{name}" for name in ("adam", "paper", "progress", "norm_estimates", "optimizers")),
     *(f"_method.{name}" for name in ("method", "scale", "metric", "weigh", "move", "schedule")),
     "_autodiff.implicit",
+    "_solve.descent",
     "_solve.paper_loop",
 )
 _OLD_RECORDS = (

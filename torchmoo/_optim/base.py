@@ -176,6 +176,7 @@ class MultiTaskOptimizer(Optimizer):
                 self.state.update(self._blanks(params[index] for index in zeros))
                 return returned
             draft = run.draft
+            draft.groups, draft.tensors = self.param_groups, self.state  # either may be new
             if isinstance(pending, Gathered):
                 choice, losses, gradient, factor = finish_backward(draft, pending)
             else:
