@@ -185,6 +185,8 @@ def test_limits_that_fall_between_two_points_are_met():
     front = pareto_front(inverse, [1.0], 3, bounds=(1e-4, 1e4))
     limits = {"cost": 50.5, "error": 0.02}
     assert 50 <= front.pick(limits=limits)[0].item() <= 50.5
+    with torch.inference_mode():
+        assert 50 <= front.pick(limits=limits)[0].item() <= 50.5
     for hopeless in ({"limits": limits, "refine": False}, {"limits": limits | {"cost": 49}}):
         with pytest.raises(ValueError, match="No point"):
             front.pick(**hopeless)

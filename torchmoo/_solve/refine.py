@@ -15,6 +15,7 @@ from torchmoo._solve.target_descent import TargetDescent
 _RESTARTS = 30  # each in the units of its own start, since a front may span many decades
 
 
+@torch.inference_mode(False)  # in which f would have no gradient, and the point would not move
 @torch.no_grad()
 def refined(
     problem: SmoothProblem | None, x: Tensor, at: Array, weights: Array, caps: Array, extent: Array
