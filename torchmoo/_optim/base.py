@@ -210,10 +210,8 @@ class MultiTaskOptimizer(Optimizer):
     def iterate(self) -> Iterator[None]:
         """A context in which the parameters hold the iterate x, and not the look-ahead point y."""
         run, nested, draft = self._run, self._run.showing_iterate, self._draft()
-        space, lead = (
-            draft.space,
-            draft.existing(MOMENTUM) if self._looks_ahead and not nested else {},
-        )
+        space = draft.space
+        lead = draft.existing(MOMENTUM) if self._looks_ahead and not nested else {}
         with restored_afterwards(space, [space.points[index] for index in lead]):
             for index, momentum in lead.items():
                 space.points[index].data.sub_(momentum)

@@ -1,8 +1,8 @@
 """The last polish of a front: a proximal bundle method, which can follow a kink.
 
 One gradient says nothing of a kink's other side, so plain descent stalls there. Here each trial
-leaves its tangent plane, a cut, in the subproblem of the next ones (Kiwiel, 1985). The function
-that is lowered is that of `TargetDescent`.
+leaves its tangent plane, a cut, in the subproblem of the next ones. The function that is lowered
+is that of `TargetDescent`.
 """
 
 import numpy as np

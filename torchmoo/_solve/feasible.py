@@ -7,7 +7,7 @@ from torchmoo._solve.region import no_feasible_point
 from torchmoo._solve.target_descent import Points, TargetDescent, join
 
 _STEPS = 100  # of descent on the constraints, before the random search takes over
-# The random search, sized to find the small feasible regions of the MW test problems.
+# The random search, large enough to find the small feasible region of the test problem MW1.
 _ROUNDS, _GENERATIONS, _PARENTS, _MUTANTS = 6, 15, 20, 300
 
 

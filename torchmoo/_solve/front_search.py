@@ -225,13 +225,17 @@ class FrontSearch:
     def _own_targets(self, points: Points) -> tuple[Array, Array]:
         return self._toward(points.values)
 
+    def _drawn_neighbours(self, front: Points, count: int) -> tuple[Points, Points]:
+        """Pairs of neighbours, each drawn in proportion to the gap between them."""
+        first, second, widths = _neighbours(unit_scaled(front.values[:, : self._m]), self._random)
+        drawn = self._random.choice(len(widths), count, p=widths / widths.sum())
+        return front.take(first[drawn]), front.take(second[drawn])
+
     def _between_neighbours(self, front: Points, count: int) -> tuple[Points, Array, Array]:
         """Points on the lines through neighbours, most of them in the widest gaps."""
         if len(front.x) == 1:
             return front, *self._own_targets(front)
-        *pairs, widths = neighbours(unit_scaled(front.values[:, : self._m]), self._random)
-        drawn = self._random.choice(len(widths), count, p=widths / widths.sum())
-        a, b = (front.take(rows[drawn]) for rows in pairs)
+        a, b = self._drawn_neighbours(front, count)
         share = self._random.uniform(-0.5, 1, (count, 1))
         size = np.minimum(a.size, b.size).clip(min=_LEAST_SIZE)
         points = self._descent.points(a.x + share * (b.x - a.x), size)
@@ -269,7 +273,7 @@ def _merged(proposals: list[tuple[Points, Array, Array]]) -> tuple[Points, Array
     return join(*points), np.concatenate(mixes), np.concatenate(targets)
 
 
-def neighbours(scaled: Array, random: np.random.Generator) -> tuple[Any, Any, Array]:
+def _neighbours(scaled: Array, random: np.random.Generator) -> tuple[Any, Any, Array]:
     """Pairs of rows, and their distances. A spanning tree adds those across the widest gaps."""
     ranks = range(2, min(2 * scaled.shape[1] + 1, len(scaled)) + 1)  # the first is the point
     distances, nearest = KDTree(scaled).query(scaled, ranks)

@@ -204,7 +204,7 @@ def _feasible(problem: SmoothProblem, starts: Tensor) -> tuple[Tensor, Tensor]:
     """Move the starts that violate a constraint. Return all of them, and their values."""
     values = problem.start_values
     if values[:, problem.m :].isnan().any(1).all():
-        raise problem.not_finite(*problem.values_and_jacobian(starts), "at every start")
+        raise problem.no_finite_start(*problem.values_and_jacobian(starts))
     if (outside := problem.violation(values) > FEASIBLE).any():
         problem.refuse_hidden_dependence(starts, *problem.values_and_jacobian(starts))
         x = on_host(starts[outside])

@@ -77,7 +77,7 @@ def pareto_front(
         raise ValueError("A front needs two objectives or more. For one, use minimize.")
     values, jacobian = problem.values_and_jacobian(x)
     if not (usable := (values.isfinite() & jacobian.isfinite().all(2)).all(1)).any():
-        raise problem.not_finite(values, jacobian, "at every start")
+        raise problem.no_finite_start(values, jacobian)
     problem.refuse_hidden_dependence(x[usable], values[usable], jacobian[usable])
     problem.warn_if_looped("pareto_front")
 

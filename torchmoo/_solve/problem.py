@@ -112,13 +112,12 @@ class SmoothProblem:
             jacobian[steep] = self._differentiate(x[steep].clamp(lower + margin, upper - margin))[1]
         return values, jacobian
 
-    def not_finite(self, values: Tensor, jacobian: Tensor, where: str) -> NotFiniteError:
+    def no_finite_start(self, values: Tensor, jacobian: Tensor) -> NotFiniteError:
         """Blame a value first: its NaN spreads to the gradients of the function's other values."""
-        counts = (~values.isfinite()).sum(0) * (len(values) + 1) + (~jacobian.isfinite()).any(
-            2
-        ).sum(0)
-        name = self.name_of(int(counts.argmax()))
-        return NotFiniteError(f"The {name} or its gradient is NaN or infinite {where}.")
+        bad_values = (~values.isfinite()).sum(0)
+        bad_gradients = (~jacobian.isfinite()).any(2).sum(0)
+        name = self.name_of(int((bad_values * (len(values) + 1) + bad_gradients).argmax()))
+        return NotFiniteError(f"The {name} or its gradient is NaN or infinite at every start.")
 
     def refuse_hidden_dependence(self, x: Tensor, values: Tensor, jacobian: Tensor) -> None:
         """Name a column that changes with x, but has no gradient."""

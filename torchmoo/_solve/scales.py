@@ -11,7 +11,7 @@ from torchmoo._solve.function import like, on_host
 from torchmoo._solve.problem import SmoothProblem
 
 _PROBES = 4  # random directions, whose mean square is a fair curvature
-_REFINEMENTS = 6  # each may change a unit 30-fold or more, so they span about ten decades
+_REFINEMENTS = 6  # each may raise a unit 30-fold, so they span about nine decades
 _REACH = 0.03  # of a probe, in units
 _ALIKE = 3.0  # units that are this near the usual are taken to be it
 

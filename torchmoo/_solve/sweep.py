@@ -11,11 +11,11 @@ import numpy as np
 
 from torchmoo._autodiff.vectors import Array
 from torchmoo._solve.ends import TRACE
-from torchmoo._solve.front_search import FrontSearch, neighbours
+from torchmoo._solve.front_search import FrontSearch
 from torchmoo._solve.problem import SmoothProblem
 from torchmoo._solve.region import FEASIBLE
 from torchmoo._solve.scalarized import MOST_FOR_SLSQP, STEPS, scalarized
-from torchmoo._solve.subset import best_subset, ends_of, unit_scaled
+from torchmoo._solve.subset import best_subset, ends_of
 from torchmoo._solve.target_descent import Points, join
 
 _MANY = 16  # constraints that are active at once
@@ -47,10 +47,8 @@ class Sweep(FrontSearch):
         return self._best(join(first, front), self._count)
 
     def _filled(self, front: Points, count: int) -> Points:
-        *pairs, widths = neighbours(unit_scaled(front.values[:, : self._m]), self._random)
-        drawn = self._random.choice(len(widths), _CANDIDATES * count, p=widths / widths.sum())
-        ends = (front.take(rows[drawn]) for rows in pairs)
-        share = self._random.random((len(drawn), 1))
+        ends = self._drawn_neighbours(front, _CANDIDATES * count)
+        share = self._random.random((_CANDIDATES * count, 1))
         pool = join(front, Points(*(a + share * (b - a) for a, b in zip(*ends, strict=True))))
         rows = best_subset(pool.values[:, : self._m], count)
         chosen = pool.take(rows[rows >= len(front.x)])
