@@ -12,6 +12,8 @@ from torchmoo._solve.region import Bounds, read_starts
 
 __all__ = ["criticality", "hypervolume", "merit", "nondominated"]
 
+_CHUNK = 1 << 20  # differences that are in memory at a time
+
 
 def criticality(
     f: Function,
@@ -34,9 +36,7 @@ def criticality(
     points, box = read_starts("x", as_rows("x", x), bounds)
     if len(outside := (box.clamp(points) != points).nonzero()):
         raise ValueError(f"Variable {outside[0, 1]} of point {outside[0, 0]} is out of bounds.")
-    problem = SmoothProblem(
-        f, box, points, constraints=constraints, equalities=equalities, vectorized=vectorized
-    )
+    problem = SmoothProblem(f, box, points, constraints, equalities, vectorized)
     values, jacobian = problem.values_and_jacobian(points)
     if len(bad := (~jacobian.isfinite()).nonzero().tolist()):
         point, column, _ = bad[0]
@@ -57,7 +57,7 @@ def merit(values: Tensor | ArrayLike, reference_front: Tensor | ArrayLike) -> Te
     """
     points, reference = _comparable(values, "reference_front", reference_front)
     where = values if isinstance(values, Tensor) and values.is_floating_point() else points
-    chunks = points.split(max(1, 2**20 // reference.numel()))
+    chunks = points.split(max(1, _CHUNK // reference.numel()))
     gains = [(chunk[:, None] - reference).amin(2).amax(1) for chunk in chunks]
     return torch.cat(gains).clamp(min=0).to(where)  # z = x is always a candidate
 

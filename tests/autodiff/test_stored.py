@@ -9,13 +9,13 @@ from torchmoo._autodiff.graph import TaskGraph
 from torchmoo._autodiff.losses import read_losses
 from torchmoo._autodiff.ranks import Ranks
 from torchmoo._autodiff.space import Space
-from torchmoo._autodiff.stored import Workspace
+from torchmoo._autodiff.stored import reused_rows
 
 
-def stored(given_losses, params, workspace):
+def stored(given_losses, params, spare):
     space = Space(params, Ranks(None))
     graph = TaskGraph(read_losses(given_losses), space, keep=False, loss_scale=1.0)
-    rows = workspace.take(space, graph.tasks, graph.reach)
+    rows = reused_rows(spare, space, graph.tasks, graph.reach)
     rows.fill(graph, graph.tasks, last=True)
     return rows
 
@@ -37,7 +37,7 @@ def test_products_equal_those_of_the_dense_matrix(blocks):
                 found[task] = found[task] + block[task].clone() @ param
             else:
                 block[task] = 0
-    rows = stored(found, params, Workspace())
+    rows = stored(found, params, [])
 
     u, S, theta = (torch.rand(n, dtype=torch.float64) for n in (sum(sizes), sum(sizes), 4))
     numbers = {index: 1.0 + index % 2 for index in range(len(sizes))}
@@ -52,7 +52,7 @@ def test_products_equal_those_of_the_dense_matrix(blocks):
         np.testing.assert_allclose(products.rates, G @ u)
         np.testing.assert_allclose(products.gram, G * diagonal @ G.T)
     np.testing.assert_allclose(products.plain_gram, G @ G.T)
-    combined = rows.combine(theta.numpy())
+    combined = rows.combine(theta.tolist())
     torch.testing.assert_close(torch.cat([combined[i] for i in range(len(sizes))]), theta @ G)
 
 
@@ -60,18 +60,18 @@ def test_products_equal_those_of_the_dense_matrix(blocks):
 def test_a_metric_is_applied_in_chunks_also_where_squares_overflow(size):
     param, (G, S) = torch.zeros(700_001, requires_grad=True), torch.rand(2, 3, 700_001)
     G = size * G
-    gram = stored(G @ param, [param], Workspace()).products({}, lambda indices: S[0]).gram
+    gram = stored(G @ param, [param], []).products({}, lambda indices: S[0]).gram
     np.testing.assert_allclose(gram, G.double() * S[0] @ G.double().T, rtol=1e-5)
 
 
 @pytest.mark.parametrize("form", [list, torch.stack])
 def test_heads_are_stored_once_in_a_buffer_that_is_kept(form):
-    model, workspace = Net(10), Workspace()
+    model, spare = Net(10), []
     addresses = set()
     for seed in range(3):
-        rows = stored(form(losses(model, seed)), list(model.parameters()), workspace)
+        rows = stored(form(losses(model, seed)), list(model.parameters()), spare)
         (flat,) = rows.buffers
         assert len(flat) == 10 * (4 * 6 + 6) + 10 * (6 + 1)
         addresses.add(flat)
-        workspace.spare.append(rows)
+        spare.append(rows)
     assert len({flat.data_ptr() for flat in addresses}) == 1

@@ -77,9 +77,7 @@ def nothing_is_whole(pair):
     states = [trio.optimizer.state[param] for param in trio.model.parameters()]
     for name in ("momentum_buffer", "exp_avg_sq"):
         assert sum(state[name].to_local().numel() for state in states) < 0.7 * whole
-    (kept,), (unsharded,) = (
-        opt._run.workspace.spare[0].buffers for opt in (trio.optimizer, trio.other)
-    )
+    (kept,), (unsharded,) = (opt._run.spare_rows[0].buffers for opt in (trio.optimizer, trio.other))
     assert len(kept) < 0.7 * len(unsharded)
 
 

@@ -42,8 +42,9 @@ class TaskGraph:
         self._keep = keep
         self._loss_scale = loss_scale
         self._leaves = space.leaves
-        self._roots = losses.roots()
-        self._nodes = _tasks_by_node([root.node for root in self._roots.values()])
+        self.roots = losses.roots()
+        self._nodes = _tasks_by_node([root.node for root in self.roots.values()])
+        # A set of tasks is an integer, with a bit for each.
         self._bit = {task: 1 << position for position, task in enumerate(self.tasks)}
         self._freed = 0  # the tasks whose pass has freed their nodes
 
@@ -54,7 +55,7 @@ class TaskGraph:
         self._custom: list[Node] = [node for node in nodes if isinstance(node, BackwardCFunction)]
         for node in self._custom:
             internals.prepare_for_repeated_passes(node)
-        self._unproven = {type(node) for node in self._custom}
+        self._unproven = {type(node) for node in self._custom}  # may overwrite what they saved
         position = {id(leaf): index for index, leaf in self._leaves.items()}
         for node in [node for node in nodes if type(node) is leaf_type]:
             if (leaf := node.variable).requires_grad:
@@ -106,7 +107,7 @@ class TaskGraph:
         frees = last and self._may_free(mine)
 
         taken: Vectors = {}
-        with self._unseen(indices), ExitStack() as hooks:
+        with self._hidden_from_hooks(indices), ExitStack() as hooks:
             if self._unproven and not frees:
                 hooks.enter_context(self._refusing_overwrites(mine))
             for index in indices:
@@ -114,7 +115,7 @@ class TaskGraph:
                     take = partial(self._take, index, taken, (into or {}).get(index))
                     hooks.enter_context(self._leaves[index].register_hook(take))
             parts = torch.autograd.grad(
-                [self._roots[task] for task in weights],
+                [self.roots[task] for task in weights],
                 [self._leaves[index] for index in indices],
                 seeds,
                 retain_graph=not frees,
@@ -155,10 +156,8 @@ class TaskGraph:
         """A number that changes when the graph holds another kind of operation."""
         return zlib.crc32(" ".join(sorted({node.name() for node in self._nodes})).encode())
 
-    def precision(self) -> float:
-        return _precision(self._nodes)
-
     def _may_free(self, mine: int) -> bool:
+        """Whether no later task shares a node with these. If so, they count as freed."""
         if self._keep or any(bits & mine and bits >> mine.bit_length() for bits in self._sharing):
             return False
         self._freed |= mine
@@ -203,7 +202,7 @@ class TaskGraph:
                 )
 
     @contextmanager
-    def _unseen(self, indices: list[int]) -> Iterator[None]:
+    def _hidden_from_hooks(self, indices: list[int]) -> Iterator[None]:
         """Hide a pass from the parameters' hooks and from DDP, and guard `.grad` against it."""
         tables = (internals.gradient_hooks(self._leaves[index]) for index in indices)
         hooks = [(table, dict(table)) for table in tables if table]
@@ -235,12 +234,9 @@ class TaskGraph:
                 param.grad = grad
 
 
-def precision_behind(tensors: Iterable[Tensor]) -> float:
-    return _precision(_tasks_by_node([t.grad_fn for t in tensors if t.grad_fn is not None]))
-
-
-def _precision(nodes: Iterable[Node]) -> float:
+def precision_behind(roots: Iterable[Node]) -> float:
     """The machine epsilon of the coarsest type in a graph."""
+    nodes = _tasks_by_node([root for root in roots if root is not None])
     dtypes = {dtype for node in nodes for dtype in internals.dtypes_of(node)}
     return max(torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point)
 

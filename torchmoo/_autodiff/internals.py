@@ -1,4 +1,4 @@
-"""All that leans on private parts of torch or Lightning. tests/test_internals.py pins each."""
+"""All that leans on private parts of torch or Lightning. Each has a test that pins it."""
 
 import gc
 import sys
@@ -17,6 +17,8 @@ from torch.nn.parallel.distributed import _DDPSink
 
 Node: TypeAlias = Any
 T = TypeVar("T")
+
+_NEAREST_CALLERS = 12  # frames, which span the wrappers of schedulers, hooks and frameworks
 
 never_compiled = _disable_dynamo  # unlike torch.compiler.disable, it imports no compiler
 keeping_versions = _unsafe_preserve_version_counter
@@ -51,7 +53,7 @@ def live(kind: type[T]) -> list[T]:
 def caller(class_name: str) -> Any:
     """The instance of this class that has a method among the nearest callers, or None."""
     frame = sys._getframe(1)
-    for _ in range(12):
+    for _ in range(_NEAREST_CALLERS):
         if frame.f_code.co_qualname.startswith(f"{class_name}."):
             return frame.f_locals.get("self")
         frame = frame.f_back or frame
@@ -251,9 +253,9 @@ def fsdp_is_accumulating(group: Any) -> bool:
     if group._partial_reduce_output is not None:  # HSDP has deferred its all-reduce
         return True
     wholes = fsdp_stand_ins(group).values()
-    return any(p.unsharded_accumulated_grad is not None for p in group.fsdp_params) or any(
-        whole is not None and whole.grad is not None for whole in wholes
-    )
+    grads = [whole.grad for whole in wholes if whole is not None]
+    grads += [param.unsharded_accumulated_grad for param in group.fsdp_params]
+    return any(grad is not None for grad in grads)
 
 
 # Lightning.

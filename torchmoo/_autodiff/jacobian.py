@@ -13,7 +13,7 @@ from torchmoo._autodiff.graph import Reach, TaskGraph, join_reach
 from torchmoo._autodiff.losses import ByTask, Task, Tasks, add_by_task, join_tasks, require_finite
 from torchmoo._autodiff.replay import buffers_restored
 from torchmoo._autodiff.routes import Routes
-from torchmoo._autodiff.stored import Diagonal, Products, StoredRows, Workspace
+from torchmoo._autodiff.stored import Diagonal, Products, StoredRows, reused_rows
 from torchmoo._autodiff.vectors import Array, Vectors, lengths, norm, products, to_host
 
 # Up to here one pass a task is cheaper than double backward and a weighted pass.
@@ -44,6 +44,8 @@ class Jacobian:
 
     Args:
         graph: of the last call.
+        known: what is known of the routes to G u.
+        spare: memory for G, which `release` gives back.
         earlier: the sum of the calls before it, which stays as it is.
         tangents: G u, if forward mode has carried it.
         synchronize: whether to talk to the other ranks.
@@ -54,14 +56,14 @@ class Jacobian:
         self,
         graph: TaskGraph,
         known: Routes,
-        workspace: Workspace,
+        spare: list[StoredRows],
         *,
         earlier: "Jacobian | None" = None,
         tangents: Array | None = None,
         synchronize: bool = True,
         store: bool = False,
     ) -> None:
-        self._graph, self._space, self._workspace = graph, graph.space, workspace
+        self.graph, self._space, self._spare = graph, graph.space, spare
         self._earlier, self._tangents = earlier, tangents
         self._stored: StoredRows | None = None
         self.known_norms: ByTask = {}
@@ -81,21 +83,20 @@ class Jacobian:
         self.reach: Reach = outline.reach
         self.losses: ByTask = outline.values
         self.tasks: Tasks = tuple(outline.values)
-        self.values: Array = np.array(list(outline.values.values()))
 
     def store(self) -> StoredRows:
         """G in memory, where more can be added to it."""
         if self._stored is None:
-            graph = self._graph
-            stored = self._workspace.take(self._space, self.tasks, self.reach)
-            done = bool(self.values.all())  # or `idle` may need the graph
+            graph = self.graph
+            stored = reused_rows(self._spare, self._space, self.tasks, self.reach)
+            done = all(self.losses.values())  # or `idle` may need the graph
             passes = self.tasks if self._in_lockstep else graph.tasks
             stored.fill(graph, passes, last=done and passes == graph.tasks)
             if done:
                 graph.release()
             if self._earlier is not None:
                 stored.add(self._earlier.store(), self._earlier.reach)
-            if self._synchronize:
+            if self._synchronize and not self._space.sharded:
                 stored.average()
             self._stored, self._earlier = stored, None
             self.routes = replace(self.routes, last=routes.STORED)
@@ -106,9 +107,9 @@ class Jacobian:
         self.reach = {index: tasks for index, tasks in self.reach.items() if index not in indices}
 
     def release(self) -> None:
-        self._graph.release()
+        self.graph.release()
         if self._stored is not None:
-            self._workspace.spare.append(self._stored)
+            self._spare.append(self._stored)
             self._stored = None
 
     def products(self, direction: Vectors, sizes: Diagonal | None = None) -> Products:
@@ -142,7 +143,7 @@ class Jacobian:
         if not direction:
             return np.zeros(len(self.tasks))
         loop = partial(self._loop, self.tasks, direction, averaged=False)
-        mine, known = routes.fast_rates(self._graph, direction, self._tangents, self.routes, loop)
+        mine, known = routes.fast_rates(self.graph, direction, self._tangents, self.routes, loop)
         by_rank, failures = zip(*self._space.ranks.gather((mine, known.ruled_out)), strict=True)
         self.routes = replace(known, ruled_out=tuple(sorted(set().union(*failures))))
         rates: Array = np.mean(by_rank, axis=0)
@@ -165,13 +166,13 @@ class Jacobian:
         flat = [task for task, size in zip(zero, self.norms(zero, {}), strict=True) if size == 0]
         if self.routes.accumulates or self._in_lockstep or self._space.sharded:
             return flat
-        return [task for task in flat if not self._graph.is_curved(task)]
+        return [task for task in flat if not self.graph.is_curved(task)]
 
-    def combine(self, coefficients: Array) -> Vectors:
+    def combine(self, coefficients: list[float]) -> Vectors:
         """Gᵀ times the coefficients, in at most one pass."""
         if self._is_stored:
             return self.store().combine(coefficients)
-        pairs = zip(self.tasks, coefficients.tolist(), strict=True)
+        pairs = zip(self.tasks, coefficients, strict=True)
         gradient = self._gradient({task: c for task, c in pairs if c}, self.tasks, averaged=True)
         # Autograd may hand one tensor to several parameters, which clipping would scale twice.
         storages = set()
@@ -189,7 +190,7 @@ class Jacobian:
             require_finite("weighted gradient", self.tasks, [size] * len(self.tasks))
 
     def _agree(self, mine: _Outline) -> _Outline:
-        graph, ranks = self._graph, self._space.ranks
+        graph, ranks = self.graph, self._space.ranks
         shapes = [param.shape for param in self._space.params]
         message = mine, self._must_store, graph.tasks, shapes
         outlines, stores, present, all_shapes = zip(*ranks.gather(message), strict=True)
@@ -210,11 +211,12 @@ class Jacobian:
 
     def _gradient(self, weights: ByTask, tasks: Sequence[Task], *, averaged: bool) -> Vectors:
         """A gradient with a part for every parameter that the ``tasks`` reach."""
-        gradient = self._graph.gradient(weights)
+        gradient = self.graph.gradient(weights)
         for index, users in self.reach.items():
             if index not in gradient and not users.isdisjoint(tasks):
                 gradient[index] = torch.zeros_like(self._space.points[index])
-        return self._space.average(gradient) if averaged else gradient
+        is_final = self._space.sharded or not averaged  # a shard is a mean over ranks already
+        return gradient if is_final else self._space.ranks.average(gradient)
 
     def _loop(self, tasks: Sequence[Task], u: Vectors, *, averaged: bool) -> tuple[Array, Array]:
         """Norms and rates at one pass a task, with one gradient in memory at a time."""

@@ -33,9 +33,8 @@ class Losses(NamedTuple):
         return dict(zip(self.scalars, to_host(list(self.scalars.values())).tolist(), strict=True))
 
     def detached(self) -> "Losses":
-        return Losses(
-            self.listed, {task: loss.detach() for task, loss in self.scalars.items()}, None, {}
-        )
+        scalars = {task: loss.detach() for task, loss in self.scalars.items()}
+        return Losses(self.listed, scalars, None, {})
 
     def negated(self) -> "Losses":
         with torch.enable_grad():

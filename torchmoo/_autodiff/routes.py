@@ -10,13 +10,15 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torchmoo._autodiff.graph import TaskGraph
+from torchmoo._autodiff.graph import TaskGraph, precision_behind
 from torchmoo._autodiff.internals import keeping_versions
 from torchmoo._autodiff.losses import Losses
 from torchmoo._autodiff.replay import buffers_restored
 from torchmoo._autodiff.vectors import Array, Vectors, norm, to_host
 
 FORWARD_MODE, DOUBLE_BACKWARD, LOOP, STORED = "forward_mode", "double_backward", "loop", "stored"
+_DIGITS = 2 / 3  # the share of them in which a route must agree with the loop; the rest is rounding
+_FIRST_CHECK, _LONGEST_GAP = 16, 1000  # steps; the gaps double, so that checks cost little
 
 
 @dataclass(frozen=True)
@@ -33,8 +35,8 @@ class Routes:
 
     def after(self, steps: int) -> "Routes":
         """Checks expire, since a term that spoils a route may start with a weight of zero."""
-        doubled = 16 <= steps < 1000 and steps.bit_count() == 1
-        return replace(self, verified=()) if doubled or steps % 1000 == 0 else self
+        doubled = _FIRST_CHECK <= steps < _LONGEST_GAP and steps.bit_count() == 1
+        return replace(self, verified=()) if doubled or steps % _LONGEST_GAP == 0 else self
 
 
 def is_out_of_memory(error: RuntimeError) -> bool:
@@ -44,7 +46,7 @@ def is_out_of_memory(error: RuntimeError) -> bool:
     return isinstance(error, torch.OutOfMemoryError) or any(word in said for word in words)
 
 
-def carry(params: Sequence[Tensor], tangents: Vectors) -> None:
+def give_tangents(params: Sequence[Tensor], tangents: Vectors) -> None:
     """Give parameters tangents, so that every loss in this dual level has its entry of G u."""
     _load_forward_mode()
     # The values stay as they are, so a graph that was built earlier stays valid.
@@ -57,7 +59,7 @@ def carry(params: Sequence[Tensor], tangents: Vectors) -> None:
     torch.clear_autocast_cache()  # its casts have no tangents
 
 
-def carried(losses: Losses) -> Array:
+def tangents_of(losses: Losses) -> Array:
     """The derivatives that forward mode brought to the losses."""
     pairs = map(forward_ad.unpack_dual, losses.scalars.values())
     return to_host([torch.zeros_like(loss) if rate is None else rate for loss, rate in pairs])
@@ -90,7 +92,8 @@ def fast_rates(
             break
         if (record := f"{route} {graph.fingerprint()}") not in routes.verified:
             (norms, expected), length = loop(), norm(direction.values())
-            if (abs(rates - expected) > graph.precision() ** (2 / 3) * norms * length).any():
+            eps = precision_behind(root.node for root in graph.roots.values())
+            if (abs(rates - expected) > eps**_DIGITS * norms * length).any():
                 routes = routes.without(route)
                 continue
             if length > 0:
@@ -108,14 +111,8 @@ def _double_backward(graph: TaskGraph, direction: Vectors) -> Array:
         shared = [index for index in gradient if index in direction]
         if not shared:
             return np.zeros(len(seeds))
-        return to_host(
-            torch.autograd.grad(
-                [gradient[index] for index in shared],
-                list(seeds.values()),
-                [direction[index] for index in shared],
-                materialize_grads=True,
-            )
-        )
+        parts, u = [gradient[index] for index in shared], [direction[index] for index in shared]
+        return to_host(torch.autograd.grad(parts, [*seeds.values()], u, materialize_grads=True))
 
 
 @cache

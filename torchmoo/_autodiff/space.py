@@ -42,13 +42,6 @@ class Space:
         """This rank's part of tensors that are laid out as the parameters are."""
         return vectors
 
-    def average(self, gradient: Vectors) -> Vectors:
-        """The mean over ranks of what a backward pass gave."""
-        return self.ranks.average(gradient)
-
-    def average_(self, flat: Tensor) -> None:
-        self.ranks.average_(flat)
-
     def total(self, partial: Array) -> Array:
         """Complete sums over the coordinates that this rank holds."""
         return partial
@@ -99,12 +92,6 @@ class ShardedSpace(Space):
     def local(self, vectors: Vectors) -> Vectors:
         return {index: local(tensor) for index, tensor in vectors.items()}
 
-    def average(self, gradient: Vectors) -> Vectors:
-        return gradient  # `shard` has averaged it
-
-    def average_(self, flat: Tensor) -> None:
-        pass
-
     def total(self, partial: Array) -> Array:
         whole: Array = np.sum(self.ranks.gather(partial), axis=0) / self.replicas
         return whole
@@ -136,7 +123,6 @@ class ShardedSpace(Space):
 
 
 def space_of(params: Sequence[Tensor], ranks: Ranks) -> Space:
-    kinds = {type(param): param for param in params}
-    return (ShardedSpace if any(map(is_sharded, kinds.values())) else Space)(
-        params, ranks.beside(params)
-    )
+    one_of_each_type = {type(param): param for param in params}.values()
+    kind = ShardedSpace if any(map(is_sharded, one_of_each_type)) else Space
+    return kind(params, ranks.beside(params))

@@ -98,7 +98,7 @@ class StoredRows:
 
     def average(self) -> None:
         for flat in self._flats:
-            self.space.average_(flat)
+            self.space.ranks.average_(flat)
 
     def products(self, direction: Vectors, sizes: Diagonal | None = None) -> Products:
         """All in one transfer from the device. Without ``sizes`` the Gram matrix is left zero."""
@@ -110,11 +110,11 @@ class StoredRows:
         known = plain if isinstance(sizes, dict) else None
         return Products(np.sqrt(plain.diagonal()), rates.diagonal(), gram, known)
 
-    def combine(self, coefficients: Array) -> Vectors:
+    def combine(self, coefficients: list[float]) -> Vectors:
         """Gᵀ times the coefficients."""
-        combined, points, factors = {}, self.space.points, coefficients.tolist()
+        combined, points = {}, self.space.points
         for rows, indices, widths, matrix, _ in self._blocks:
-            whole = _mixed(matrix, [factors[row] for row in rows])
+            whole = _mixed(matrix, [coefficients[row] for row in rows])
             for index, part in zip(indices, whole.split_with_sizes(widths), strict=True):
                 # .data, so that a change to one gradient does not mark its neighbours as changed.
                 combined[index] = part.view_as(points[index]).data
@@ -169,18 +169,13 @@ class StoredRows:
         return self.space.total(sums.reshape(3, count, count))
 
 
-class Workspace:
-    """Keeps G from step to step, since fresh memory and views cost more than filling them."""
-
-    def __init__(self) -> None:
-        self.spare: list[StoredRows] = []
-
-    def take(self, space: Space, tasks: Tasks, reach: Reach) -> StoredRows:
-        rows = self.spare.pop() if self.spare else None
-        if rows is None or rows.layout != _layout(space, tasks, reach):
-            return StoredRows(space, tasks, reach, rows.buffers if rows else [])
-        rows.space = space
-        return rows
+def reused_rows(spare: list[StoredRows], space: Space, tasks: Tasks, reach: Reach) -> StoredRows:
+    """An earlier step's G if it fits, since fresh memory and views cost more than filling them."""
+    rows = spare.pop() if spare else None
+    if rows is None or rows.layout != _layout(space, tasks, reach):
+        return StoredRows(space, tasks, reach, rows.buffers if rows else [])
+    rows.space = space
+    return rows
 
 
 def _layout(space: Space, tasks: Tasks, reach: Reach) -> object:

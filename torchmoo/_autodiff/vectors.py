@@ -18,6 +18,9 @@ Vectors: TypeAlias = dict[int, Tensor]
 # Whatever has one entry a task lives on the host, since not every device has float64.
 Array: TypeAlias = NDArray[np.float64]
 
+TINY = 1e-300  # keeps a divisor above zero, and changes no other
+ROUNDINGS = 8  # times its type's epsilon: the relative error to expect in a computed value
+
 
 def working_dtype(param: Tensor) -> torch.dtype:
     """Sums over tasks and steps need more digits than a 16-bit parameter has."""
@@ -64,18 +67,13 @@ def lengths(tensors: Iterable[Tensor]) -> list[Tensor]:
     """The tensors' norms, in no order, and still on the device."""
     by_type = defaultdict(list)
     for tensor in tensors:
-        by_type[working_dtype(tensor)].append(
-            tensor.coalesce().values() if tensor.is_sparse else tensor
-        )
+        entries = tensor.coalesce().values() if tensor.is_sparse else tensor
+        by_type[working_dtype(tensor)].append(entries)
     return [norm for dtype, some in by_type.items() for norm in norm_each(some, dtype=dtype)]
 
 
 def norm(tensors: Iterable[Tensor]) -> float:
     return math.hypot(*to_host(lengths(tensors)))
-
-
-def times(vectors: Vectors, factor: float) -> Vectors:
-    return vectors if factor == 1 else {index: part * factor for index, part in vectors.items()}
 
 
 def products(left: Vectors, right: Vectors) -> list[Tensor]:

@@ -15,10 +15,9 @@ from torchmoo._autodiff.losses import ByTask, Losses, LossesLike, read_losses
 from torchmoo._autodiff.modes import keeping_modes
 from torchmoo._autodiff.ranks import Ranks
 from torchmoo._balance.combination import combination, outside_compiled_graphs, plain_sum
-from torchmoo._balance.deepspeed import DeepSpeedStep, OriginalParams
 from torchmoo._balance.loss_weighting import LossWeighting
 from torchmoo._balance.notices import MissedSteps
-from torchmoo._balance.optimizers import params_of, unwrapped
+from torchmoo._balance.optimizers import DeepSpeedStep, OriginalParams, params_of, unwrapped
 from torchmoo._balance.report import Report
 from torchmoo._balance.state import BalanceState
 from torchmoo._balance.step import Step
@@ -185,7 +184,10 @@ class Balancer:
             self._step = kind(weighting.balance, params, self._ranks.beside(params))
             self._step.choose_probe(losses, preference, None)
         elif self._missed_steps.misses_steps(self._step):
-            weighting.notices.of_missing_steps()
+            weighting.notices.warn_once(
+                "the optimizer's steps do not reach this Balancer, so it cannot balance, and its "
+                "coefficients stay as they are. Give it the very optimizer whose step() is called."
+            )
             self._step.close()
             self._step = kind(weighting.balance, params, self._ranks)  # with no endless probe
         self._missed_steps.note(params)
@@ -281,7 +283,12 @@ class Balancer:
             self._group[checkpoint.KEY] = text
             self._current()
         elif loads == self._loads:
-            self._weighting.notices.of_lost_state(type(self._optimizer).__name__)
+            self._weighting.notices.warn_once(
+                f"{type(self._optimizer).__name__}.load_state_dict has not restored the Balancer, "
+                "whose entry is not in the param_groups of that state_dict. Unless it is from "
+                "before the Balancer, save and restore optimizer.param_groups[0]['torchmoo'] "
+                "yourself."
+            )
         return returned
 
     def _adopt(self, text: str | None) -> None:
@@ -293,7 +300,7 @@ class Balancer:
         self._step = None
         self._weighting.adopt(balance, self._preference)
         if given not in (None, self._preference):
-            self._weighting.notices.of_saved_setting("preference", given, self._preference)
+            self._weighting.notices.about_saved_setting("preference", given, self._preference)
 
 
 def balancer_of(optimizer: Any, parameters: Callable[[], Iterable[Tensor]]) -> Balancer:

@@ -15,17 +15,18 @@ _DROWNED = 0.01  # of the weighted sum
 _UNMOVED = 0.5, 1.3  # of its first mean: below, it is being learnt; above, it may be a regulariser
 
 
-class Course(NamedTuple):
+class Trend(NamedTuple):
     """A loss's first mean, and the median of its means in each quarter of the run."""
 
     levels: Sequence[float]
 
     @staticmethod
-    def of(first: float, means: Sequence[float]) -> "Course | None":
+    def of(first: float | None, curve: Sequence[tuple[int, float, float]]) -> "Trend | None":
+        means = [mean for _, mean, _ in curve]
         if (count := len(means)) < _LEAST_ENTRIES:
             return None
         quarters = (means[count * k // 4 : count * (k + 1) // 4] for k in range(4))
-        return Course([first, *map(statistics.median, quarters)])
+        return Trend([means[0] if first is None else first, *map(statistics.median, quarters)])
 
     @property
     def last(self) -> float:
@@ -45,39 +46,39 @@ class Course(NamedTuple):
 
 
 def of_losses(
-    courses: Mapping[Task, Course], goals: Container[Task], shares: Mapping[Task, float]
+    trends: Mapping[Task, Trend], goals: Container[Task], shares: Mapping[Task, float]
 ) -> Iterator[str]:
     """Where no loss has fallen, the model was trained already, or the weights are not the cause."""
-    if any(course.was_learnt for course in courses.values()):
-        yield from _of_goals({t: course for t, course in courses.items() if t in goals})
-        yield from _of_kept_weights({t: c for t, c in courses.items() if t not in goals}, shares)
+    if any(trend.was_learnt for trend in trends.values()):
+        yield from _of_goals({t: trend for t, trend in trends.items() if t in goals})
+        yield from _of_kept_weights({t: c for t, c in trends.items() if t not in goals}, shares)
 
 
-def _of_goals(courses: Mapping[Task, Course]) -> Iterator[str]:
-    learnt = [task for task, course in courses.items() if course.was_learnt]
-    for task, course in courses.items():
-        if not course.has_stalled:
+def _of_goals(trends: Mapping[Task, Trend]) -> Iterator[str]:
+    learnt = [task for task, trend in trends.items() if trend.was_learnt]
+    for task, trend in trends.items():
+        if not trend.has_stalled:
             continue
-        if course.has_risen and (rivals := [other for other in learnt if other != task]):
-            rival = min(rivals, key=lambda t: courses[t].last / (abs(courses[t].levels[0]) or 1))
+        if trend.has_risen and (rivals := [other for other in learnt if other != task]):
+            rival = min(rivals, key=lambda t: trends[t].last / (abs(trends[t].levels[0]) or 1))
             yield (
                 f"The goals {task!r} and {rival!r} look like a trade-off: {task!r} has risen from "
-                f"{min(course.levels):.3g} to {course.last:.3g} while {rival!r} fell. Balancing "
+                f"{min(trend.levels):.3g} to {trend.last:.3g} while {rival!r} fell. Balancing "
                 f"picks no particular point of it. Give {task!r} a limit, or take it out of the "
                 "goals and write its weight."
             )
-        elif not course.was_learnt:
+        elif not trend.was_learnt:
             yield (
-                f"The goal {task!r} has stopped falling at {course.last:.3g}, hardly below "
+                f"The goal {task!r} has stopped falling at {trend.last:.3g}, hardly below "
                 "where it was. Check its targets, and standardise them if they are far from 1. If "
                 "it cannot be learnt, take it out of the goals, since it only adds noise."
             )
 
 
-def _of_kept_weights(courses: Mapping[Task, Course], shares: Mapping[Task, float]) -> Iterator[str]:
-    for task, course in courses.items():
-        low, high = (share * course.levels[0] for share in _UNMOVED)
-        if 0 < shares[task] < _DROWNED and all(low < level < high for level in course.levels):
+def _of_kept_weights(trends: Mapping[Task, Trend], shares: Mapping[Task, float]) -> Iterator[str]:
+    for task, trend in trends.items():
+        low, high = (share * trend.levels[0] for share in _UNMOVED)
+        if 0 < shares[task] < _DROWNED and all(low < level < high for level in trend.levels):
             yield (
                 f"The loss {task!r} is drowned: it is {shares[task]:.2g} of the weighted sum, and "
                 "has hardly moved. Unless it is a regulariser, add it to the goals."

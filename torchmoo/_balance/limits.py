@@ -19,6 +19,7 @@ _SOLVED = 0.01  # of their peak: other losses that are solved still resist a lim
 _LEFT = 1e-3  # the share of steps, below which a task has left the run
 LARGEST_LOSS = 1e150  # beyond this a loss counts as infinite, so that ratios stay finite
 _GRACE = 50  # steps, in which a named task may still come
+_TYPO = 0.8  # difflib's similarity, from which a name is taken for a misspelling of another
 
 
 def levels_by_task(limits: LimitsLike) -> ByTask:
@@ -107,7 +108,7 @@ class Limits:
         steps -= self.since
         free = [str(task) for task in listed if task not in self.levels]
         for task in self.missing(listed):
-            if steps >= _GRACE or difflib.get_close_matches(str(task).lower(), free, cutoff=0.8):
+            if steps >= _GRACE or difflib.get_close_matches(str(task).lower(), free, cutoff=_TYPO):
                 raise _unknown([task], listed)
         if not free and (len(listed) > 1 or steps > 1):
             raise _nothing_left()

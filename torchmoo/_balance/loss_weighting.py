@@ -6,11 +6,10 @@ from typing import Any, TypeAlias, cast
 
 from torchmoo._autodiff.losses import ByTask, Losses, Task, Tasks, check_same_form, join_tasks
 from torchmoo._autodiff.ranks import Ranks
-from torchmoo._balance.journal import Journal
 from torchmoo._balance.limits import OptimizerTraits, levels_by_task
 from torchmoo._balance.notices import Notices
 from torchmoo._balance.pooling import Call, Pooled, pooled
-from torchmoo._balance.report import Report, report_of
+from torchmoo._balance.report import Journal, Report, report_of
 from torchmoo._balance.state import BalanceState
 from torchmoo._balance.step import Step
 from torchmoo._options import (
@@ -59,12 +58,8 @@ class LossWeighting:
         if goals == balance.named:
             return
         _check_goals(goals, self.tasks if in_run else (), balance.limits.levels)
-        balance.named, balance.due, self._are_goals_checked = (
-            goals,
-            min(balance.due, balance.steps),
-            False,
-        )
-        balance.ramp_end = 0
+        balance.named, self._are_goals_checked = goals, False
+        balance.due, balance.ramp_end = min(balance.due, balance.steps), 0
         if not in_run and balance.steps:  # no jump where a run goes on
             balance.start_ramp()
         balance.reweigh(self.relative(preference))
@@ -73,9 +68,8 @@ class LossWeighting:
         balance, before = self.balance, set(self.balance.limits.levels)
         if isinstance(balance.named, tuple):
             _check_goals(balance.named, (), levels_by_task(given))
-        in_force = balance.coefficients(
-            balance.histories.keys() - before, self.relative(preference)
-        )
+        relative = self.relative(preference)
+        in_force = balance.coefficients(balance.histories.keys() - before, relative)
         balance.limits.assign(given, self.tasks if in_run else (), balance.steps)
         for task, level in balance.limits.levels.items():
             if task in in_force and level < math.inf:
@@ -83,7 +77,7 @@ class LossWeighting:
                 multiplier.value = multiplier.coefficient = in_force[task]
         if before != balance.limits.levels.keys():
             balance.due = min(balance.due, balance.steps)
-            balance.reweigh(self.relative(preference))
+            balance.reweigh(relative)
 
     def adopt(self, loaded: BalanceState, preference: Preference) -> None:
         """A checkpoint's goals and limits hold. If it has none, those that were given stay."""
@@ -95,14 +89,14 @@ class LossWeighting:
                 named = tuple(task for task in named if task not in loaded.limits.levels)
             self.set_goals(named, preference, in_run=False)
         elif given.named not in (None, loaded.named):
-            self.notices.of_saved_setting("goals", given.named, loaded.named)
+            self.notices.about_saved_setting("goals", given.named, loaded.named)
         if given.limits.given is not None and not loaded.limits.were_given:
             if isinstance(loaded.named, tuple):
                 limited = levels_by_task(given.limits.given)
                 loaded.named = tuple(task for task in loaded.named if task not in limited)
             self.set_limits(given.limits.given, preference, in_run=False)
         elif given.limits.given is not None and given.limits.levels != loaded.limits.levels:
-            self.notices.of_saved_setting("limits", given.limits.given, loaded.limits.given)
+            self.notices.about_saved_setting("limits", given.limits.given, loaded.limits.given)
 
     def check(self, losses: Losses, preference: Preference) -> None:
         """Of a call's losses, before anything has changed."""
@@ -115,7 +109,7 @@ class LossWeighting:
         if not self._are_goals_checked and (tasks := join_tasks(self.tasks, losses.listed)):
             _check_goals(balance.named, tasks, balance.limits.levels)
             self._are_goals_checked = True
-        self.notices.of_metrics(losses)
+        self.notices.about_metrics(losses)
 
     def finish(
         self, step: Step, preference: Preference, groups: Groups, every: int | None = None
@@ -156,9 +150,8 @@ class LossWeighting:
         balance.update(losses, norms, relative, every)
         if balance.limits.levels:
             others, traits = balance.others(losses, relative), OptimizerTraits.of(groups)
-            self.notices.of_limits(
-                balance, balance.limits.update(losses, norms, others, traits, balance.steps)
-            )
+            out_of_reach = balance.limits.update(losses, norms, others, traits, balance.steps)
+            self.notices.about_limits(balance, out_of_reach)
         self._journal.write(balance, relative)
         self.notices.after_step(balance, preference, relative, norms)
 
@@ -167,7 +160,7 @@ class LossWeighting:
         self.balance.listed = listed
         self.balance.note(losses)
         self.balance.pass_step()
-        self.notices.of_preferences(preference, self.balance)
+        self.notices.about_preferences(preference, self.balance)
 
     def catch_up(self, ranks: Ranks) -> None:
         """Bring the means up to date. One of several ranks cannot, since it may be asked alone."""

@@ -149,10 +149,8 @@ class Multiplier:
     def _start(self, limit: float, context: Context) -> None:
         self.allowance = self.mean - limit
         size = max(self._unit(limit), self._size(limit), self.allowance)
-        self.value = max(
-            self.value, bounded(_FIRST * (context.others or size) / size) * self._rarity
-        )
-        self.coefficient = self.value
+        first = bounded(_FIRST * (context.others or size) / size) * self._rarity
+        self.value = self.coefficient = max(self.value, first)
         self.bound_by_gradients(limit, context)
 
     def _stop(self) -> None:

@@ -13,6 +13,10 @@ from torchmoo._options import Preference, unknown_preferences
 
 _BLANK_READINGS = 4  # from the start; a head that starts at zero explains the first few
 _NAMED = 12  # tasks in a message
+# Signs, within what seems to be one step, that the optimizer has stepped unheard.
+_MOVES = 3  # of the parameters; SAM makes one
+_CLEARINGS = 50  # of `.grad`; a scaler skips some twenty steps at most
+_CALLS = 10_000  # more than any accumulation takes
 
 
 class Notices:
@@ -27,7 +31,7 @@ class Notices:
             warn(f"torchmoo: {message}")
             self._said.add(topic or message)
 
-    def of_metrics(self, losses: Losses) -> None:
+    def about_metrics(self, losses: Losses) -> None:
         if new := [name for name in losses.metrics if name not in self.metrics]:
             self.warn_once(
                 f"{_names(new)}: no gradient, so this is taken for a metric, which adds to the "
@@ -35,20 +39,7 @@ class Notices:
             )
             self.metrics.update(new)
 
-    def of_missing_steps(self) -> None:
-        self.warn_once(
-            "the optimizer's steps do not reach this Balancer, so it cannot balance, and its "
-            "coefficients stay as they are. Give it the very optimizer whose step() is called."
-        )
-
-    def of_lost_state(self, optimizer: str) -> None:
-        self.warn_once(
-            f"{optimizer}.load_state_dict has not restored the Balancer, whose entry is not in "
-            "the param_groups of that state_dict. Unless it is from before the Balancer, save "
-            "and restore optimizer.param_groups[0]['torchmoo'] yourself."
-        )
-
-    def of_saved_setting(self, name: str, given: object, saved: object) -> None:
+    def about_saved_setting(self, name: str, given: object, saved: object) -> None:
         self.warn_once(
             f"the checkpoint has {name}={saved!r}, which takes the place of the {given!r} that you "
             f"gave. To change it, assign `{name}` after loading, for instance at the first batch."
@@ -57,9 +48,9 @@ class Notices:
     def after_step(
         self, balance: BalanceState, preference: Preference, relative: ByTask, norms: ByTask
     ) -> None:
-        self.of_preferences(preference, balance)
+        self.about_preferences(preference, balance)
         if balance.named is None:
-            self._of_guess(balance, relative)
+            self._about_guess(balance, relative)
         if norms and self._blank_readings >= 0:
             self._blank_readings = -1 if any(norms.values()) else self._blank_readings + 1
             if self._blank_readings >= _BLANK_READINGS:
@@ -69,11 +60,11 @@ class Notices:
                     ".grad must also reach the step without clipping or a scaler."
                 )
 
-    def of_preferences(self, preference: Preference, balance: BalanceState) -> None:
+    def about_preferences(self, preference: Preference, balance: BalanceState) -> None:
         if unknown := unknown_preferences(preference, balance.listed):
             self.warn_once(f"{unknown} Check the spelling, unless the others join later.")
 
-    def _of_guess(self, balance: BalanceState, preference: ByTask) -> None:
+    def _about_guess(self, balance: BalanceState, preference: ByTask) -> None:
         """Each loss is named once as a goal, or once as lifted. Of hundreds, only the first are."""
         if len(self._raised) >= _NAMED:
             return
@@ -92,7 +83,7 @@ class Notices:
             'goals="all" or list the losses to balance. To keep your own weights, set goals=[].'
         )
 
-    def of_limits(self, balance: BalanceState, out_of_reach: Sequence[Task]) -> None:
+    def about_limits(self, balance: BalanceState, out_of_reach: Sequence[Task]) -> None:
         if missing := balance.limits.missing(balance.listed):
             self.warn_once(
                 f"limits names {missing}, but the tasks so far are {list(balance.listed)}. Check "
@@ -122,12 +113,11 @@ class MissedSteps:
         self._version = _version(params)
 
     def misses_steps(self, step: Step) -> bool:
-        """A scaler skips some twenty steps at most, and SAM moves the parameters once a step."""
         changes, was_cleared = _version(step.params) - self._version, step.was_cleared()
         # A forward pass may change a parameter or two, as an embedding with max_norm does.
         self._moves += changes > (0 if was_cleared else max(1, len(step.params) // 2))
         self._clearings += was_cleared
-        return self._moves >= 3 or self._clearings >= 50 or len(step.calls) >= 10_000
+        return self._moves >= _MOVES or self._clearings >= _CLEARINGS or len(step.calls) >= _CALLS
 
 
 def _version(params: Sequence[Tensor]) -> int:

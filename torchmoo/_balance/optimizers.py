@@ -1,9 +1,14 @@
 """What a `Balancer` needs to know of other people's optimizers."""
 
-from torch import Tensor
+import weakref
+from collections.abc import Sequence
+
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from torchmoo._autodiff import internals
+from torchmoo._autodiff.vectors import norms_by_copies
+from torchmoo._balance.step import Step
 
 # torch's LBFGS, DeepXDE's NNCG and scimba's SSBroyden each have one of these options.
 _OF_A_LINE_SEARCH = ("line_search", "tolerance_grad")
@@ -47,3 +52,38 @@ def _inside(wrapper: object) -> Optimizer | None:
         return None
     held = [value for value in vars(wrapper).values() if isinstance(value, Optimizer)]
     return held[0] if len(held) == 1 else None
+
+
+class OriginalParams:
+    """The parameters that an optimizer was built with. DeepSpeed swaps them for master copies."""
+
+    def __init__(self, params: Sequence[Tensor] = ()) -> None:
+        are_a_models = all(isinstance(param, nn.Parameter) for param in params)
+        # Weakly, since Accelerate swaps them for shards, and they should then be freed.
+        self._references = [weakref.ref(p) for p in params if are_a_models and p.requires_grad]
+
+    def behind(self, params: Sequence[Tensor]) -> list[Tensor]:
+        """The originals, if master copies have taken their place."""
+        if params and isinstance(params[0], nn.Parameter):
+            return []
+        return [param for reference in self._references if (param := reference()) is not None]
+
+
+class DeepSpeedStep(Step):
+    """DeepSpeed empties the model's `.grad`, so this reads a probe from hooks on the parameters.
+
+    They see a call and a rank at a time. The norm is then the root mean square of those parts',
+    which serves as well.
+    """
+
+    def was_cleared(self) -> bool:
+        return False
+
+    def _listen(self) -> None:
+        if not self._hooks:
+            self._hooks = [p.register_hook(self._tap) for p in self.params if p.requires_grad]
+            self.norms = []
+
+    def _tap(self, grad: Tensor | None) -> None:
+        if grad is not None and self.norms is not None:
+            self.norms += norms_by_copies([grad], {0: grad.detach()}, self.ranks.size)

@@ -3,12 +3,12 @@
 import html
 import math
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import islice
 from typing import TYPE_CHECKING, NamedTuple
 
 from torchmoo._autodiff.losses import ByTask, Task
 from torchmoo._balance import findings
-from torchmoo._balance.journal import Journal
 from torchmoo._balance.state import BalanceState
 
 if TYPE_CHECKING:
@@ -17,6 +17,31 @@ if TYPE_CHECKING:
 _HEADER = ("loss", "role", "first mean", "present mean", "coefficient", "share of gradient")
 _WIDTH = 88  # characters of a finding's line
 _NAMED_IN_PLOT = 10  # as many as matplotlib has colours
+_MOST_ENTRIES = 256  # then every second one is dropped, and the gap doubles
+_MOST_TASKS = 64  # more could not be told apart in a plot
+_FIRST_GAP = 10  # steps; the losses are read at least that far apart
+
+
+@dataclass
+class Journal:
+    """Each loss and its coefficient over the run. It is not saved."""
+
+    entries: list[tuple[int, ByTask, ByTask]] = field(default_factory=list)
+    gap: int = _FIRST_GAP
+
+    def write(self, balance: BalanceState, preference: ByTask) -> None:
+        if self.entries and balance.steps < self.entries[-1][0] + self.gap:
+            return
+        means = dict(islice(balance.mean_losses().items(), _MOST_TASKS))
+        self.entries.append((balance.steps, means, balance.coefficients(means, preference)))
+        if len(self.entries) > _MOST_ENTRIES:
+            mean_gap = (balance.steps - self.entries[0][0]) // len(self.entries)
+            self.entries, self.gap = self.entries[::2], 2 * max(self.gap, mean_gap)
+
+    def of(self, task: Task) -> list[tuple[int, float, float]]:
+        """The steps, with the task's mean loss and its coefficient at each."""
+        entries = ((step, means, factors) for step, means, factors in self.entries if task in means)
+        return [(step, means[task], factors[task]) for step, means, factors in entries]
 
 
 class Row(NamedTuple):
@@ -57,9 +82,7 @@ class Report:
         if not self._curves:
             raise ValueError("There is nothing to plot before the first step.")
         figure, panels = pyplot.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
-        for column, (axes, title) in enumerate(
-            zip(panels, ("mean loss", "coefficient"), strict=True), 1
-        ):
+        for axes, column, title in zip(panels, (1, 2), ("mean loss", "coefficient"), strict=True):
             series = [[entry[column] for entry in curve] for curve in self._curves.values()]
             for curve, values in zip(self._curves.values(), series, strict=True):
                 axes.plot([step for step, *_ in curve], values)
@@ -133,29 +156,22 @@ def report_of(balance: BalanceState, journal: Journal, preference: ByTask) -> Re
     coefficients = balance.coefficients(sorted({*balance.listed, *means}), preference)
     probed = {t: r.square for t in goals if (r := balance.goals.readings.get(t)) and r.square}
     shares = _shares({t: coefficients[t] * math.sqrt(square) for t, square in probed.items()})
-    roles = _roles(balance, list(coefficients), goals)
+    roles, firsts = _roles(balance, list(coefficients), goals), balance.firsts
     rows = {
-        task: Row(
-            roles[task], balance.firsts.get(task), means.get(task), coefficient, shares.get(task)
-        )
+        task: Row(roles[task], firsts.get(task), means.get(task), coefficient, shares.get(task))
         for task, coefficient in coefficients.items()
     }
 
     curves = {task: curve for task in rows if (curve := journal.of(task))}
-    courses = {
-        task: course
-        for task, curve in curves.items()
-        if (
-            course := findings.Course.of(
-                balance.firsts.get(task, curve[0][1]), [mean for _, mean, _ in curve]
-            )
-        )
+    trends = {task: findings.Trend.of(firsts.get(task), curve) for task, curve in curves.items()}
+    known = {task: trend for task, trend in trends.items() if trend is not None}
+    free = {
+        t: trend for t, trend in known.items() if t not in balance.limits.levels and preference[t]
     }
-    free = {t: c for t, c in courses.items() if t not in balance.limits.levels and preference[t]}
     are_goals = {task for task in free if roles[task].endswith("goal")}
     sizes = _shares({task: coefficients[task] * abs(means[task]) for task in free})
     troubles = [*findings.of_losses(free, are_goals, sizes), *findings.of_limits(balance.limits)]
-    return Report(balance.steps, rows, troubles, curves, bool(courses))
+    return Report(balance.steps, rows, troubles, curves, bool(known))
 
 
 def _roles(balance: BalanceState, tasks: list[Task], balanced: list[Task]) -> dict[Task, str]:

@@ -120,11 +120,7 @@ class BalanceState:
         self.steps += 1
 
     def update(
-        self,
-        losses: ByTask,
-        norms: ByTask,
-        preference: ByTask,
-        every: int | None = None,
+        self, losses: ByTask, norms: ByTask, preference: ByTask, every: int | None = None
     ) -> None:
         """Take in a finished step, with the norms that it probed. ``every`` fixes the gap."""
         counted = self._counted(losses)
@@ -195,19 +191,13 @@ class BalanceState:
         """The goals, and once each the tasks that a lift depends on."""
         goals = self.balanced_goals(preference)
         once = self.guess.to_probe() if self.named is None else ()
-        unread = (task for task in once if self.goals.probed_at(task) < 0 and task not in goals)
-        return goals + [
-            task for task in unread if preference[task] and task not in self.limits.levels
-        ]
+        free = (task for task in once if preference[task] and task not in self.limits.levels)
+        return goals + [t for t in free if self.goals.probed_at(t) < 0 and t not in goals]
 
     def _counted(self, losses: ByTask) -> ByTask:
         """Zero is absent, and NaN unknown. A limit keeps its own account."""
-        limited = self.limits.levels
-        return {
-            t: v
-            for t, v in losses.items()
-            if t not in limited and 1 / LARGEST_LOSS < abs(v) < LARGEST_LOSS
-        }
+        free = ((task, loss) for task, loss in losses.items() if task not in self.limits.levels)
+        return {task: loss for task, loss in free if 1 / LARGEST_LOSS < abs(loss) < LARGEST_LOSS}
 
     def _sample(self, losses: ByTask, preference: ByTask) -> None:
         for task in losses:

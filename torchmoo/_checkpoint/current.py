@@ -132,11 +132,10 @@ def read_pickle(pickled: dict[str, Any]) -> tuple[dict[str, Any], State, Balance
 def restore_types(optimizer: Optimizer, saved: Mapping[str, Any]) -> None:
     """torch loads state in the parameter's type, and shares it with the `state_dict`."""
     for param, name, value in _entries(optimizer, saved):
-        optimizer.state[param][name] = (
-            int(value)
-            if name == "step"
-            else value.to(param.device, working_dtype(param), copy=True)
-        )
+        if name == "step":
+            optimizer.state[param][name] = int(value)
+        else:
+            optimizer.state[param][name] = value.to(param.device, working_dtype(param), copy=True)
 
 
 def _encoded(value: Any) -> Any:

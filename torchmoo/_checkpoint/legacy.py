@@ -20,6 +20,7 @@ from torchmoo._balance.means import START, History
 from torchmoo._optim.state import Schedule, TaskSize
 
 WITHOUT_BALANCE = 2  # the last format that had no loss weighting
+_WITHOUT_GOALS = 3
 _FORMAT_1_TRUST = 4.0  # by which it let a measured norm follow that of the task's head
 _FORMAT_3_OFFSET = 0.4  # of its controller, in units of its ratio of gradient norms, "par"
 _OLD_MODULES = (
@@ -117,7 +118,7 @@ def inherited_guess(saved: dict[str, Any]) -> Guess | None:
 
 
 def upgraded_balance(old: dict[str, Any], version: int) -> dict[str, Any]:
-    if version > 3:
+    if version > _WITHOUT_GOALS:
         return old
     traces, steps = dict(old["traces"]), old["steps"]
     factors = old["factors"] if any(factor != 1 for _, factor in old["factors"]) else []

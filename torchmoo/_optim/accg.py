@@ -9,8 +9,8 @@ tasks' gradients at y. The parameters hold y, and the optimizer's state holds u 
     θ = accg_noq_weights(G u)                    Algorithm 2
     accg_update_(y, u, Gᵀθ, s, momentum_factor(k))
 
-The optimizers below and `minimize` both call these functions. In the weights, tasks run along the
-last dimension, and any dimensions before it are a batch.
+An optimizer's `backward` chooses θ, and its `step` makes the update. `minimize` calls the same
+functions. In the weights, tasks run along the last dimension, and any before it are a batch.
 """
 
 from collections.abc import Iterable, Mapping
@@ -22,11 +22,14 @@ from torch.distributed import ProcessGroup
 from torch.optim.optimizer import ParamsT
 
 from torchmoo._autodiff import internals
+from torchmoo._autodiff.jacobian import Jacobian
 from torchmoo._autodiff.vectors import Array
 from torchmoo._optim import weighting
 from torchmoo._optim.base import MultiTaskOptimizer
-from torchmoo._optim.draft import Draft, Kind, Part, StepSizes
-from torchmoo._optim.state import State
+from torchmoo._optim.choice import Choice, choice_for
+from torchmoo._optim.groups import arguments_in
+from torchmoo._optim.parts import Part, StepSizes
+from torchmoo._optim.state import Draft, Kind, State
 from torchmoo._options import Normalize, Preference, Solver, Weighting, check_greedy
 from torchmoo._qp import SOLVERS, solve_gram
 
@@ -83,26 +86,26 @@ def ascent(gradient: Tensor, u: Tensor, s: float | Tensor) -> Tensor:
     return (gradient * (u - s * gradient)).sum(-1)
 
 
-def choose_weights(draft: Draft, rows: weighting.Rows) -> Array:
-    """θ for a step of any of our optimizers.
-
-    ``draft`` is the step in the making, and ``rows`` gives the products of G that θ needs. A row's
-    scale is 1 in the paper's methods, and 0 for a task that is absent from the batch.
-    """
+def choose_weights(draft: Draft, jacobian: Jacobian) -> Choice:
+    """θ for a step of any of our optimizers. ``draft`` is that step, and ``jacobian`` is G."""
+    rows, solver = weighting.Rows(draft, jacobian), draft.options["solver"]
     if draft.kind == "algorithm 1":
-        return accg_weights(*rows.rescaled_qp(), draft.options["solver"]) * (rows.scales > 0)
-    if draft.kind == "algorithm 2":
-        rates = rows.rescaled_rates()
+        theta = accg_weights(*rows.rescaled_qp(), solver)
+    elif draft.kind == "algorithm 2":
+        theta = accg_noq_weights(rows.rescaled_rates())
         draft.state.stalls = int(weighting.count_stalls(draft.state.stalls, rows.rates))
-        return accg_noq_weights(rates) * (rows.scales > 0)
-    return weighting.heuristic_weights(draft, rows, accg_weights)
+    elif draft.kind == "floored":
+        theta = rows.floored(accg_weights(*rows.rescaled_qp(is_floored=True), solver))
+    else:
+        theta = weighting.heuristic_weights(draft, rows)
+    return choice_for(draft, rows, theta)
 
 
 class Accelerated(MultiTaskOptimizer):
     """The update that `AccG`, `AccGNoQ` and `AdamAccG` share."""
 
     _looks_ahead = True
-    _weights = staticmethod(choose_weights)
+    _choose = staticmethod(choose_weights)
 
     def _beta(self, group: Mapping[str, Any], k: int) -> float:
         # OneCycleLR and CyclicLR need a "momentum" to cycle; without them it is 1.
@@ -191,22 +194,7 @@ class AccG(Accelerated):
         measure_every: int | None = None,
         process_group: ProcessGroup | None = None,
     ) -> None:
-        super().__init__(
-            params,
-            process_group,
-            weighting,
-            lr=lr,
-            alpha=alpha,
-            max_momentum=max_momentum,
-            momentum=1.0,
-            restart=restart,
-            weight_decay=weight_decay,
-            backtracking=backtracking,
-            normalize=normalize,
-            preference=preference,
-            solver=solver,
-            measure_every=measure_every,
-        )
+        super().__init__(**arguments_in(locals()), momentum=1.0)
 
     @staticmethod
     def _check_options(options: Mapping[str, Any]) -> None:
@@ -260,22 +248,7 @@ class AccGNoQ(Accelerated):
         measure_every: int | None = None,
         process_group: ProcessGroup | None = None,
     ) -> None:
-        super().__init__(
-            params,
-            process_group,
-            lr=lr,
-            alpha=alpha,
-            max_momentum=max_momentum,
-            momentum=1.0,
-            restart=restart,
-            switch=switch,
-            weight_decay=weight_decay,
-            backtracking=backtracking,
-            normalize=normalize,
-            preference=preference,
-            solver=solver,
-            measure_every=measure_every,
-        )
+        super().__init__(**arguments_in(locals()), momentum=1.0)
 
     def _kind(self, state: State, is_periodic: bool) -> Kind:
         if weighting.has_switched(self.param_groups[0]["switch"], state.steps, state.stalls):

@@ -15,8 +15,9 @@ from torchmoo._autodiff.stored import Diagonal
 from torchmoo._autodiff.vectors import Vectors, widened
 from torchmoo._balance.report import Report
 from torchmoo._optim.accg import Accelerated, momentum_factor
-from torchmoo._optim.draft import Draft, Group, Kind, Part, zeros_for
-from torchmoo._optim.state import State
+from torchmoo._optim.groups import arguments_in
+from torchmoo._optim.parts import Part, buffers, zeros_for
+from torchmoo._optim.state import Draft, Group, Kind, State
 from torchmoo._optim.weighting import heuristic_kind
 from torchmoo._options import (
     GoalsLike,
@@ -41,6 +42,32 @@ def adam_step_sizes(group: Group, v: list[Tensor], steps: list[int], lr: float) 
     for size, correction in zip(sizes, corrections, strict=True):
         torch.div(lr * (1 - beta1) * correction, size, out=size)
     return sizes
+
+
+def adam_qp_terms(draft: Draft, u: Vectors, used: Container[int]) -> tuple[Vectors, Diagonal]:
+    """The QP's u, and its relative step sizes by the last step's v."""
+    groups, v = draft.relative_step_sizes(used), draft.existing(_SECOND_MOMENT)
+    params, points = draft.space.params, draft.space.points
+    kinds = {
+        index: (position, int(draft.tensors.get(params[index], {}).get("step", 0)))
+        for position, (_, indices, _) in enumerate(groups)
+        for index in indices
+    }
+    is_first = not any(steps for _, steps in kinds.values())
+
+    def entries(indices: list[int]) -> Tensor:
+        sizes = []
+        # Parameters that are alike take one set of calls, since calls cost the most.
+        for (position, steps), alike in groupby(indices, kinds.__getitem__):
+            group, _, share = groups[position]
+            if steps:  # a coordinate that has had no gradient has no step size yet
+                flat = internals.flatten_tensors([v[index] for index in alike])
+                sizes.append(adam_step_sizes(group, [flat], [steps], share)[0] * flat.sign())
+            else:
+                sizes += [torch.full_like(points[index], share * is_first) for index in alike]
+        return internals.flatten_tensors(sizes)
+
+    return u, entries
 
 
 class AdamAccG(Accelerated):
@@ -84,6 +111,7 @@ class AdamAccG(Accelerated):
     _name = "AdamAccG"
     _solvers = (*SOLVERS, "tracked")
     _combines_in_one_pass = True
+    _qp_terms = staticmethod(adam_qp_terms)
 
     @staticmethod
     def _check_options(options: Mapping[str, Any]) -> None:
@@ -107,19 +135,7 @@ class AdamAccG(Accelerated):
         measure_every: int | None = None,
         process_group: ProcessGroup | None = None,
     ) -> None:
-        super().__init__(
-            params,
-            process_group,
-            weighting,
-            lr=lr,
-            betas=betas,
-            eps=eps,
-            weight_decay=weight_decay,
-            normalize=normalize,
-            preference=preference,
-            solver=solver,
-            measure_every=measure_every,
-        )
+        super().__init__(**arguments_in(locals(), but=("goals", "limits")))
         self.goals, self.limits = goals, limits
 
     def report(self) -> Report:
@@ -150,10 +166,10 @@ class AdamAccG(Accelerated):
         """v is the second moment of `.grad` itself, whatever the user has added to that."""
         group, lr = part.group, draft.step_size(part.group)
         gradients = [widened(gradient) for gradient in part.gradients]
-        v, beta2 = draft.buffers(_SECOND_MOMENT, part.indices), group["betas"][1]
+        v, beta2 = buffers(draft, _SECOND_MOMENT, part.indices), group["betas"][1]
         internals.mul_each_(v, beta2)
         internals.addcmul_each_(v, gradients, gradients, value=(1 - beta2) * factor**2)
-        states = [draft.state_of(index) for index in part.indices]
+        states = [draft.tensors[draft.space.params[index]] for index in part.indices]
         for state in states:
             state["step"] = int(state.get("step", 0)) + 1
         if draft.is_auto:  # while β is still growing, the momentum adds up fewer steps
@@ -162,28 +178,3 @@ class AdamAccG(Accelerated):
         if group["weight_decay"]:
             internals.mul_each_(part.points, 1 - lr * group["weight_decay"])
         return Part(group, part.indices, part.points, part.momenta, gradients, sizes)
-
-    def _qp_terms(self, draft: Draft, u: Vectors, used: Container[int]) -> tuple[Vectors, Diagonal]:
-        """By the last step's v. A coordinate that has had no gradient has no step size yet."""
-        groups, v = draft.relative_step_sizes(used), draft.existing(_SECOND_MOMENT)
-        kinds = {
-            index: (position, int(draft.state_of(index).get("step", 0)))
-            for position, (_, indices, _) in enumerate(groups)
-            for index in indices
-        }
-        is_first = not any(steps for _, steps in kinds.values())
-
-        def entries(indices: list[int]) -> Tensor:
-            sizes = []
-            # Parameters that are alike take one set of calls, since calls cost the most.
-            for (position, steps), alike in groupby(indices, kinds.__getitem__):
-                group, _, share = groups[position]
-                if steps:
-                    flat = internals.flatten_tensors([v[index] for index in alike])
-                    sizes.append(adam_step_sizes(group, [flat], [steps], share)[0] * flat.sign())
-                else:
-                    points = draft.space.points
-                    sizes += [torch.full_like(points[i], share * is_first) for i in alike]
-            return internals.flatten_tensors(sizes)
-
-        return u, entries

@@ -1,6 +1,7 @@
 """Backtracking, the paper's section 7.2: run the closure again until a step size passes."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -13,10 +14,11 @@ from torch import Tensor
 from torchmoo._autodiff.modes import full_precision
 from torchmoo._autodiff.replay import Snapshot
 from torchmoo._autodiff.space import Space
-from torchmoo._autodiff.vectors import Array, Vectors, products
+from torchmoo._autodiff.vectors import ROUNDINGS, Array, Vectors, products
 from torchmoo._optim.backward import Gathered
 from torchmoo._optim.closures import Closure
 from torchmoo._optim.grads import deliver, read_grads
+from torchmoo._optim.state import MOMENTUM
 
 if TYPE_CHECKING:
     from torchmoo._optim.base import MultiTaskOptimizer
@@ -46,7 +48,7 @@ def within_quadratic_bound(
     rounding in f alone must not shrink it.
     """
     # A loss near zero is often a difference of terms as large as the other losses.
-    rounding = 8 * eps * abs(before * scales).max(-1, keepdims=True)
+    rounding = ROUNDINGS * eps * abs(before * scales).max(-1, keepdims=True)
     with np.errstate(invalid="ignore", over="ignore"):
         excess = (after - before - rates) * scales - rounding
     return np.asarray((np.isfinite(after) & ((excess <= allowance) | (scales == 0))).all(-1))
@@ -107,7 +109,7 @@ def _search(
         with restored_afterwards(space, space.params) as origins:
             with full_precision(space.params):
                 if factor < 1:  # θ depends on the step size
-                    run.draft = optimizer._draft()
+                    run.draft = pending.draft = optimizer._draft()
                     state = run.draft.state
                     state.tasks, state.routes = first.tasks, first.routes
                     state.step_factor *= factor
@@ -123,8 +125,8 @@ def _search(
         assert pending.choice is not None
         scales = pending.choice.scales
         assert scales is not None
-        values = np.array([after.get(task, 0.0) for task in jacobian.tasks])
-        if within_quadratic_bound(jacobian.values, values, rates, scales, allowed, eps):
+        values = np.array([(loss, after.get(task, 0.0)) for task, loss in jacobian.losses.items()])
+        if within_quadratic_bound(values[:, 0], values[:, 1], rates, scales, allowed, eps):
             for param, grad in zip(space.params, grads, strict=True):
                 param.grad = grad
             return
@@ -140,14 +142,16 @@ def _move_to_next_iterate(
 ) -> tuple[Vectors, float]:
     """Move the parameters but not the state. Return the move Δ and ‖Δ‖²/2s."""
     draft = optimizer._run.draft
+    params, momenta = draft.space.params, draft.existing(MOMENTUM)
+    copies = defaultdict(dict, {params[i]: {MOMENTUM: u.clone()} for i, u in momenta.items()})
     # The update then has k = 0 and so β = 0, which leaves the parameters at x and not at y.
-    trial = replace(draft, state=replace(draft.state, age=-1))
-    parts = list(optimizer._parts(trial, read_grads(draft.space.params), 1.0, are_copies=True))
+    trial = replace(draft, tensors=copies, state=replace(draft.state, age=-1))
+    parts = list(optimizer._parts(trial, read_grads(params), 1.0))
     optimizer._update(trial, parts)
     moves: Vectors = {}
     allowed = 0.0
     for part in parts:
-        move = {index: draft.space.params[index] - origins[index] for index in part.indices}
+        move = {index: params[index] - origins[index] for index in part.indices}
         moves |= move
         if square := draft.space.sum(products(move, move)):
             size, decay = draft.step_size(part.group), part.group["weight_decay"]

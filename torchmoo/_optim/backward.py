@@ -1,11 +1,10 @@
 """`optimizer.backward`: add up the tasks' gradients, choose weights for the sum, write `.grad`."""
 
 import math
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch.amp.grad_scaler import GradScaler
 
@@ -13,54 +12,61 @@ from torchmoo._autodiff import internals
 from torchmoo._autodiff.graph import TaskGraph
 from torchmoo._autodiff.jacobian import FEW_TASKS, Jacobian
 from torchmoo._autodiff.losses import join_tasks, read_losses, require_finite
-from torchmoo._autodiff.vectors import Vectors, norm, times
+from torchmoo._autodiff.vectors import Vectors, norm
 from torchmoo._errors import NotFiniteError
 from torchmoo._optim import normalize
-from torchmoo._optim.choice import Choice, must_measure, recalled
-from torchmoo._optim.draft import Draft
+from torchmoo._optim.choice import Choice, must_measure, remembered
 from torchmoo._optim.grads import Grads, read_grads
-from torchmoo._optim.run import Finished, Run, mixed_ways
-
-Choose = Callable[[Draft, Jacobian], Choice]
+from torchmoo._optim.run import Finished, Run, backward_and_combine_error
+from torchmoo._optim.state import Draft
 
 
 @dataclass
 class Gathered:
-    """The calls of `backward` from one step to the next."""
+    """The calls of `backward` from the last step up to one of them."""
 
+    draft: Draft
     jacobian: Jacobian
-    choice: Choice | None  # None after an overflow, or inside no_sync
     grads: Grads
     scaler: GradScaler | None
     loss_scale: float
     synchronized: bool
+    choice: Choice | None = None  # stays None after an overflow, and inside no_sync
+
+    def needs_weights(self) -> bool:
+        """Whether θ is to be chosen anew. If not, the last measurement's θ serves."""
+        if not self.synchronized:
+            return False
+        if not (tasks := self.jacobian.tasks):
+            raise ValueError("There are no losses: every task is None. Skip this batch.")
+        losses = self.jacobian.losses
+        require_finite("loss", tasks, losses.values())  # early, while the graph is still whole
+        return must_measure(self.draft, tasks, lambda: losses)
 
     def was_cleared(self) -> bool:
         return bool(self.jacobian.reach) and not self.grads.remaining(self.gradient)
 
     def gradient(self) -> Vectors:
         """Our share of `.grad`, unscaled."""
-        if self.choice is None:
-            return {}
-        return self.jacobian.combine(np.array(list(self.choice.coefficients.values())))
+        return self.jacobian.combine([*self.choice.coefficients.values()]) if self.choice else {}
 
     def close(self) -> None:
         self.jacobian.release()
         self.grads.close()
 
 
-def add_losses(
-    draft: Draft, choose: Choose, given: object, *, scaler: GradScaler | None, retain_graph: bool
-) -> None:
-    """Add one call's losses. If that fails, the earlier calls still stand."""
-    run, space, state, options = draft.run, draft.space, draft.state, draft.options
+def gather(
+    run: Run, draft: Draft, given: object, *, scaler: GradScaler | None, retain_graph: bool
+) -> Gathered:
+    """One call's losses, together with the earlier calls'. Those still stand if this one fails."""
+    space, state, options = draft.space, draft.state, draft.options
     sync, loss_scale = run.synchronize, 1.0
     if scaler is not None:  # scale() also starts the scaler
         loss_scale = scaler.scale(torch.ones((), device=space.params[0].device)).item()
     with run.ranks.reporting_errors() if sync else nullcontext():
         earlier = _earlier(run, scaler, loss_scale)
         losses = read_losses(given)
-        known = join_tasks(run.draft.state.tasks if earlier else state.tasks, losses.listed)
+        known = join_tasks((earlier.draft if earlier else draft).state.tasks, losses.listed)
         run.check(losses._replace(listed=known), options)
         tangents = run.leave_forward_mode(losses)
         graph = TaskGraph(losses, space, keep=retain_graph, loss_scale=loss_scale)
@@ -73,39 +79,47 @@ def add_losses(
     jacobian = Jacobian(
         graph,
         state.routes,
-        run.workspace,
+        run.spare_rows,
         earlier=earlier.jacobian if earlier else None,
         tangents=tangents,
         synchronize=sync,
         store=store,
     )
+    grads = earlier.grads if earlier else Grads(space.params, run.warn_once)
+    return Gathered(draft, jacobian, grads, scaler, loss_scale, sync)
 
-    choice = None
+
+@contextmanager
+def writing_grads(run: Run, call: Gathered) -> Iterator[None]:
+    """Around the choice of θ. Then `.grad` becomes Gᵀθ, or infinite for a scaler to skip."""
+    draft, jacobian, tasks = call.draft, call.jacobian, call.jacobian.tasks
+    earlier = run.pending if isinstance(run.pending, Gathered) else None
     try:
-        with run.ranks.in_agreement() if sync else nullcontext():
-            state.tasks = join_tasks(state.tasks, jacobian.listed)
-            if sync:
-                choice, gradient = _combined(draft, choose, jacobian)
+        with run.ranks.in_agreement() if call.synchronized else nullcontext():
+            draft.state.tasks = join_tasks(draft.state.tasks, jacobian.listed)
+            yield
+            if call.synchronized:
+                call.choice = call.choice or remembered(draft, tasks, tasks, jacobian.listed)
+                jacobian.require_finite(gradient := call.gradient())
             else:
-                jacobian.store()
-                gradient = _filled(draft, jacobian, -0.0)
+                gradient = _placeholder(call, -0.0)
     except NotFiniteError:
-        if scaler is None:
+        if call.scaler is None:
             # Nothing is checked inside no_sync, so the fault may lie in an earlier call.
             if earlier is not None and not earlier.synchronized:
-                run.discard(space.params)
+                run.discard(draft.space.params)
             raise
-        jacobian.store()
-        gradient = _filled(draft, jacobian, math.inf)  # the scaler will skip the step
+        call.choice, gradient = None, _placeholder(call, math.inf)
 
-    grads = earlier.grads if earlier else Grads(space.params, run.warn_once)
-    grads.write(times(gradient, loss_scale), graph.accumulators, hooks=choice is not None)
+    if call.loss_scale != 1:
+        gradient = {index: part * call.loss_scale for index, part in gradient.items()}
+    call.grads.write(gradient, jacobian.graph.accumulators, hooks=call.choice is not None)
     if earlier is not None:
         earlier.jacobian.release()
-    state.routes = jacobian.routes
-    run.draft, run.pending = draft, Gathered(jacobian, choice, grads, scaler, loss_scale, sync)
+    draft.state.routes = jacobian.routes
+    run.draft, run.pending = draft, call
     run.calls += 1
-    if graph.outsiders:
+    if jacobian.graph.outsiders:
         run.warn_once(
             "the losses depend on trainable parameters outside this optimizer, and backward gives "
             "those no gradient. If another optimizer is to train them on these losses, use "
@@ -113,14 +127,14 @@ def add_losses(
         )
 
 
-def finish_backward(draft: Draft, gathered: Gathered) -> Finished:
+def finish_backward(gathered: Gathered) -> Finished:
     if not gathered.synchronized:
         raise RuntimeError("The last backward before step must be outside optimizer.no_sync().")
     if gathered.choice is None:
         raise NotFiniteError(
             "A loss or gradient overflowed. Call scaler.step(optimizer), which skips the step."
         )
-    jacobian, grads = gathered.jacobian, gathered.grads
+    draft, jacobian, grads = gathered.draft, gathered.jacobian, gathered.grads
     gradient, edited = read_grads(draft.space.params), grads.edited()
     ours_alone = jacobian.reach.keys() - edited.keys() - grads.foreign.keys()
     touched = [part for index, part in gradient.items() if index not in ours_alone]
@@ -128,31 +142,32 @@ def finish_backward(draft: Draft, gathered: Gathered) -> Finished:
         raise NotFiniteError(
             ".grad was made NaN or infinite before or after backward. Skip this batch."
         )
-    factor = _scaler_correction(draft, gathered, bool(edited))
+    factor = _scaler_correction(gathered, bool(edited))
     if normalize.is_clipped(draft):
         normalize.observe_losses(draft, jacobian.losses)
         factor *= normalize.clipping_factor(draft, (factor * norm(gradient.values())) ** 2)
     return Finished(gathered.choice, jacobian.losses, gradient, factor)
 
 
-def _scaler_correction(draft: Draft, gathered: Gathered, is_edited: bool) -> float:
+def _scaler_correction(gathered: Gathered, is_edited: bool) -> float:
     """The factor that undoes a misuse of a `GradScaler`, as far as one can."""
+    options, warn_once = gathered.draft.options, gathered.draft.loss_weighting.notices.warn_once
     if gathered.scaler is not None:
         if internals.has_unscaled(gathered.scaler):
             return 1.0
-        draft.run.warn_once(
+        warn_once(
             "backward was given a GradScaler that has not unscaled the gradients. Call "
             "scaler.step(optimizer) and scaler.update() in place of optimizer.step()."
         )
         return 1.0 if is_edited else 1 / gathered.loss_scale
     if (scaler := internals.caller("GradScaler")) is None or not scaler.is_enabled():
         return 1.0
-    draft.run.warn_once(
+    warn_once(
         "a GradScaler takes this step, but backward did not know of it, so the weights and "
         "any clipping may be off. Pass unscaled losses, as backward(losses, scaler=scaler), "
         "or use scaler.scale(optimizer.combine(losses)).backward()."
     )
-    return float(scaler.get_scale()) if draft.options["normalize"] in ("gradient", "loss") else 1.0
+    return float(scaler.get_scale()) if options["normalize"] in ("gradient", "loss") else 1.0
 
 
 def _earlier(run: Run, scaler: GradScaler | None, loss_scale: float) -> Gathered | None:
@@ -160,7 +175,7 @@ def _earlier(run: Run, scaler: GradScaler | None, loss_scale: float) -> Gathered
     earlier = run.pending
     if not isinstance(earlier, Gathered):
         if run.current() is not None:
-            raise mixed_ways()
+            raise backward_and_combine_error()
         return None
     cleared = earlier.grads.drop_cleared(earlier.gradient)
     is_gone = bool(cleared) and cleared >= earlier.jacobian.reach.keys()
@@ -188,20 +203,8 @@ def _store(earlier: Jacobian) -> None:
         ) from error
 
 
-def _combined(draft: Draft, choose: Choose, jacobian: Jacobian) -> tuple[Choice, Vectors]:
-    tasks = jacobian.tasks
-    if not tasks:
-        raise ValueError("There are no losses: every task is None. Skip this batch.")
-    require_finite("loss", tasks, jacobian.values)  # early, while the graph is still whole
-    if must_measure(draft, tasks, lambda: jacobian.losses):
-        choice = choose(draft, jacobian)
-    else:
-        choice = recalled(draft, tasks, tasks, jacobian.listed)
-    gradient = jacobian.combine(np.array(list(choice.coefficients.values())))
-    jacobian.require_finite(gradient)
-    return choice, gradient
-
-
-def _filled(draft: Draft, jacobian: Jacobian, value: float) -> Vectors:
-    params = draft.space.params
-    return {index: torch.full_like(params[index], value) for index in jacobian.reach}
+def _placeholder(call: Gathered, value: float) -> Vectors:
+    """For `.grad`, while the gradients themselves wait in G."""
+    call.jacobian.store()
+    params = call.draft.space.params
+    return {index: torch.full_like(params[index], value) for index in call.jacobian.reach}

@@ -1,7 +1,7 @@
 """What all our optimizers share: torch's protocol, around each method's weights and update."""
 
 import operator
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, ClassVar, TypeVar, overload
@@ -18,24 +18,22 @@ from torchmoo._autodiff.losses import LossesLike, read_losses
 from torchmoo._autodiff.modes import full_precision, keeping_modes
 from torchmoo._autodiff.ranks import Ranks
 from torchmoo._autodiff.space import space_of
-from torchmoo._autodiff.stored import Diagonal
-from torchmoo._autodiff.vectors import Array, Vectors, norm
+from torchmoo._autodiff.vectors import Vectors, norm
 from torchmoo._balance.combination import combination, outside_compiled_graphs, plain_sum
-from torchmoo._balance.deepspeed import OriginalParams
-from torchmoo._balance.optimizers import params_of
+from torchmoo._balance.optimizers import OriginalParams, params_of
 from torchmoo._checkpoint import current as checkpoint
 from torchmoo._checkpoint import legacy
 from torchmoo._optim import groups
 from torchmoo._optim.backtracking import backtrack, restored_afterwards
-from torchmoo._optim.backward import Gathered, add_losses, finish_backward
-from torchmoo._optim.choice import Choice, measured
+from torchmoo._optim.backward import Gathered, finish_backward, gather, writing_grads
+from torchmoo._optim.choice import Choice
 from torchmoo._optim.closures import Closure
 from torchmoo._optim.combine import coefficients, finish_combine
-from torchmoo._optim.draft import MOMENTUM, Draft, Kind, Part, zeros_for
-from torchmoo._optim.grads import mark_spent, misplaced_backward, read_grads
+from torchmoo._optim.grads import foreign_gradients_error, mark_spent, read_grads
+from torchmoo._optim.parts import Part, parts_of, plain_qp_terms, with_l2_decay, zeros_for
 from torchmoo._optim.run import Run
-from torchmoo._optim.state import State
-from torchmoo._optim.weighting import Rows, heuristic_kind
+from torchmoo._optim.state import MOMENTUM, Draft, Kind, State
+from torchmoo._optim.weighting import heuristic_kind
 from torchmoo._options import (
     GoalsLike,
     Preference,
@@ -60,7 +58,8 @@ class MultiTaskOptimizer(Optimizer):
     _has_momentum: ClassVar[bool] = True
     _looks_ahead: ClassVar[bool] = False  # the parameters hold y, and not the iterate x
     _combines_in_one_pass: ClassVar[bool] = False  # with its default options
-    _weights: Callable[[Draft, Rows], Array]  # the method's θ
+    _choose: Callable[[Draft, Jacobian], Choice]  # the weights θ
+    _qp_terms = staticmethod(plain_qp_terms)
 
     def __init__(
         self,
@@ -136,7 +135,10 @@ class MultiTaskOptimizer(Optimizer):
                 "optimizer.combine(losses).backward() in place of optimizer.backward(losses)."
             )
         with full_precision(draft.space.params):
-            add_losses(draft, self._choose, losses, scaler=scaler, retain_graph=retain_graph)
+            call = gather(run, draft, losses, scaler=scaler, retain_graph=retain_graph)
+            with writing_grads(run, call):
+                if call.needs_weights():
+                    call.choice = self._choose(draft, call.jacobian)
 
     @overload
     def step(self, closure: None = None) -> None: ...
@@ -159,7 +161,7 @@ class MultiTaskOptimizer(Optimizer):
         backtracks = self.param_groups[0].get("backtracking")
         if closure is not None:
             self._check_call("step")
-            bound = Closure(closure, self.backward, self._draft())
+            bound = Closure(closure, self.backward, run, self._draft())
             returned = backtrack(self, bound) if backtracks else bound()
         elif backtracks and run.current() is not None:
             raise RuntimeError(
@@ -171,14 +173,14 @@ class MultiTaskOptimizer(Optimizer):
         with full_precision(params):
             if (pending := run.current()) is None:  # as in torch.optim, there is nothing to do
                 if norm((zeros := read_grads(params)).values()) != 0:
-                    raise misplaced_backward()
+                    raise foreign_gradients_error()
                 # So torch.distributed.checkpoint asks a fresh optimizer for state to fill.
                 self.state.update(self._blanks(params[index] for index in zeros))
                 return returned
             draft = run.draft
             draft.groups, draft.tensors = self.param_groups, self.state  # either may be new
             if isinstance(pending, Gathered):
-                choice, losses, gradient, factor = finish_backward(draft, pending)
+                choice, losses, gradient, factor = finish_backward(pending)
             else:
                 choice, losses, gradient, factor = finish_combine(draft, pending)
             if gradient is not None:
@@ -350,7 +352,7 @@ class MultiTaskOptimizer(Optimizer):
         super().__setstate__(state)
         self._prepare()
 
-    # What a method defines, besides `_weights`.
+    # What a method defines, besides the attributes at the top.
 
     def _update(self, draft: Draft, parts: Iterable[Part]) -> None:
         """Move the parameters and the momentum."""
@@ -374,24 +376,7 @@ class MultiTaskOptimizer(Optimizer):
         return {MOMENTUM: zeros_for(param)} if self._has_momentum else {}
 
     def _with_step_sizes(self, draft: Draft, part: Part, factor: float, k: int) -> Part:
-        """The step size is `lr`, and weight decay is an L2 penalty."""
-        if factor != 1:
-            part = part._replace(gradients=[gradient * factor for gradient in part.gradients])
-        if not (decay := part.group["weight_decay"]):
-            return part
-        return part._replace(
-            gradients=[*internals.add_each(part.gradients, part.points, alpha=decay)]
-        )
-
-    def _qp_terms(self, draft: Draft, u: Vectors, used: Container[int]) -> tuple[Vectors, Diagonal]:
-        """The QP's u, shifted by the decay that all tasks share; and its relative step sizes."""
-        u, sizes = dict(u), dict[int, float]()
-        for group, indices, share in draft.relative_step_sizes(used):
-            sizes |= dict.fromkeys(indices, share)
-            for index in indices if (decay := group["weight_decay"]) else ():
-                shift = draft.space.points[index] * (-draft.step_size(group) * decay)
-                u[index] = u[index] + shift if index in u else shift
-        return u, sizes
+        return with_l2_decay(part, factor)
 
     # What all methods share.
 
@@ -399,30 +384,23 @@ class MultiTaskOptimizer(Optimizer):
         """Schedulers and users edit the groups at any time, so nothing of them is kept."""
         run, every = self._run, self.param_groups[0]["measure_every"]
         is_periodic = combining and self._combines_in_one_pass if every is None else every > 1
-        space, kind = space_of(self._params(), run.ranks), self._kind(run.state, is_periodic)
-        return Draft(run, self.param_groups, self.state, space, run.state.copy(), is_periodic, kind)
+        return Draft(
+            self.param_groups,
+            self.state,
+            space_of(self._params(), run.ranks),
+            run.state.copy(),
+            run.state.schedule,
+            is_periodic,
+            self._kind(run.state, is_periodic),
+            self._qp_terms,
+            run.weighting,
+            run.loss_weighting,
+        )
 
-    def _choose(self, draft: Draft, jacobian: Jacobian) -> Choice:
-        rows = Rows(draft, jacobian, self._qp_terms)
-        return measured(draft, rows, self._weights(draft, rows))
-
-    def _parts(
-        self, draft: Draft, gradient: Vectors, factor: float, *, are_copies: bool = False
-    ) -> Iterator[Part]:
-        """For `_update`, one at a time. With ``are_copies``, the momentum stays as it is."""
-        k, points = draft.state.age, draft.space.points
-        known = draft.existing(MOMENTUM) if are_copies else {}
-
-        def part_of(group: dict[str, Any], indices: list[int]) -> Part:
-            if are_copies:
-                u = [known[i].clone() if i in known else 0 * points[i] for i in indices]
-            else:
-                u = draft.buffers(MOMENTUM, indices) if self._has_momentum else []
-            mine, gradients = [points[i] for i in indices], [gradient[i] for i in indices]
-            part = Part(group, indices, mine, u, gradients, draft.step_size(group))
-            return self._with_step_sizes(draft, part, factor, k)
-
-        return (part_of(group, indices) for group, indices in draft.in_parts(gradient))
+    def _parts(self, draft: Draft, gradient: Vectors, factor: float) -> Iterator[Part]:
+        """For `_update`. Each is made only when its turn comes, to stay in the cache."""
+        k, parts = draft.state.age, parts_of(draft, gradient, self._has_momentum)
+        return (self._with_step_sizes(draft, part, factor, k) for part in parts)
 
     def _is_one_pass(self) -> bool:
         """Whether `combine` needs no backward pass for each task."""

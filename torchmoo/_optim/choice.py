@@ -14,7 +14,7 @@ from torchmoo._autodiff.vectors import Array, Vectors, inverse, norm, norms_by_c
 from torchmoo._balance.limits import OTHERS
 from torchmoo._balance.state import FIRST_PROBES
 from torchmoo._optim import normalize, weighting
-from torchmoo._optim.draft import Draft
+from torchmoo._optim.state import Draft
 from torchmoo._qp import solve_gram
 
 
@@ -41,11 +41,13 @@ class Choice(NamedTuple):
         return stats
 
 
-def measured(draft: Draft, rows: weighting.Rows, theta: Array) -> Choice:
+def choice_for(draft: Draft, rows: weighting.Rows, theta: Array) -> Choice:
     """Also remember θ, for the steps until the next measurement."""
     jacobian, tasks, state = rows.jacobian, rows.tasks, draft.state
-    theta = _pooled(draft, tasks, theta, rows.scales)
-    scales = rows.scales * _preference_factors(draft, rows.scales, rows.preference)
+    theta = _shared_with_first_goal(draft, tasks, theta * np.sign(rows.scales), rows.scales)
+    scales = rows.scales
+    if rows.preference is not None:
+        scales = scales * _preference_factors(draft, scales, rows.preference)
     active = [task for task, scale in zip(tasks, scales.tolist(), strict=True) if scale > 0]
     weights, norms = _by_task(tasks, theta), jacobian.known_norms
     state.weights = state.weights | {task: weights[task] * len(active) for task in active}
@@ -53,13 +55,14 @@ def measured(draft: Draft, rows: weighting.Rows, theta: Array) -> Choice:
     shown = tuple(task for task in tasks if norms.get(task, 1) or task in active)
     state.schedule = state.schedule.after(shown, state.steps, _preference_in_theta(draft))
     coefficients, gram = _by_task(tasks, theta * scales), jacobian.plain_gram
-    return Choice(coefficients, weights, norms, gram, scales, _readings(draft, jacobian))
+    return Choice(
+        coefficients, weights, norms, gram, scales, _norms_for_loss_weighting(draft, jacobian)
+    )
 
 
 def must_measure(draft: Draft, tasks: Tasks, values: Callable[[], ByTask]) -> bool:
-    """Whether `recalled` will not do, by the schedule as it was when the step began."""
-    steps, every = draft.state.steps, draft.options["measure_every"]
-    schedule = draft.run.state.schedule
+    """Whether `remembered` will not do, by the schedule as it was when the step began."""
+    steps, every, schedule = draft.state.steps, draft.options["measure_every"], draft.first_schedule
     if not draft.is_periodic or schedule.is_due(steps, every, _preference_in_theta(draft)):
         return True
     if unmeasured := schedule.unmeasured(tasks, steps, every):
@@ -71,17 +74,19 @@ def must_measure(draft: Draft, tasks: Tasks, values: Callable[[], ByTask]) -> bo
     return every is None and normalize.has_drifted(draft, tasks)
 
 
-def recalled(draft: Draft, tasks: Tasks, among: Tasks, listed: Tasks) -> Choice:
+def remembered(draft: Draft, tasks: Tasks, among: Tasks, listed: Tasks) -> Choice:
     """The coefficients by the last measurements, such that the tasks ``among`` fill a step."""
     known = draft.state.weights
     among = tuple(task for task in among if task in known)
     count = len(among) or 1
-    scales = normalize.recalled_scales(draft, listed, tasks, count)
+    scales = normalize.remembered_scales(draft, listed, tasks, count)
     preference = weighting.preference_of(draft, listed, tasks + among)
     # Preferences are relative to those of the tasks that fill the step.
     counted = np.array([0.0] * len(tasks) + [1.0] * len(among))
     factors = _preference_factors(draft, counted, preference)[: len(tasks)]
-    theta = _pooled(draft, tasks, np.array([known.get(task, 0.0) for task in tasks]), scales)
+    theta = _shared_with_first_goal(
+        draft, tasks, np.array([known.get(task, 0.0) for task in tasks]), scales
+    )
     coefficients = _by_task(tasks, theta * factors * scales / count)
     return Choice(coefficients, _by_task(tasks, theta / count), norms={})
 
@@ -96,9 +101,9 @@ def _preference_in_theta(draft: Draft) -> object:
     return None if draft.is_auto else draft.options["preference"]
 
 
-def _pooled(draft: Draft, tasks: Tasks, theta: Array, scales: Array) -> Array:
+def _shared_with_first_goal(draft: Draft, tasks: Tasks, theta: Array, scales: Array) -> Array:
     """Losses that keep their weights share θ with the first goal, so that no QP undoes them."""
-    loss_weighting, active = draft.run.loss_weighting, scales > 0
+    loss_weighting, active = draft.loss_weighting, scales > 0
     balance = loss_weighting.balance
     if not draft.is_auto or (draft.kind == "custom" and balance.named is None):
         return theta
@@ -109,12 +114,12 @@ def _pooled(draft: Draft, tasks: Tasks, theta: Array, scales: Array) -> Array:
     return np.asarray(means[groups] * active)
 
 
-def _readings(draft: Draft, jacobian: Jacobian) -> ByTask:
+def _norms_for_loss_weighting(draft: Draft, jacobian: Jacobian) -> ByTask:
     """The norms that take the place of probes: one, or all if θ has needed every row anyway."""
     if not draft.is_auto:
         return {}
-    balance, space = draft.run.loss_weighting.balance, draft.space
-    preference = draft.run.loss_weighting.relative(draft.options["preference"], jacobian.listed)
+    balance, space = draft.loss_weighting.balance, draft.space
+    preference = draft.loss_weighting.relative(draft.options["preference"], jacobian.listed)
     wanted = balance.goals_to_probe(preference) + balance.limits.to_probe(balance.steps)
     tasks = [task for task in wanted if task == OTHERS or jacobian.losses.get(task)]
 
@@ -124,7 +129,7 @@ def _readings(draft: Draft, jacobian: Jacobian) -> ByTask:
         pairs = balance.coefficients(jacobian.tasks, preference).items()
         free = [c * (t not in balance.limits.levels) / balance.limits.damping for t, c in pairs]
         with buffers_restored():
-            return jacobian.combine(np.array(free))
+            return jacobian.combine(free)
 
     mine = {
         task: norm(norms_by_copies(space.params, gradient(task), space.ranks.size))

@@ -11,9 +11,10 @@ from torch.autograd import forward_ad
 from torchmoo._autodiff import internals
 from torchmoo._autodiff.losses import ByTask, Losses, Tasks, add_by_task, join_tasks, read_losses
 from torchmoo._autodiff.replay import Snapshot, owners
-from torchmoo._autodiff.routes import FORWARD_MODE, carry, is_out_of_memory
-from torchmoo._optim.draft import MOMENTUM, Draft
-from torchmoo._optim.grads import has_unspent, misplaced_backward
+from torchmoo._autodiff.routes import FORWARD_MODE, give_tangents, is_out_of_memory
+from torchmoo._optim.grads import foreign_gradients_error, has_unspent
+from torchmoo._optim.run import Run
+from torchmoo._optim.state import MOMENTUM, Draft
 from torchmoo._optim.weighting import wants_rates_alone
 
 
@@ -21,10 +22,10 @@ class Closure:
     """A closure that returns the losses, makes the gradients itself, or does neither."""
 
     def __init__(
-        self, function: Callable[[], Any], backward: Callable[[Any], None], draft: Draft
+        self, function: Callable[[], Any], backward: Callable[[Any], None], run: Run, draft: Draft
     ) -> None:
         self._function, self._backward, self._draft = function, backward, draft
-        self._run, self._params = draft.run, draft.space.params
+        self._run, self._params = run, draft.space.params
 
     def __call__(self) -> Any:
         """Gather the closure's gradients, with G u carried along where that pays."""
@@ -40,7 +41,7 @@ class Closure:
             try:
                 with start.buffers.watching(), ExitStack() as run.forward_mode:
                     run.forward_mode.enter_context(forward_ad.dual_level())
-                    carry(self._params, momentum)
+                    give_tangents(self._params, momentum)
                     return self.plainly()
             except RuntimeError as error:  # torch has no one error for this; a user's will recur
                 is_ruled_out = not is_out_of_memory(error)
@@ -98,7 +99,7 @@ class Closure:
             returned = function()
             if run.calls == calls and returned is not None:
                 if isinstance(returned, Tensor) and not returned.ndim and has_unspent(self._params):
-                    raise misplaced_backward()
+                    raise foreign_gradients_error()
                 self._backward(returned)
                 return returned
         run.ranks.gather(None)  # hear of an error that came after the gradients

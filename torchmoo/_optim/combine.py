@@ -25,16 +25,17 @@ from torchmoo._autodiff.losses import (
 )
 from torchmoo._autodiff.modes import full_precision
 from torchmoo._autodiff.replay import buffers_restored
+from torchmoo._autodiff.stored import StoredRows
 from torchmoo._autodiff.vectors import Vectors, lengths, norm, norms_by_copies, to_host
 from torchmoo._balance.limits import OTHERS
 from torchmoo._balance.pooling import faults
 from torchmoo._balance.step import Step
 from torchmoo._errors import NotFiniteError
 from torchmoo._optim import normalize
-from torchmoo._optim.choice import Choice, must_measure, recalled
-from torchmoo._optim.draft import Draft
+from torchmoo._optim.choice import Choice, must_measure, remembered
 from torchmoo._optim.grads import read_grads
-from torchmoo._optim.run import Finished, mixed_ways
+from torchmoo._optim.run import Finished, backward_and_combine_error
+from torchmoo._optim.state import Draft
 
 if TYPE_CHECKING:
     from torchmoo._optim.base import MultiTaskOptimizer
@@ -48,7 +49,7 @@ def coefficients(optimizer: "MultiTaskOptimizer", losses: Losses, incoming: Tens
         preference = run.loss_weighting.relative(options["preference"], losses.listed)
         if type(step := run.pending) is not Step:
             if run.current() is not None:
-                raise mixed_ways()
+                raise backward_and_combine_error()
             run.draft = draft = optimizer._draft(combining=True)
             run.pending = step = Step(run.loss_weighting.balance, draft.space.params, run.ranks)
             step.choose_probe(losses, preference, options["measure_every"])
@@ -77,7 +78,7 @@ def finish_combine(draft: Draft, step: Step) -> Finished:
         with step.ranks.in_agreement():
             raise not_finite(faults(step.calls))
     factor = normalize.clipping_factor(draft, square) if step.probed is None else 0.0
-    options, weighting = draft.options, draft.run.loss_weighting
+    options, weighting = draft.options, draft.loss_weighting
     read = weighting.finish(step, options["preference"], [options], options["measure_every"])
     present = read.losses[-1] if read else {task for call in step.calls for task in call.present}
     draft.state.tasks = weighting.balance.listed
@@ -102,9 +103,9 @@ def _measured_step(optimizer: "MultiTaskOptimizer", losses: Losses) -> "Measured
                 )
             optimizer._check_call("combine")
             run.draft = draft = optimizer._draft(combining=True)
-            run.pending = MeasuredStep(draft, optimizer._choose)
+            run.pending = MeasuredStep(draft, optimizer._choose, run.spare_rows)
         if not isinstance(step := run.pending, MeasuredStep):
-            raise mixed_ways()
+            raise backward_and_combine_error()
         step.draft.state.tasks = join_tasks(step.draft.state.tasks, *listings)
     step.present = tuple(sorted(set().union(*presences)))
     return step
@@ -113,9 +114,12 @@ def _measured_step(optimizer: "MultiTaskOptimizer", losses: Losses) -> "Measured
 class MeasuredStep(Step):
     """The first call that has a task fixes that task's coefficient for the whole step."""
 
-    def __init__(self, draft: Draft, choose: Callable[[Draft, Jacobian], Choice]) -> None:
-        super().__init__(draft.run.loss_weighting.balance, draft.space.params, draft.run.ranks)
-        self.draft, self.choice, self._choose = draft, Choice({}, {}, {}), choose
+    def __init__(
+        self, draft: Draft, choose: Callable[[Draft, Jacobian], Choice], spare: list[StoredRows]
+    ) -> None:
+        super().__init__(draft.loss_weighting.balance, draft.space.params, draft.space.ranks)
+        self.draft, self.choice = draft, Choice({}, {}, {})
+        self._choose, self._spare = choose, spare
         self.present: Tasks = ()  # in the latest call, on any rank
         self._counts: Counter[Task] = Counter()  # of the calls that have had each task
         self._first: Tasks = ()  # of the first call; later tasks are weighted in proportion
@@ -179,11 +183,11 @@ class MeasuredStep(Step):
     ) -> Choice:
         draft = self.draft
         if not must_measure(draft, new, values):
-            return recalled(draft, new, self._first or new, draft.state.tasks)
+            return remembered(draft, new, self._first or new, draft.state.tasks)
         choice = self._measure(losses, incoming.item())
         if not self.choice.coefficients:
             return choice
-        later = recalled(draft, new, self._first, draft.state.tasks)
+        later = remembered(draft, new, self._first, draft.state.tasks)
         return later._replace(norms=choice.norms, scales=choice.scales, readings=choice.readings)
 
     def _stand_ins(self, new: Tasks, choice: Choice, values: Callable[[], ByTask]) -> ByTask:
@@ -202,7 +206,7 @@ class MeasuredStep(Step):
             losses, scale = losses.negated(), -scale
         with self.ranks.reporting_errors():
             graph = TaskGraph(losses, draft.space, keep=True, loss_scale=scale or 1.0)
-        jacobian = Jacobian(graph, draft.state.routes, draft.run.workspace)
+        jacobian = Jacobian(graph, draft.state.routes, self._spare)
         try:
             with buffers_restored():  # the real pass is still to come
                 choice = self._choose(draft, jacobian)

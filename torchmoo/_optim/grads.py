@@ -12,6 +12,7 @@ from torchmoo._autodiff.vectors import Vectors, grads_of, norm
 
 # On a gradient that is not to be added to: its version then, and whether it was zero.
 _MARK = "torchmoo_spent"
+_FIRST_FEW = 256  # entries, which usually show that a gradient is not zero, at little cost
 
 
 def mark_spent(params: Iterable[Tensor], *, zero: bool = False) -> None:
@@ -101,7 +102,7 @@ class Grads:
         }
         mark_spent(self._params[index] for index in self._written)
         for index in nodes.keys() - self._hooks.keys():
-            hook = nodes[index].register_prehook(partial(self._hear, index))
+            hook = nodes[index].register_prehook(partial(self._note_foreign, index))
             self._hooks[index] = nodes[index], hook  # autograd itself would let the node go
 
     def abandon(self) -> None:
@@ -113,7 +114,7 @@ class Grads:
             hook.remove()
         self._hooks = {}
 
-    def _hear(self, index: int, incoming: tuple[Tensor | None]) -> None:
+    def _note_foreign(self, index: int, incoming: tuple[Tensor | None]) -> None:
         grad, (_, version) = self._params[index].grad, self._written.get(index, (None, -1))
         if grad is None or (internals.version(grad) != version and _was_zeroed(grad)):
             self._restarted.add(index)
@@ -126,7 +127,7 @@ class Grads:
         if grad is None or not hasattr(grad, _MARK):
             return grad
         version, was_zero = getattr(grad, _MARK)
-        if version == internals.version(grad) or not _glance(grad):
+        if version == internals.version(grad) or not _has_nonzero(grad):
             return None
         if not was_zero:
             self._warn_once(
@@ -137,18 +138,17 @@ class Grads:
         return grad if was_zero else None
 
 
-def _glance(grad: Tensor) -> bool:
-    """Whether any entry is not zero. The first few usually tell."""
+def _has_nonzero(grad: Tensor) -> bool:
     flat = grad.to_dense().reshape(-1)
-    return bool(flat[:256].any() or flat.any())
+    return bool(flat[:_FIRST_FEW].any() or flat.any())
 
 
 def _was_zeroed(grad: Tensor) -> bool:
     """zero_grad leaves +0. Clipping keeps the −0 that stands in for gradients in no_sync."""
-    return not _glance(grad) and not grad.to_dense().signbit().any()
+    return not _has_nonzero(grad) and not grad.to_dense().signbit().any()
 
 
-def misplaced_backward() -> RuntimeError:
+def foreign_gradients_error() -> RuntimeError:
     return RuntimeError(
         "The gradients in .grad did not come from this optimizer in this step. In place of "
         "sum(losses), backpropagate optimizer.combine(losses), or call optimizer.backward(losses)."

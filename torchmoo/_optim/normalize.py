@@ -14,8 +14,7 @@ from torchmoo._autodiff.jacobian import Jacobian
 from torchmoo._autodiff.losses import ByTask, Task, Tasks
 from torchmoo._autodiff.vectors import Array, Vectors, inverse
 from torchmoo._balance.means import MEMORY, running_mean
-from torchmoo._optim.draft import Draft
-from torchmoo._optim.state import TaskSize
+from torchmoo._optim.state import Draft, TaskSize
 
 _ROUNDING = 5e-14  # a few times the square of float32's precision
 _BURST = 2.0  # times the usual norm of the combined gradient
@@ -31,7 +30,9 @@ def measured_scales(draft: Draft, jacobian: Jacobian, momentum: Vectors) -> Arra
     tasks, values, normalize = jacobian.tasks, jacobian.losses, draft.options["normalize"]
     if normalize in (None, "auto"):
         idle = jacobian.idle()
-        scales = recalled_scales(draft, jacobian.listed, tasks, 1) * [t not in idle for t in tasks]
+        scales = remembered_scales(draft, jacobian.listed, tasks, 1) * [
+            t not in idle for t in tasks
+        ]
         # The mean of the rescaled rows is then the gradient that a Balancer would give.
         return int(np.count_nonzero(scales)) * scales if normalize else scales
     new = [task for task in tasks if task not in draft.observed]
@@ -45,15 +46,15 @@ def measured_scales(draft: Draft, jacobian: Jacobian, momentum: Vectors) -> Arra
             elif math.isfinite(values[task]) or not sizes[task].measurements:
                 sizes[task] = _with_norm(sizes[task], norm, draft.state.steps)
     _admit(draft, values)
-    return recalled_scales(draft, jacobian.listed, tasks, 1) * [t not in idle for t in tasks]
+    return remembered_scales(draft, jacobian.listed, tasks, 1) * [t not in idle for t in tasks]
 
 
-def recalled_scales(draft: Draft, listed: Tasks, tasks: Tasks, count: int) -> Array:
+def remembered_scales(draft: Draft, listed: Tasks, tasks: Tasks, count: int) -> Array:
     """The scales by what is known already, in a step of ``count`` tasks."""
     if draft.options["normalize"] is None:
         return np.ones(len(tasks))
     if draft.is_auto:
-        weighting = draft.run.loss_weighting
+        weighting = draft.loss_weighting
         preference = weighting.relative(draft.options["preference"], listed)
         coefficients = weighting.balance.coefficients(tasks, preference)
         return np.array([count * coefficient for coefficient in coefficients.values()])
@@ -101,7 +102,7 @@ def clipping_factor(draft: Draft, square: float) -> float:
     if not (draft.options["normalize"] and is_clipped(draft) and square):
         return 1.0
     # A rare task with a limit has a long gradient by design.
-    state, rarity = draft.state, draft.run.loss_weighting.balance.limits.rarity
+    state, rarity = draft.state, draft.loss_weighting.balance.limits.rarity
     allowed = min(square, _BURST**2 * rarity * state.usual_square) if state.squares else square
     memory = 1 - (1 - MEMORY) / rarity
     state.usual_square = running_mean(state.usual_square, allowed, state.squares, memory)
@@ -168,7 +169,7 @@ def _admit(draft: Draft, values: ByTask) -> None:
             if size > known.peak:
                 sizes[task] = known._replace(peak=size)
         elif value:
-            draft.run.warn_once(
+            draft.loss_weighting.notices.warn_once(
                 f"Task {task!r} is left out: its loss and gradient are only rounding error next "
                 f"to the other tasks' (less than {_ROUNDING:g} of them). Remove it or, if it is "
                 "real, multiply it by a large constant."

@@ -8,15 +8,14 @@ from torch import Tensor, nn
 
 from torchmoo._autodiff.losses import ByTask, Losses, check_same_form
 from torchmoo._autodiff.ranks import Ranks
-from torchmoo._autodiff.routes import carried
-from torchmoo._autodiff.stored import Workspace
+from torchmoo._autodiff.routes import tangents_of
+from torchmoo._autodiff.stored import StoredRows
 from torchmoo._autodiff.vectors import Array, Vectors
-from torchmoo._balance.deepspeed import OriginalParams
 from torchmoo._balance.loss_weighting import LossWeighting
+from torchmoo._balance.optimizers import OriginalParams
 from torchmoo._balance.step import Step
 from torchmoo._optim.choice import Choice
-from torchmoo._optim.draft import Draft, Group
-from torchmoo._optim.state import State
+from torchmoo._optim.state import Draft, Group, State
 from torchmoo._options import Weighting, check_auto
 
 if TYPE_CHECKING:
@@ -49,7 +48,7 @@ class Run:
         self.originals = OriginalParams()
         self.calls = 0  # that have added gradients, ever
         self.checked: list[object] = []  # the options as they were at the last check
-        self.workspace = Workspace()
+        self.spare_rows: list[StoredRows] = []  # memory for G, from step to step
         self.modules: list[nn.Module] | None = None  # for replays of compiled code
 
         self.synchronize = True
@@ -77,7 +76,6 @@ class Run:
         elif self.pending is not None:
             self.pending.close()
             self.pending = None
-            del self.draft  # it refers to this object, and would keep G alive until a collection
 
     def discard(self, params: Sequence[Tensor]) -> None:
         """Clear, and take back the `.grad` that went with it."""
@@ -90,13 +88,13 @@ class Run:
         """Collect G u, before a backward pass would be differentiated forward as well."""
         if self.forward_mode is None:
             return None
-        tangents = carried(losses)
+        tangents = tangents_of(losses)
         self.forward_mode.close()
         self.forward_mode = None
         return tangents
 
 
-def mixed_ways() -> RuntimeError:
+def backward_and_combine_error() -> RuntimeError:
     return RuntimeError(
         "optimizer.backward and optimizer.combine were both used in this step, and each would "
         "choose weights without the other's gradients. Use one of them, or call zero_grad()."

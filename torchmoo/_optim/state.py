@@ -1,14 +1,27 @@
-"""What an optimizer keeps from step to step, apart from its tensors for each parameter."""
+"""What an optimizer keeps from step to step, and the `Draft` of a step that works on a copy."""
 
+from collections.abc import Callable, Container, Iterator, MutableMapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+from torch import Tensor
 
 from torchmoo._autodiff.losses import ByTask, Task, Tasks
 from torchmoo._autodiff.routes import Routes
+from torchmoo._autodiff.space import Space
+from torchmoo._autodiff.stored import Diagonal
+from torchmoo._autodiff.vectors import Vectors
+from torchmoo._balance.loss_weighting import LossWeighting
+from torchmoo._options import Weighting
 
 _STEPS_PER_TASK = 5  # a task's backward pass costs up to two thirds of a step
 _WARM_UP = 8  # steps for each task, by which the interval grows by one step
 _PATIENCE = 4  # intervals, after which a task that was absent from them is measured on sight
+Group: TypeAlias = dict[str, Any]
+# How θ is chosen. All but the first two are our heuristics, and are in weighting.py.
+Kind: TypeAlias = Literal["algorithm 1", "algorithm 2", "floored", "equal", "tracked", "custom"]
+
+MOMENTUM = "momentum_buffer"  # SGD's own name for it
 
 
 class TaskSize(NamedTuple):
@@ -76,3 +89,54 @@ class State:
         copy = State(**vars(self))
         copy.sizes = dict(self.sizes)
         return copy
+
+
+@dataclass(slots=True)
+class Draft:
+    """A step in the making. Only `step` adopts its `state`, so a skipped step leaves no trace."""
+
+    groups: list[Group]
+    tensors: MutableMapping[Tensor, Any]  # torch's own `optimizer.state`
+    space: Space
+    state: State
+    first_schedule: Schedule  # as it was when the step began
+    is_periodic: bool  # some steps go without computing the per-task gradients
+    kind: Kind
+    qp_terms: Callable[["Draft", Vectors, Container[int]], tuple[Vectors, Diagonal]]
+    custom_weighting: Weighting | None
+    loss_weighting: LossWeighting
+    observed: set[Task] = field(default_factory=set)  # whose loss is in `state.sizes` already
+
+    @property
+    def options(self) -> Group:
+        """For the options that all groups share."""
+        return self.groups[0]
+
+    @property
+    def is_auto(self) -> bool:
+        return bool(self.groups[0]["normalize"] == "auto")
+
+    def step_size(self, group: Group) -> float:
+        return float(group["lr"]) * (self.state.step_factor if group.get("backtracking") else 1.0)
+
+    def largest_step_size(self) -> float:
+        return max(map(self.step_size, self.groups))
+
+    def relative_step_sizes(self, wanted: Container[int]) -> list[tuple[Group, list[int], float]]:
+        """As `by_group`, with each group's step size over the largest."""
+        largest, groups = self.largest_step_size(), self.by_group(wanted)
+        return [(g, some, self.step_size(g) / largest if largest else 1.0) for g, some in groups]
+
+    def by_group(self, wanted: Container[int]) -> Iterator[tuple[Group, list[int]]]:
+        """Parameters go by their position among all of the optimizer's."""
+        start = 0
+        for group in self.groups:
+            end = start + len(group["params"])
+            if indices := [index for index in range(start, end) if index in wanted]:
+                yield group, indices
+            start = end
+
+    def existing(self, name: str) -> Vectors:
+        """One tensor of the state, for the parameters that have it."""
+        states = enumerate(map(self.tensors.get, self.space.params))
+        return self.space.local({i: state[name] for i, state in states if state and name in state})

@@ -5,9 +5,7 @@ dimensions before it are a batch.
 """
 
 import math
-from collections.abc import Callable, Container
 from functools import cached_property
-from typing import TypeAlias
 
 import numpy as np
 import torch
@@ -15,14 +13,13 @@ from numpy.typing import NDArray
 
 from torchmoo._autodiff.jacobian import Jacobian
 from torchmoo._autodiff.losses import Tasks
-from torchmoo._autodiff.stored import Diagonal
-from torchmoo._autodiff.vectors import Array, Vectors
+from torchmoo._autodiff.ranks import Ranks
+from torchmoo._autodiff.stored import Products
+from torchmoo._autodiff.vectors import TINY, Array
 from torchmoo._errors import NotFiniteError
 from torchmoo._optim import normalize
-from torchmoo._optim.draft import MOMENTUM, Draft, Group, Kind
+from torchmoo._optim.state import MOMENTUM, Draft, Group, Kind
 from torchmoo._options import Weighting, preference_by_task
-
-QPTerms: TypeAlias = Callable[[Draft, Vectors, Container[int]], tuple[Vectors, Diagonal]]
 
 _FLOOR = 0.75  # of an equal share, which every task keeps; the QP gives out the rest
 _FLOORED_MEMORY = 0.9  # of θ, or it would follow the batch's noise
@@ -33,15 +30,17 @@ _TRACKING_NOISE = 1e-3  # of the largest rate; rates that agree so closely say n
 
 
 def equal_weights(scales: Array) -> Array:
-    return np.asarray((scales > 0) / np.maximum((scales > 0).sum(-1, keepdims=True), 1))
+    takes_part = np.sign(scales)
+    return np.asarray(takes_part / np.maximum(takes_part.sum(-1, keepdims=True), 1))
 
 
 def rescaled_qp(
-    gram: Array, rates: Array, scales: Array, floor: Array | None = None
+    gram: Array, rates: Array, scales: Array, equal: Array | None = None
 ) -> tuple[Array, Array]:
-    """s G Gᵀ and G u for rescaled rows, and for what a ``floor`` under θ leaves to give out."""
-    if floor is not None:
-        gram, rates = (1 - _FLOOR) * gram, rates - (gram @ (floor * scales)[..., None])[..., 0]
+    """s G Gᵀ and G u for rescaled rows. Given ``equal`` weights, for what their floor leaves."""
+    if equal is not None:
+        floor = _FLOOR * equal * scales
+        gram, rates = (1 - _FLOOR) * gram, rates - (gram @ floor[..., None])[..., 0]
     gram, rates = gram * scales[..., :, None] * scales[..., None, :], rates * scales
     if scales.all():
         return gram, rates
@@ -55,22 +54,21 @@ def rescaled_rates(rates: Array, scales: Array) -> Array:
     return np.where(scales > 0, rates * scales, -math.inf)
 
 
-def floored_weights(qp: Callable[[Array], Array], scales: Array, last: Array) -> Array:
-    """The QP with a floor under every weight, averaged over steps. ``qp`` takes that floor.
+def floored_weights(theta: Array, equal: Array, last: Array) -> Array:
+    """The QP's θ with a floor under every weight, and averaged with the ``last`` step's weights.
 
     Left alone, the QP gives everything to a converged task whose gradient is noise, and favours a
     rare label in just the batches that lack positives. CAGrad (Liu et al., 2021) also keeps a QP's
     answer near the mean gradient.
     """
-    floor = _FLOOR * equal_weights(scales)
-    fresh = floor + (1 - _FLOOR) * qp(floor)
-    mixed = (_FLOORED_MEMORY * last + (1 - _FLOORED_MEMORY) * fresh) * (scales > 0)
-    return np.asarray(mixed / np.maximum(mixed.sum(-1, keepdims=True), 1e-300))
+    fresh = _FLOOR * equal + (1 - _FLOOR) * theta
+    mixed = (_FLOORED_MEMORY * last + (1 - _FLOORED_MEMORY) * fresh) * np.sign(equal)
+    return np.asarray(mixed / np.maximum(mixed.sum(-1, keepdims=True), TINY))
 
 
-def mixed_with_floor(rows: Array, floor: Array) -> Array:
+def mixed_with_floor(rows: Array, equal: Array) -> Array:
     """The rows whose convex hull is that of all θ above the floor."""
-    return np.asarray((1 - _FLOOR) * rows + floor[:, None, :] @ rows)
+    return np.asarray((1 - _FLOOR) * rows + (_FLOOR * equal)[:, None, :] @ rows)
 
 
 def count_stalls(stalls: NDArray[np.int64] | int, rates: Array) -> NDArray[np.int64]:
@@ -116,36 +114,43 @@ def preference_of(draft: Draft, listed: Tasks, tasks: Tasks) -> Array | None:
 class Rows:
     """The tasks' gradients, as the choice of θ sees them. What is not read is not computed."""
 
-    def __init__(self, draft: Draft, jacobian: Jacobian, qp_terms: QPTerms) -> None:
+    def __init__(self, draft: Draft, jacobian: Jacobian) -> None:
         self.jacobian, self.tasks = jacobian, jacobian.tasks
         self.preference = preference_of(draft, jacobian.listed, jacobian.tasks)
-        self._draft, self._qp_terms, self._momentum = draft, qp_terms, draft.existing(MOMENTUM)
+        self._draft, self._momentum = draft, draft.existing(MOMENTUM)
 
     @cached_property
     def scales(self) -> Array:
+        """A factor for each row: 1 in the paper's methods, and 0 for a task that is left out."""
         return normalize.measured_scales(self._draft, self.jacobian, self._momentum)
+
+    @cached_property
+    def equal(self) -> Array:
+        return equal_weights(self.scales)
 
     @cached_property
     def rates(self) -> Array:
         """G u alone, which needs no pass for each task."""
         return self.jacobian.rates(self._momentum)
 
-    @cached_property
-    def products(self) -> tuple[Array, Array]:
-        """G S Gᵀ over the largest step size, and G u. Read it before `scales`, which reuse it."""
-        products = self.jacobian.products(
-            *self._qp_terms(self._draft, self._momentum, self.jacobian.reach)
-        )
-        return products.gram, products.rates
+    def products(self) -> Products:
+        """Its Gram matrix is over the largest step size. Call it before `scales`, which use it."""
+        draft, jacobian = self._draft, self.jacobian
+        return jacobian.products(*draft.qp_terms(draft, self._momentum, jacobian.reach))
 
-    def rescaled_qp(self, floor: Array | None = None) -> tuple[Array, Array]:
-        gram, rates = self.products
-        unit = self._draft.largest_step_size() * normalize.gain(self._draft)
-        return rescaled_qp(unit * gram, rates, self._preferred_scales(), floor)
+    def rescaled_qp(self, *, is_floored: bool = False) -> tuple[Array, Array]:
+        products = self.products()
+        gram = self._draft.largest_step_size() * normalize.gain(self._draft) * products.gram
+        equal = self.equal if is_floored else None
+        return rescaled_qp(gram, products.rates, self._preferred_scales(), equal)
 
     def rescaled_rates(self) -> Array:
         scales = self._preferred_scales()
         return rescaled_rates(self.rates, scales)
+
+    def floored(self, theta: Array) -> Array:
+        last = self.equal * [self._draft.state.weights.get(task, 1.0) for task in self.tasks]
+        return floored_weights(theta, self.equal, last)
 
     def _preferred_scales(self) -> Array:
         if self.preference is None:
@@ -171,19 +176,11 @@ def wants_rates_alone(draft: Draft) -> bool:
     return draft.kind == "algorithm 2" and draft.options["normalize"] != "gradient"
 
 
-def heuristic_weights(draft: Draft, rows: Rows, qp: Callable[[Array, Array, str], Array]) -> Array:
-    if draft.kind == "tracked":
-        return _tracked_weights(draft, rows)
-    if draft.kind == "equal":
-        return equal_weights(rows.scales)
-    gram, _ = rows.products
-    if draft.kind == "custom":
-        return _custom_weights(draft, rows, gram)
-    scales, solver = rows.scales, draft.options["solver"]
-    last = equal_weights(scales) * [draft.state.weights.get(task, 1.0) for task in rows.tasks]
-    return floored_weights(
-        lambda floor: qp(*rows.rescaled_qp(floor), solver) * (scales > 0), scales, last
-    )
+def heuristic_weights(draft: Draft, rows: Rows) -> Array:
+    """θ for the kinds that do without our QP."""
+    if draft.custom_weighting is not None:
+        return _custom_weights(draft.custom_weighting, rows, draft.space.ranks)
+    return _tracked_weights(draft, rows) if draft.kind == "tracked" else rows.equal
 
 
 def _tracked_weights(draft: Draft, rows: Rows) -> Array:
@@ -207,17 +204,16 @@ def _tracked_weights(draft: Draft, rows: Rows) -> Array:
     return np.asarray(odds / (odds.sum() or 1.0))
 
 
-def _custom_weights(draft: Draft, rows: Rows, gram: Array) -> Array:
-    scales = rows.scales
+def _custom_weights(weighting: Weighting, rows: Rows, ranks: Ranks) -> Array:
+    gram, scales = rows.products().gram, rows.scales
     theta, active = np.zeros_like(scales), np.flatnonzero(scales)
     if len(active):
         rescaled = (gram * scales[:, None] * scales)[np.ix_(active, active)]
-        assert draft.run.weighting is not None
         with torch.enable_grad():  # some weightings solve a problem of their own
-            given = draft.run.weighting(torch.from_numpy((rescaled + rescaled.T) / 2))
+            given = weighting(torch.from_numpy((rescaled + rescaled.T) / 2))
         # All ranks take the first one's answer, since a weighting may be random.
         checked = _checked(given, [rows.tasks[row] for row in active])
-        theta[active] = draft.space.ranks.gather(checked)[0]
+        theta[active] = ranks.gather(checked)[0]
     return theta
 
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmoo._qp.scaling import Array
+from torchmoo._autodiff.vectors import TINY, Array
 from torchmoo._qp.simplex import solve_gram
 
 _RIDGE = 1e-13  # spares the QP an eigendecomposition where rows outnumber free coordinates
@@ -155,7 +155,7 @@ def _line_search(start: Array, change: Array, rise: Array, low: Array, high: Arr
     order = times.argsort(1)
     times = np.take_along_axis(times, order, 1)
     changes = np.concatenate([bend, -bend, np.zeros_like(rise)], axis=1)
-    curvature = np.take_along_axis(changes, order, 1).cumsum(1)[:, :-1].clip(min=1e-300)
+    curvature = np.take_along_axis(changes, order, 1).cumsum(1)[:, :-1].clip(min=TINY)
     losses = curvature * np.diff(times, axis=1)
     left = rise - (losses.cumsum(1) - losses)  # at the start of each piece
     with np.errstate(over="ignore"):

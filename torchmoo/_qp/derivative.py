@@ -15,8 +15,9 @@ import torch
 from torch import Tensor
 
 from torchmoo._autodiff import internals
+from torchmoo._autodiff.vectors import Array
 from torchmoo._qp.faces import face_of, inverse_on
-from torchmoo._qp.scaling import Array, symmetric
+from torchmoo._qp.scaling import symmetric
 
 
 def gradient_of_q(gradient_of_p: Tensor, theta: Tensor) -> Tensor:

@@ -9,10 +9,13 @@ from numpy.typing import NDArray
 from scipy.linalg.lapack import dpotrf, dtrtrs
 from scipy.optimize import nnls
 
-from torchmoo._qp.scaling import Array, ScaledQP
+from torchmoo._autodiff.vectors import Array
+from torchmoo._qp.scaling import ScaledQP
 
 _EPS = float(np.finfo(np.float64).eps)
 _GUESS_RIDGE = 1e-10  # lets a singular H be factorised; the active-set steps remove its error
+_MOST_STEPS, _MOST_STEPS_PER_TASK, _NNLS_STEPS_PER_TASK = 100, 20, 30  # only a cycle needs more
+_BATCH, _FEW_TASKS = 4, 8  # for such problems, a few batched steps beat a loop over NNLS
 
 
 def semidefinite(H: Array, tolerance: float) -> Array:
@@ -39,7 +42,7 @@ def solve_exact(problem: ScaledQP, start: Array | None = None) -> Array:
     solution = np.empty_like(z)
     unsolved = np.arange(batch)
     slack = np.ones((batch, 1))
-    for _ in range(100 + 20 * tasks):
+    for _ in range(_MOST_STEPS + _MOST_STEPS_PER_TASK * tasks):
         support = z > 0
         free = support.copy()
         slope, noise = reduced_costs(H, q, a, z)
@@ -75,6 +78,7 @@ def reduced_costs(H: Array, q: Array, a: Array, z: Array) -> tuple[Array, Array]
 
 
 def _ridge(tasks: int) -> float:
+    """A little more than rounding can take off an eigenvalue of a matrix with a unit diagonal."""
     return 4 * tasks * _EPS
 
 
@@ -82,7 +86,7 @@ def _start(problem: ScaledQP) -> Array:
     H, q, a, _ = problem
     batch, tasks = q.shape
     z: Array = np.ones_like(a) / a.sum(1, keepdims=True)
-    if batch < 4 or tasks > 8:  # otherwise a few batched steps beat a loop
+    if batch < _BATCH or tasks > _FEW_TASKS:
         for row in range(batch):
             z[row] = _guess(H[row], q[row], a[row], z[row])
     return z
@@ -104,7 +108,7 @@ def least_norm_point(root: Array, q: Array, a: Array) -> Array | None:
     target = np.zeros(tasks + 1)
     target[tasks] = 1.0
     try:
-        z: Array = nnls(system, target, maxiter=30 * tasks)[0]
+        z: Array = nnls(system, target, maxiter=_NNLS_STEPS_PER_TASK * tasks)[0]
     except (RuntimeError, ValueError):
         return None
     total = a.dot(z)

@@ -7,9 +7,9 @@ import torch
 from numpy.typing import NDArray
 from scipy.linalg.lapack import dpotrf
 
+from torchmoo._autodiff.vectors import Array
 from torchmoo._qp.exact import least_norm_point
 from torchmoo._qp.faces import face_of, minimiser_on
-from torchmoo._qp.scaling import Array
 
 _WIDEST_RANGE = 1e8  # of the diagonal
 _TOLERANCE = 1e-13  # of the optimality conditions: a few hundred roundings
@@ -72,9 +72,8 @@ def _first_face(diagonal: Array, p: Array) -> NDArray[np.bool_]:
     """A guess that ignores all of Q but its diagonal: two rounds of Michelot's projection."""
     weights = 1 / diagonal
     for _ in range(2):
-        free: NDArray[np.bool_] = p <= (1 + (weights * p).sum(1, keepdims=True)) / weights.sum(
-            1, keepdims=True
-        )
+        threshold = (1 + (weights * p).sum(1, keepdims=True)) / weights.sum(1, keepdims=True)
+        free: NDArray[np.bool_] = p <= threshold
         weights = weights * free
     return free
 

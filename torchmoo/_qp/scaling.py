@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from torchmoo._autodiff.vectors import Array
 
 # A gradient that is smaller still, next to the largest, is scaled as if it had this size.
 _SMALLEST_RATIO = 1e-8

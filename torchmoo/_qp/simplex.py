@@ -1,4 +1,8 @@
-"""``simplex_qp``: check the input, choose a solver, restore the shape."""
+"""``simplex_qp``: check the input, choose a solver, restore the shape.
+
+Two tasks have a closed form. Otherwise a single problem tries SciPy's NNLS first, and a batch tries
+block principal pivoting. What those cannot verify goes to the active-set method in exact.py.
+"""
 
 import math
 from functools import partial
@@ -10,14 +14,16 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torchmoo._autodiff import internals
+from torchmoo._autodiff.vectors import Array
 from torchmoo._errors import NotFiniteError
 from torchmoo._qp.derivative import Solution
 from torchmoo._qp.exact import semidefinite, solve_exact
 from torchmoo._qp.quick import solve_by_pivoting, solve_pairs, solve_quickly
-from torchmoo._qp.scaling import Array, ScaledQP, rescale, symmetric
+from torchmoo._qp.scaling import ScaledQP, rescale, symmetric
 from torchmoo._qp.with_qpth import solve_with_qpth
 
 SOLVERS = ("auto", "qpth")
+_ROUNDING = 1e-3  # that Q may have, since a Gram matrix is often summed in float32 and then widened
 
 
 def simplex_qp(
@@ -52,8 +58,8 @@ def simplex_qp(
     if p.numel() == 0:
         return (Q.sum(-1) + p).to(dtype)  # empty, and still in the graph
 
-    device, rounding = Q.device, _rounding(Q)
-    Q, p = _on_host(Q), _on_host(p)
+    rounding = torch.finfo(Q.dtype).eps if Q.dtype == torch.bfloat16 else _ROUNDING
+    device, Q, p = Q.device, Q.cpu().double(), p.cpu().double()  # not every device has float64
     if solver == "qpth":
         theta = solve_with_qpth(Q, p, partial(_scaled, rounding=rounding))
     elif _may_be_differentiated(Q) or _may_be_differentiated(p):
@@ -102,11 +108,6 @@ def _scaled(Q: Array, p: Array, rounding: float) -> ScaledQP:
     return problem._replace(H=semidefinite(problem.H, rounding))
 
 
-def _rounding(Q: Tensor) -> float:
-    """A Gram matrix is often summed in float32 and only then widened."""
-    return torch.finfo(Q.dtype).eps if Q.dtype == torch.bfloat16 else 1e-3
-
-
 def _broadcast(Q: Tensor, p: Tensor | None) -> tuple[Tensor, Tensor]:
     if not isinstance(Q, Tensor) or not isinstance(p, Tensor | None):
         raise TypeError("Q and p must be tensors; convert them with torch.as_tensor.")
@@ -126,11 +127,6 @@ def _broadcast(Q: Tensor, p: Tensor | None) -> tuple[Tensor, Tensor]:
     except RuntimeError:
         raise ValueError(f"The leading dimensions do not broadcast: {shapes}.") from None
     return Q.expand(*batch, -1, -1), p.expand(*batch, -1)
-
-
-def _on_host(tensor: Tensor) -> Tensor:
-    """In float64, which not every device has."""
-    return tensor.cpu().double()
 
 
 def _may_be_differentiated(tensor: Tensor) -> bool:

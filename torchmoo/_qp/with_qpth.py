@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from torchmoo._autodiff import internals
+from torchmoo._autodiff.vectors import Array
 from torchmoo._qp.derivative import gradient_of_q
 from torchmoo._qp.exact import solve_exact
 from torchmoo._qp.faces import face_of, inverse_on
-from torchmoo._qp.scaling import Array, ScaledQP, symmetric
+from torchmoo._qp.scaling import ScaledQP, symmetric
 
 _RIDGE = 1e-11  # qpth needs a positive definite matrix; this outweighs rounding with 1,000 tasks
 # qpth's backward pass adds each bound's multiplier over its slack to the curvature. For a bound
@@ -24,6 +25,7 @@ _RIDGE = 1e-11  # qpth needs a positive definite matrix; this outweighs rounding
 _MAGNIFICATION = 1e20
 _ALLOWED_ERROR = 1e-3  # of the direction, in units of the smallest gradient
 _ALLOWED_GRADIENT_ERROR = 1e-4  # relative
+_PATIENT = {"verbose": -1, "maxIter": 50, "notImprovedLim": 5}  # beyond its defaults: a miss is an error
 
 _MISSING = """\
 solver="qpth" needs qpth, which could not be imported ({}). solver="auto" does not.
@@ -126,5 +128,5 @@ def _qp_function() -> Callable[..., Tensor]:
         from qpth.qp import QPFunction
     except ImportError as error:
         raise ImportError(_MISSING.format(error)) from error
-    function: Callable[..., Tensor] = QPFunction(verbose=-1, maxIter=50, notImprovedLim=5)
+    function: Callable[..., Tensor] = QPFunction(**_PATIENT)
     return function

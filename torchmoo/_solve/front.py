@@ -8,17 +8,23 @@ from numbers import Real
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from torchmoo._autodiff.vectors import Array
+from torchmoo._autodiff.vectors import TINY, Array
+from torchmoo._errors import warn
 from torchmoo._options import plain
-from torchmoo._solve.ends import NEGLIGIBLE
+from torchmoo._solve.ends import AUGMENTATION, NEGLIGIBLE
 from torchmoo._solve.function import like, on_host, position_of
+from torchmoo._solve.host_problem import HostProblem
 from torchmoo._solve.problem import SmoothProblem
-from torchmoo._solve.refine import refined
+from torchmoo._solve.scalarized import scalarized
 from torchmoo._solve.subset import ends_of, unit_scaled
 
 ByObjective: TypeAlias = Mapping[str, float] | Mapping[int, float] | Sequence[float | None] | None
+
+_TIE_BREAK = 1e-9  # the weight of all the objectives, which decides only among equal scores
+_RESTARTS = 30  # each in the units of its own start, since a front may span many decades
 
 
 @dataclass(frozen=True)
@@ -76,10 +82,10 @@ class Front:
         if len(rows := np.flatnonzero((values <= caps).all(1))):
             row = rows[_knee(values[rows], counts)]
         else:
-            row = ((values - caps) / (np.ptp(values, axis=0) + 1e-300)).max(1).argmin()
+            row = ((values - caps) / (np.ptp(values, axis=0) + TINY)).max(1).argmin()
         x, chosen = self.x[row].clone(), values[row]
         if refine and not is_free.all():
-            x, chosen = refined(self._problem, x, chosen, counts, caps, np.ptp(values, axis=0))
+            x, chosen = _refined(self._problem, x, chosen, counts, caps, np.ptp(values, axis=0))
         if (chosen > caps).any():
             best = [f"{self._label(c)} {v:.6g}" for c, v in enumerate(signs * values.min(0))]
             raise ValueError(
@@ -124,4 +130,32 @@ def _knee(values: Array, counts: Array) -> int:
     counted = scaled[:, counts > 0]
     sums, weighted = counted.sum(1), scaled * counts / counts.max()
     bulges = sums.min() < sums[ends_of(counted)].min() - NEGLIGIBLE
-    return int(((weighted.sum(1) if bulges else weighted.max(1)) + 1e-9 * scaled.sum(1)).argmin())
+    scores = weighted.sum(1) if bulges else weighted.max(1)
+    return int((scores + _TIE_BREAK * scaled.sum(1)).argmin())
+
+
+@torch.inference_mode(False)  # in which f would have no gradient, and the point would not move
+@torch.no_grad()
+def _refined(
+    problem: SmoothProblem | None, x: Tensor, at: Array, weights: Array, caps: Array, extent: Array
+) -> tuple[Tensor, Array]:
+    """Move x, whose values are ``at``, along the front up to the caps. Return both anew."""
+    own = "so the answer is one of the front's own points. Pass refine=False to ask for that."
+    if problem is None:
+        warn(f"pick: a front that was saved or copied no longer has f, {own}")
+        return x, at
+    host, m = HostProblem(problem), problem.m
+    point = host.evaluate(on_host(x[None]), newton_steps=0)
+    if not np.allclose(point.values[0, :m], at, NEGLIGIBLE, AUGMENTATION * extent):
+        warn(f"pick: f has changed since the front was found, {own}")
+        return x, at
+    for _ in range(_RESTARTS):
+        at = point.values[0, :m]
+        held = np.where((weights > 0) & (at <= caps).all(), at, caps)  # what counts may not rise
+        unit = np.minimum(np.maximum(abs(at), np.nan_to_num(abs(held - at), posinf=0)), extent)
+        host.units.objectives = unit = np.where(unit > 0, unit, extent + (extent == 0))
+        host.units.learn(point.x, np.random.default_rng(0))
+        before, (point, _) = point, scalarized(host, point, (AUGMENTATION + weights) / unit, held)
+        if (abs(point.values - before.values)[0, :m] < AUGMENTATION * unit).all():
+            break
+    return like(point.x[0], x), point.values[0, :m]

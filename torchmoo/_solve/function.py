@@ -16,6 +16,8 @@ from torchmoo._errors import NotFiniteError
 Function: TypeAlias = Callable[[Tensor], Tensor | Sequence[Tensor] | Mapping[str, Tensor]]
 
 _TALL = 4  # values for each variable, beyond which differentiating twice is the cheaper way
+_FEW_PASSES = 3  # which a loop makes faster than vmap does
+_AGREEMENT = 1e-5  # relative, of a Jacobian by double backward; float32 can reach it
 
 
 class NotATensorError(TypeError, ValueError):
@@ -86,7 +88,7 @@ class BatchFunction:
                     jacobian = self._jacobian(product, u).mT
                     # A hand-written backward may have no derivative of its own.
                     terms = u.detach()[:, :, None] * jacobian
-                    if not ((terms.sum(1) - product).abs() > 1e-5 * terms.abs().sum(1)).any():
+                    if not ((terms.sum(1) - product).abs() > _AGREEMENT * terms.abs().sum(1)).any():
                         return values.detach(), jacobian
                 self._can_transpose = False
         return values.detach(), self._jacobian(values, x)
@@ -96,7 +98,7 @@ class BatchFunction:
             return x.new_zeros(*outputs.shape, x.shape[1])
         seeds = torch.eye(outputs.shape[1], dtype=x.dtype, device=x.device)[:, None, :]
         seeds = seeds.expand(-1, *outputs.shape)
-        if len(seeds) > 3 and self._can_batch_backward:
+        if len(seeds) > _FEW_PASSES and self._can_batch_backward:
             with suppress(RuntimeError):  # it cannot be vmapped; a real fault will recur
                 (rows,) = torch.autograd.grad(outputs, x, seeds, True, is_grads_batched=True)
                 return rows.transpose(0, 1)
@@ -168,7 +170,10 @@ class BatchFunction:
 def as_rows(name: str, points: Tensor | ArrayLike) -> Tensor:
     """A finite (rows, n) copy. Lists and integers become float64."""
     try:
-        rows = points.detach().clone() if isinstance(points, Tensor) else _from_array(points)
+        if isinstance(points, Tensor):
+            rows = points.detach().clone()
+        else:
+            rows = torch.from_numpy(np.array(points, order="C"))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     if rows.is_complex() or rows.dtype in (torch.float16, torch.bfloat16):
@@ -181,10 +186,6 @@ def as_rows(name: str, points: Tensor | ArrayLike) -> Tensor:
     if not rows.isfinite().all():
         raise NotFiniteError(f"{name} must be finite, but it holds NaN or infinity.")
     return (rows if rows.is_floating_point() else rows.double()).reshape(-1, rows.shape[-1])
-
-
-def _from_array(points: ArrayLike) -> Tensor:
-    return torch.from_numpy(np.array(points, order="C"))
 
 
 def on_host(tensor: Tensor) -> Array:

@@ -3,7 +3,6 @@
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal, NamedTuple
 
-import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
@@ -11,12 +10,13 @@ from tqdm.auto import tqdm
 
 from torchmoo import _options as checks
 from torchmoo._qp import SOLVERS
-from torchmoo._solve.feasible import restored
+from torchmoo._solve import paper_step
+from torchmoo._solve.feasible import restore_feasibility
 from torchmoo._solve.function import Function, like, on_host
-from torchmoo._solve.paper_step import Linearised, Runs, Settings, is_critical, take_step
+from torchmoo._solve.host_problem import HostProblem
+from torchmoo._solve.paper_step import Linearised, Runs, Settings
 from torchmoo._solve.problem import SmoothProblem
 from torchmoo._solve.region import FEASIBLE, Bounds, no_feasible_point, read_starts
-from torchmoo._solve.target_descent import Points, TargetDescent
 
 _MANY = 20  # starts, for which calling f on each in turn is worth a warning
 _COMMON = ("weight_decay", "backtracking", "normalize", "preference", "solver")
@@ -121,9 +121,7 @@ def minimize(
     settings = _settings(method, lr, options)
 
     starts, box = read_starts("x0", x0, bounds)
-    problem = SmoothProblem(
-        f, box, starts, constraints=constraints, equalities=equalities, vectorized=vectorized
-    )
+    problem = SmoothProblem(f, box, starts, constraints, equalities, vectorized)
     if len(starts) >= _MANY:
         problem.warn_if_looped("minimize")
     starts, values = _feasible(problem, box.clamp(starts))
@@ -155,7 +153,7 @@ def minimize(
                 retire(runs.take(~is_finite), result.diverged, steps)
                 runs, at_y = runs.take(is_finite), at_y.take(is_finite)
             if stop == "criticality":
-                is_done = is_critical(problem, runs, at_y, settings, steps, tol)
+                is_done = paper_step.is_critical(problem, runs, at_y, settings, steps, tol)
                 if is_done.any():  # it is y whose gradients are known, so y is the answer
                     answers = replace(runs, x=runs.y, values=at_y.values)
                     retire(answers.take(is_done), result.converged, steps)
@@ -163,7 +161,12 @@ def minimize(
             if len(runs.rows) == 0 or steps == max_iter:
                 break
 
-            moved, passed = take_step(problem, runs, at_y, settings, steps)
+            weights = paper_step.choose_weights(problem, runs, at_y, settings, steps)
+            moved, passed = paper_step.take_step(problem, runs, at_y, settings, weights)
+            if settings.backtracking and len(again := (~passed).nonzero()[:, 0]):
+                failed = runs.take(again), at_y.take(again)
+                retried, passed[again] = paper_step.backtrack(problem, *failed, settings, steps)
+                moved = moved.put(again, retried)
             is_done = (moved.values - runs.values)[:, : problem.m].abs().amax(1) < tol
             is_done &= problem.violation(moved.values) <= FEASIBLE
             if not passed.all():
@@ -207,10 +210,7 @@ def _feasible(problem: SmoothProblem, starts: Tensor) -> tuple[Tensor, Tensor]:
         raise problem.no_finite_start(*problem.values_and_jacobian(starts))
     if (outside := problem.violation(values) > FEASIBLE).any():
         problem.refuse_hidden_dependence(starts, *problem.values_and_jacobian(starts))
-        x = on_host(starts[outside])
-        moved = restored(
-            TargetDescent(problem), Points(x, on_host(values[outside]), np.ones((len(x), 1)))
-        )
+        moved = restore_feasibility(HostProblem(problem), on_host(starts[outside]))
         starts[outside], values[outside] = like(moved.x, starts), like(moved.values, starts)
         if not (violations := problem.violation(values)).le(FEASIBLE).any():
             raise no_feasible_point(violations.nan_to_num(torch.inf).min().item())

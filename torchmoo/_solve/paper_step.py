@@ -1,13 +1,13 @@
 """One step of one of the paper's methods for `minimize`'s batch of starts."""
 
 from dataclasses import dataclass, fields, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchmoo._autodiff.vectors import Array, inverse
+from torchmoo._autodiff.vectors import ROUNDINGS, Array, inverse
 from torchmoo._balance.means import running_mean
 from torchmoo._optim import accg, backtracking, weighting
 from torchmoo._optim.normalize import not_positive
@@ -15,6 +15,8 @@ from torchmoo._qp import BoxProblem, solve_in_box
 from torchmoo._solve.function import like, on_host
 from torchmoo._solve.problem import SmoothProblem
 from torchmoo._solve.region import FEASIBLE, with_constraints
+
+_INSIDE = 1e-11  # of a constraint's terms; the subproblem is solved no more exactly
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,10 @@ class _Batch:
 
     def take(self, rows: Tensor) -> Self:
         return replace(self, **{f.name: getattr(self, f.name)[rows] for f in fields(self)})
+
+    def put(self, rows: Tensor, new: Self) -> Self:
+        olds, news = vars(self), vars(new)
+        return replace(self, **{name: olds[name].index_copy(0, rows, news[name]) for name in olds})
 
 
 @dataclass(frozen=True)
@@ -81,46 +87,58 @@ class Linearised(_Batch):
         return (self.values.isfinite() & self.jacobian.square().sum(2).isfinite()).all(1)
 
 
-def take_step(
+class Weights(NamedTuple):
+    """θ for each start, and what choosing it has added to the run's state."""
+
+    theta: Array
+    scales: Array  # of the rows, with the preferences
+    means: Tensor
+    stalls: Tensor
+
+
+def choose_weights(
     problem: SmoothProblem, runs: Runs, at_y: Linearised, settings: Settings, steps: int
+) -> Weights:
+    """By Algorithm 1, or by Algorithm 2 for the starts of "accg_noq" that have not switched."""
+    G, preference = at_y.jacobian[:, : problem.m], settings.preference
+    scales, means = _row_scales(runs, at_y, settings, steps)
+    preferred = scales * weighting.preference_as_rates(scales, preference)
+    stalls = runs.stalls.numpy(force=True)
+    has_switched = weighting.has_switched(settings.switch, steps, stalls)
+    has_qp = has_switched | (settings.method != "accg_noq")
+    theta, factors = np.zeros_like(scales), _qp_preference(scales, settings)
+    if has_qp.any():
+        equal = weighting.equal_weights(scales) if settings.normalize else None
+        if problem.is_free:  # both terms are divided by the step size, which may be far from 1
+            rates = (_times(G, _decayed_momentum(runs, settings)) / runs.size).nan_to_num()
+            terms = weighting.rescaled_qp(on_host(at_y.gram), on_host(rates), preferred, equal)
+            theta = accg.accg_weights(*terms, settings.solver)
+        else:
+            rows = on_host(G) * preferred[:, :, None]
+            rows = rows if equal is None else weighting.mixed_with_floor(rows, equal)
+            subproblem = _subproblem(problem, runs, at_y, settings, rows)
+            theta = solve_in_box(subproblem, solver=settings.solver)[0][:, : problem.m]
+            total = theta.sum(1, keepdims=True)  # the rest is the constraints'
+            theta = np.where(total > 0, theta * inverse(total), 1 / problem.m)
+        if equal is not None:
+            last = on_host(runs.weights) if steps else equal
+            theta = weighting.floored_weights(theta, equal, last)
+    if not has_qp.all():
+        own_rates = on_host(_times(G, runs.u))
+        one_task = accg.accg_noq_weights(weighting.rescaled_rates(own_rates, preferred))
+        without_qp = one_task, weighting.preference_as_weights(scales, preference)
+        theta, factors = np.where(has_qp[..., None], (theta, factors), without_qp)
+        stalls = np.where(has_qp, stalls, weighting.count_stalls(stalls, own_rates))
+    return Weights(theta * (scales > 0), factors * scales, means, like(stalls, runs.stalls))
+
+
+def take_step(
+    problem: SmoothProblem, runs: Runs, at_y: Linearised, settings: Settings, weights: Weights
 ) -> tuple[Runs, Tensor]:
     """Return the runs one step on, and which of them could take it."""
-    moved, passed = _attempt(problem, runs, at_y, settings, steps)
-    shrinks = backtracking.shrink_factors(settings.backtracking) if settings.backtracking else []
-    for factor in shrinks[1:]:
-        if passed.all():
-            break
-        again = (~passed).nonzero()[:, 0]
-        shrunk = replace(runs.take(again), size=runs.size[again] * factor)
-        retried, passed[again] = _attempt(problem, shrunk, at_y.take(again), settings, steps)
-        moved = Runs(
-            **{k: v.index_copy(0, again, vars(retried)[k]) for k, v in vars(moved).items()}
-        )
-    return moved, passed
-
-
-def is_critical(
-    problem: SmoothProblem, runs: Runs, at_y: Linearised, settings: Settings, steps: int, tol: float
-) -> Tensor:
-    jacobian = at_y.jacobian
-    if settings.weight_decay:  # the decay is added to the rescaled rows
-        scales, _ = _row_scales(runs, at_y, settings, steps)
-        scales *= _qp_preference(scales, settings)
-        rows = jacobian[:, : problem.m] * jacobian.new_tensor(scales)[:, :, None]
-        rows += settings.weight_decay * runs.y[:, None, :]
-        jacobian = torch.cat([rows, jacobian[:, problem.m :]], dim=1)
-    is_feasible = problem.violation(at_y.values) <= FEASIBLE
-    return is_feasible & (problem.criticality(runs.y, at_y.values, jacobian) < tol)
-
-
-def _attempt(
-    problem: SmoothProblem, runs: Runs, at_y: Linearised, settings: Settings, steps: int
-) -> tuple[Runs, Tensor]:
-    scales, means = _row_scales(runs, at_y, settings, steps)
-    weights, factors, stalls = _weights(problem, runs, at_y, scales, settings, steps)
-    coefficients = like(weights * factors * scales, runs.x)
+    coefficients = like(weights.theta * weights.scales, runs.x)
     gradient = (coefficients[:, None, :] @ at_y.jacobian[:, : problem.m])[:, 0]
-    pull = gradient.norm(dim=1, keepdim=True)
+    gradient_norm = gradient.norm(dim=1, keepdim=True)
     if not problem.is_free:  # the gradient that, without any boundary, would give the same move
         subproblem = _subproblem(problem, runs, at_y, settings, on_host(gradient)[:, None, :])
         _, v = solve_in_box(subproblem, solver=settings.solver)
@@ -148,8 +166,41 @@ def _attempt(
     values = problem.values(torch.where(finite[:, None], x, runs.x))  # f is never shown a NaN
     passed = finite & values.isfinite().all(1)
     if settings.backtracking:
-        passed &= _passes(problem, runs, at_y, settings, x, values, scales * factors, pull)
-    return Runs(runs.rows, x, values, y, u, runs.size, k, stalls, means, like(weights, x)), passed
+        passed &= _passes_backtracking(
+            problem, runs, at_y, settings, x, values, weights.scales, gradient_norm
+        )
+    state = weights.stalls, weights.means, like(weights.theta, x)
+    return Runs(runs.rows, x, values, y, u, runs.size, k, *state), passed
+
+
+def backtrack(
+    problem: SmoothProblem, runs: Runs, at_y: Linearised, settings: Settings, steps: int
+) -> tuple[Runs, Tensor]:
+    """As `take_step`, for runs whose step has failed: each tries ever smaller step sizes."""
+    moved, passed = runs, torch.zeros_like(runs.rows, dtype=torch.bool)
+    for factor in backtracking.shrink_factors(settings.backtracking)[1:]:
+        again = (~passed).nonzero()[:, 0]
+        shrunk, at = replace(runs.take(again), size=runs.size[again] * factor), at_y.take(again)
+        weights = choose_weights(problem, shrunk, at, settings, steps)
+        retried, passed[again] = take_step(problem, shrunk, at, settings, weights)
+        moved = moved.put(again, retried)
+        if passed.all():
+            break
+    return moved, passed
+
+
+def is_critical(
+    problem: SmoothProblem, runs: Runs, at_y: Linearised, settings: Settings, steps: int, tol: float
+) -> Tensor:
+    jacobian = at_y.jacobian
+    if settings.weight_decay:  # the decay is added to the rescaled rows
+        scales, _ = _row_scales(runs, at_y, settings, steps)
+        scales *= _qp_preference(scales, settings)
+        rows = jacobian[:, : problem.m] * jacobian.new_tensor(scales)[:, :, None]
+        rows += settings.weight_decay * runs.y[:, None, :]
+        jacobian = torch.cat([rows, jacobian[:, problem.m :]], dim=1)
+    is_feasible = problem.violation(at_y.values) <= FEASIBLE
+    return is_feasible & (problem.criticality(runs.y, at_y.values, jacobian) < tol)
 
 
 def _row_scales(
@@ -173,7 +224,7 @@ def _qp_preference(scales: Array, settings: Settings) -> Array:
     return weighting.preference_as_weights(scales, settings.preference)
 
 
-def _passes(
+def _passes_backtracking(
     problem: SmoothProblem,
     runs: Runs,
     at_y: Linearised,
@@ -181,7 +232,7 @@ def _passes(
     x: Tensor,
     values: Tensor,
     scales: Array,
-    pull: Tensor,
+    gradient_norm: Tensor,
 ) -> Tensor:
     """The test of backtracking. A constraint's curvature counts where it leads outside."""
     m, step = problem.m, x - runs.y
@@ -193,70 +244,27 @@ def _passes(
     allowance = backtracking.allowance(square, size, settings.weight_decay)
     if before.shape[1] > m:
         normals = at_y.jacobian[:, m:]
-        rounding = 8 * problem.eps * on_host(_times(normals.abs(), runs.y.abs()))
-        bends = np.minimum(problem.excess(after - before - predicted), problem.excess(after))
-        bends -= rounding
-        prices = on_host(pull) * inverse(on_host(normals.norm(dim=2)))
-        allowance = allowance - (prices * np.nan_to_num(bends).clip(min=0)).sum(1, keepdims=True)
+        rounding = ROUNDINGS * problem.eps * on_host(_times(normals.abs(), runs.y.abs()))
+        overshoots = np.minimum(problem.excess(after - before - predicted), problem.excess(after))
+        overshoots -= rounding
+        multipliers = on_host(gradient_norm) * inverse(on_host(normals.norm(dim=2)))
+        penalties = multipliers * np.nan_to_num(overshoots).clip(min=0)
+        allowance = allowance - penalties.sum(1, keepdims=True)
     holds = backtracking.within_quadratic_bound(
         before[:, :m], after[:, :m], predicted[:, :m], scales, allowance, problem.eps
     )
     return torch.as_tensor(holds, device=x.device)
 
 
-def _weights(
-    problem: SmoothProblem,
-    runs: Runs,
-    at_y: Linearised,
-    scales: Array,
-    settings: Settings,
-    steps: int,
-) -> tuple[Array, Array, Tensor]:
-    """Return θ, the preferences' factor for each row, and the new count of stalls."""
-    jacobian = at_y.jacobian[:, : problem.m]
-    preferred = scales * weighting.preference_as_rates(scales, settings.preference)
-
-    def qp(floor: Array | None = None) -> Array:
-        if problem.is_free:
-            # Divided by the step size, which may be far from 1.
-            rates = (_times(jacobian, _drift(runs, settings)) / runs.size).nan_to_num()
-            terms = weighting.rescaled_qp(on_host(at_y.gram), on_host(rates), preferred, floor)
-            return accg.accg_weights(*terms, settings.solver) * (scales > 0)
-        rows = on_host(jacobian) * preferred[:, :, None]
-        rows = rows if floor is None else weighting.mixed_with_floor(rows, floor)
-        subproblem = _subproblem(problem, runs, at_y, settings, rows)
-        theta = solve_in_box(subproblem, solver=settings.solver)[0][:, : problem.m]
-        total = theta.sum(1, keepdims=True)  # the rest is the constraints'
-        return np.where(total > 0, theta * inverse(total), 1 / problem.m)
-
-    def by_qp() -> tuple[Array, Array]:
-        if settings.normalize is None:
-            return qp(), _qp_preference(scales, settings)
-        last = on_host(runs.weights) if steps else weighting.equal_weights(scales)
-        return weighting.floored_weights(qp, scales, last), _qp_preference(scales, settings)
-
-    before = runs.stalls.numpy(force=True)
-    switched = weighting.has_switched(settings.switch, steps, before)
-    if settings.method != "accg_noq" or switched.all():
-        return *by_qp(), runs.stalls
-    rates = on_host(_times(jacobian, runs.u))
-    weights = accg.accg_noq_weights(weighting.rescaled_rates(rates, preferred)) * (scales > 0)
-    factors = weighting.preference_as_weights(scales, settings.preference)
-    stalls = np.where(switched, before, weighting.count_stalls(before, rates))
-    if switched.any():
-        weights, factors = np.where(switched[:, None], by_qp(), (weights, factors))
-    return weights, factors, like(stalls, runs.stalls)
-
-
 def _subproblem(
     problem: SmoothProblem, runs: Runs, at_y: Linearised, settings: Settings, rows: Array
 ) -> BoxProblem:
     """For the move v from x. The inertial method takes only the share ``momentum`` of it."""
-    u, size = on_host(_drift(runs, settings)), on_host(runs.size)
+    u, size = on_host(_decayed_momentum(runs, settings)), on_host(runs.size)
     share = settings.momentum if settings.method == "inertial" else 1.0
     normals = at_y.jacobian[:, problem.m :]
     # Aim just inside, or rounding would leave a constraint in large units above the tolerance.
-    margin = max(1e-11, 2 * problem.eps) * _times(normals.abs(), runs.x.abs())
+    margin = max(_INSIDE, 2 * problem.eps) * _times(normals.abs(), runs.x.abs())
     margin[:, margin.shape[1] - problem.equalities :] = 0
     at_x = (at_y.values[:, problem.m :] + _times(normals, runs.x - runs.y) + margin) / share
     low, high = (on_host(side - runs.x) / share for side in problem.box)
@@ -264,7 +272,7 @@ def _subproblem(
     return with_constraints(free, on_host(normals), on_host(at_x), problem.equalities)
 
 
-def _drift(runs: Runs, settings: Settings) -> Tensor:
+def _decayed_momentum(runs: Runs, settings: Settings) -> Tensor:
     return runs.u - runs.size * settings.weight_decay * runs.y if settings.weight_decay else runs.u
 
 

@@ -8,20 +8,23 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from torchmoo._autodiff.vectors import TINY, Array
 from torchmoo._errors import warn
 from torchmoo._options import SEARCH_RANGES, check_ranges
-from torchmoo._solve.diagnostics import diagnose
 from torchmoo._solve.front import Front
 from torchmoo._solve.front_search import FrontSearch
 from torchmoo._solve.function import Function, like, on_host
+from torchmoo._solve.host_problem import HostProblem, Points
 from torchmoo._solve.problem import SmoothProblem
 from torchmoo._solve.region import Bounds, Box, read_starts
 from torchmoo._solve.sweep import Sweep
-from torchmoo._solve.target_descent import Points, TargetDescent
 
 _LEAST_POPULATION = 20  # gaps show between neighbours, so a few points are too few
 _MOST_DRAWS = 200  # random starts; more add little to the mutants
 _SWEEP_DRAWS = 3  # random starts, where each costs a solve of its own
+_FEW = 5  # distinct points, which are no front
+_GRAIN, _LARGEST_GRAIN = 1e5, 1e-6  # roundings by which a search's points differ, up to that share
+_UNFINISHED = 0.25  # of the points; fewer do not spoil a front
 
 
 @torch.no_grad()
@@ -71,8 +74,7 @@ def pareto_front(
     few = len(x) + round(effort * _SWEEP_DRAWS)
     if x0 is None or box.is_closed:
         x = torch.cat([x, _drawn(box, x[0], min(population, _MOST_DRAWS), seed)])
-    functions = {"constraints": constraints, "equalities": equalities}
-    problem = SmoothProblem(f, box, x, vectorized=vectorized, maximize=maximize, **functions)
+    problem = SmoothProblem(f, box, x, constraints, equalities, vectorized, maximize)
     if problem.m < 2:
         raise ValueError("A front needs two objectives or more. For one, use minimize.")
     values, jacobian = problem.values_and_jacobian(x)
@@ -81,24 +83,68 @@ def pareto_front(
     problem.refuse_hidden_dependence(x[usable], values[usable], jacobian[usable])
     problem.warn_if_looped("pareto_front")
 
-    descent = TargetDescent(problem)
+    host = HostProblem(problem)
     starts = Points(on_host(x), on_host(values), np.ones((len(x), 1)))
-    search: FrontSearch = Sweep(descent, population, effort, seed)
+    search: FrontSearch = Sweep(host, population, effort, seed)
     rows = np.flatnonzero(usable.numpy(force=True))
     with tqdm(total=search.rounds + 2, disable=not progress, unit="round") as bar:
         front = None
         if Sweep.may_suit(problem):
             front = search.first_front(starts.take(rows[:few]), on_host(jacobian)[rows])
         if front is None or not Sweep.suits(problem, front):
-            search = FrontSearch(descent, population, effort, seed)
+            search = FrontSearch(host, population, effort, seed)
             front = search.first_front(starts.take(rows), on_host(jacobian)[rows])
         bar.update()
         grown = search.grow(front, bar.update)
         front = search.better_of(search.polish(grown, points), starts, points)
         bar.update()
-    if reason := diagnose(descent, search, front, grown):
+    if reason := _diagnosis(host, search, front, grown):
         warn(f"pareto_front: {reason}")
     return _as_front(problem, like(front.x, x), like(front.values[:, : problem.m], x))
+
+
+def _diagnosis(
+    host: HostProblem, search: FrontSearch, front: Points, population: Points
+) -> str | None:
+    """Why the front should not be trusted."""
+    verdicts, far = search.verdicts, search.unfinished
+    eps = host.problem.eps
+    distinct = min(_distinct(a, eps) for a in (population.x, population.values[:, : host.m]))
+    if "unbounded" in verdicts and search.has_run_off(front):
+        return (
+            f"the points have run off to |x| = {abs(front.x).max():.1e}. The objectives probably "
+            "have no lower bound: give bounds or constraints."
+        )
+    if "unbounded" in verdicts:
+        return (
+            f"{host.problem.name_of(verdicts.index('unbounded'))} seems to improve without "
+            "bound, so the front was cut at the worst values of the starts and the other ends. "
+            "Give bounds or constraints, or a start that lies as far out as you care for."
+        )
+    if "moving" in verdicts:
+        return (
+            f"the end with the best {host.problem.name_of(verdicts.index('moving'))} was still "
+            "moving when its budget ran out, so the front may go on. Raise effort, pass front.x "
+            "as the starts to go on from here, or give bounds."
+        )
+    if distinct <= _FEW:
+        return (
+            f"the front has collapsed to {distinct} distinct point(s). The objectives may not "
+            "conflict, or the starts may share one basin: spread them out, or give finite bounds."
+        )
+    if far > max(host.m, _UNFINISHED * len(front.x)):  # an end may be any objective's own minimum
+        return (
+            f"{far} of {len(front.x)} points are far from Pareto critical, so the true front may "
+            "be better. A function probably has many kinks (abs, max, a norm at zero) and is "
+            "not smooth enough: smooth it, or raise effort."
+        )
+    return None
+
+
+def _distinct(rows: Array, eps: float) -> int:
+    """How many differ by more than rounding."""
+    grain = min(_GRAIN * eps, _LARGEST_GRAIN) * abs(rows).max(0) + TINY
+    return len(np.unique((rows / grain).round(), axis=0))
 
 
 def _as_front(problem: SmoothProblem, x: Tensor, objectives: Tensor) -> Front:

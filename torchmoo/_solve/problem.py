@@ -12,10 +12,11 @@ from torchmoo._autodiff.vectors import Array
 from torchmoo._errors import NotFiniteError, warn
 from torchmoo._qp import solve_gram
 from torchmoo._solve.function import BatchFunction, Function, like, on_host, position_of
-from torchmoo._solve.region import Box, steepest_step
+from torchmoo._solve.region import INDISTINCT, NUDGE, Box, steepest_step
 
 _SMALL = 1e-2  # the size to which a smaller equality is raised
-_FEWEST_SAMPLES = 8  # at which two constraints must be opposite, lest they be so by chance
+_SAMPLES, _FEWEST_SAMPLES = 24, 8  # two constraints could be opposite at fewer by chance
+_NUDGES = 4  # of which two must change a value; one alone may have crossed a step
 
 
 class SmoothProblem:
@@ -29,7 +30,6 @@ class SmoothProblem:
         f: Function,
         box: Box,
         starts: Tensor,
-        *,
         constraints: Function | None,
         equalities: Function | None,
         vectorized: bool,
@@ -47,7 +47,7 @@ class SmoothProblem:
         if not outputs[0].requires_grad:
             raise _no_gradient("f's values do")
         self.m = outputs[0].shape[1]
-        self.eps = max(precision_behind(outputs), torch.finfo(x.dtype).eps)  # of the values
+        self.eps = max(precision_behind(t.grad_fn for t in outputs), torch.finfo(x.dtype).eps)
         self.maximized = sorted(
             {position_of("maximize", key, self.objective.names, self.m) for key in maximize}
         )
@@ -55,15 +55,15 @@ class SmoothProblem:
         pairs = zip(self._functions, outputs, strict=True)
         names = [g.name_of(column) for g, values in pairs for column in range(values.shape[1])]
         self.equalities = 0 if equalities is None else outputs[-1].shape[1]
-        kept, dropped = ([], []) if constraints is None else self._opposed(others[0], x.detach())
+        kept, dropped = ([], []) if constraints is None else self._opposite_pairs(others[0], x)
         self.equalities += len(kept)
         self._order = [c for c in range(len(names)) if c not in kept + dropped] + kept
         self._names, self._is_reordered = [names[c] for c in self._order], bool(kept)
-        self._gains: Tensor | None = None
+        self._equality_scales: Tensor | None = None
         if self.equalities:  # one in tiny units would hold everywhere, to within the tolerance
-            sizes = self.values(self._around(x.detach())).detach().abs().nanmedian(0).values
-            self._gains = torch.where((sizes > 0) & (sizes < _SMALL), _SMALL / sizes, 1)
-            self._gains[: -self.equalities] = 1
+            sizes = self.values(self._around(x)).detach().abs().nanmedian(0).values
+            self._equality_scales = torch.where((sizes > 0) & (sizes < _SMALL), _SMALL / sizes, 1)
+            self._equality_scales[: -self.equalities] = 1
         self.start_values = self._arranged(outputs).detach()
 
     def name_of(self, column: int) -> str:
@@ -86,7 +86,8 @@ class SmoothProblem:
 
     def violation(self, values: Tensor, as_given: bool = False) -> Tensor:
         """The largest excess, or zero; ``as_given``, in the user's units."""
-        values = values / self._gains if as_given and self._gains is not None else values
+        if as_given and self._equality_scales is not None:
+            values = values / self._equality_scales
         return like(self.excess(on_host(values)).max(1, initial=0), values)
 
     def warn_if_looped(self, caller: str) -> None:
@@ -124,10 +125,7 @@ class SmoothProblem:
         is_flat = (jacobian == 0).all(2).all(0)
         if not is_flat.any():
             return
-        shifts = like(np.random.default_rng(0).normal(size=(4, *x[:1].shape[1:])), x)
-        moved, rows = self.values_and_jacobian(
-            self.box.clamp(x[:1] + 1e-3 * (1 + x[:1].abs()) * shifts)
-        )
+        moved, rows = self.values_and_jacobian(self._around(x, _NUDGES, NUDGE))
         has_changed = ((moved - values[:1]).abs() > 0).sum(0) > 1
         is_hidden = is_flat & (rows == 0).all(2).all(0) & has_changed
         for column in is_hidden.nonzero()[:1, 0].tolist():
@@ -147,15 +145,15 @@ class SmoothProblem:
     def _arranged(self, outputs: Sequence[Tensor]) -> Tensor:
         values = self.signed(outputs[0] if len(outputs) == 1 else torch.cat(list(outputs), dim=-1))
         values = values[..., self._order] if self._is_reordered else values
-        return values if self._gains is None else values * self._gains
+        return values if self._equality_scales is None else values * self._equality_scales
 
-    def _around(self, x: Tensor) -> Tensor:
+    def _around(self, x: Tensor, count: int = _SAMPLES, reach: float = 1.0) -> Tensor:
         """Some random points near the first."""
-        shifts = like(np.random.default_rng(0).normal(size=(24, x.shape[1])), x)
-        return self.box.clamp(x[:1] + (1 + x[:1].abs()) * shifts)
+        shifts = like(np.random.default_rng(0).normal(size=(count, x.shape[1])), x)
+        return self.box.clamp(x[:1] + reach * (1 + x[:1].abs()) * shifts).detach()
 
     @torch.no_grad()
-    def _opposed(self, constraints: BatchFunction, x: Tensor) -> tuple[list[int], list[int]]:
+    def _opposite_pairs(self, constraints: BatchFunction, x: Tensor) -> tuple[list[int], list[int]]:
         """The columns of pairs h ≤ 0 and −h ≤ 0. They mean an equality, and would stall."""
         values = on_host(constraints(self._around(x)))
         values = values[np.isfinite(values).all(1)]
@@ -165,7 +163,7 @@ class SmoothProblem:
         dropped: list[int] = []
         if len(values) < _FEWEST_SAMPLES:
             return kept, dropped
-        matches = KDTree(shapes.T).query_ball_point(-shapes.T, 100 * self.eps, p=np.inf)
+        matches = KDTree(shapes.T).query_ball_point(-shapes.T, INDISTINCT * self.eps, p=np.inf)
         for column in np.argsort(-sizes, kind="stable").tolist():
             if matches[column] and np.ptp(shapes[:, column]) and self.m + column not in dropped:
                 kept.append(self.m + column)
@@ -173,9 +171,8 @@ class SmoothProblem:
         return kept, dropped
 
     def _differentiate(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        values, rows = zip(
-            *(function.with_jacobian(x) for function in self._functions), strict=True
-        )
+        pairs = [function.with_jacobian(x) for function in self._functions]
+        values, rows = zip(*pairs, strict=True)
         if len(rows) == 1 and not self.maximized:  # the usual case has nothing to arrange
             return values[0], rows[0].contiguous()
         jacobian = self._arranged([part.mT for part in rows]).mT

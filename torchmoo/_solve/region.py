@@ -7,13 +7,16 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchmoo._autodiff.vectors import Array
+from torchmoo._autodiff.vectors import TINY, Array
 from torchmoo._qp import BoxProblem, solve_in_box
 from torchmoo._solve.function import as_rows, like, on_host
 
 Bounds: TypeAlias = tuple[Tensor | ArrayLike, Tensor | ArrayLike]
 
 FEASIBLE = 1e-6  # the most that a constraint may exceed zero
+INDISTINCT = 100  # times their type's epsilon: values that are closer may differ by rounding alone
+NUDGE = 1e-3  # of a variable's size: a move that shows a slope, and stays near
+_FLAT = 1e-12  # a constraint's slope below this share of its value is none
 _HARD = 1e4  # a constraint's row that is this much longer than the objectives' hardly yields
 
 
@@ -74,9 +77,8 @@ def read_starts(
         rounded = like(side.copy(), starts)
         # Rounding to float32 must not widen the box.
         is_outside = torch.as_tensor(sign * on_host(rounded) < sign * side, device=starts.device)
-        sides.append(
-            torch.where(is_outside, rounded.nextafter(like(other.copy(), starts)), rounded)
-        )
+        inward = rounded.nextafter(like(other.copy(), starts))
+        sides.append(torch.where(is_outside, inward, rounded))
     return starts, Box(*(side.expand(starts.shape[1]) for side in sides))
 
 
@@ -98,8 +100,8 @@ def constraint_rows(
     longest = np.linalg.norm(objectives, axis=2).max(1, keepdims=True)
     longest, sizes = np.where(longest > 0, longest, 1.0), np.linalg.norm(normals, axis=2)
     is_idle = (sizes == 0) & (values <= 0)
-    factors = length * longest / np.maximum(sizes, 1e-12 * abs(values) + 1e-150)
-    return factors * ~is_idle, -1e12 * longest * is_idle
+    factors = length * longest / np.maximum(sizes, _FLAT * abs(values) + TINY**0.5)
+    return factors * ~is_idle, -longest / _FLAT * is_idle
 
 
 def with_constraints(

@@ -1,43 +1,54 @@
 """Keep the best few of many points in objective space."""
 
 from functools import cache, reduce
+from typing import TypeAlias
 
 import moocore
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+from torchmoo._autodiff.vectors import Array
+
+Rows: TypeAlias = NDArray[np.intp]
+
 _REFERENCE = 1.1  # for values scaled to [0, 1]
-_MOST_OBJECTIVES_FOR_HYPERVOLUME = 3  # beyond that, it is estimated along rays
+MOST_FOR_HYPERVOLUME = 3  # objectives; beyond that, it is estimated along rays
 _MOST_OBJECTIVES_TO_COMPARE = 4  # exactly
 _ONE_BY_ONE = 64  # the last points to go
 _RAYS, _MOST_POINTS_FOR_RAYS = 8192, 300  # their product sets the memory and the time
 _LEAST_TRADE = 1e-4  # of a gain to its cost, in ranges; with two objectives, its square
+_CORNER_TILT = 0.1  # of the other objectives, so that a corner is good in them
+_POINTS_PER_CORNER = 4  # with fewer, the corners would crowd out the rest
+_LEAST_SLOPE = 1e-9  # of a ray, which is divided by
+# Comparing two fronts, whose order can depend on the reference unless the gain is clear.
+_CLEAR_GAIN, _NEAR_AND_FAR = 0.01, (1.01, _REFERENCE, 2.0, 10.0)
+_EXACT_MARGIN, _ESTIMATE_MARGIN = 1e-6, 0.005  # for the error of a hypervolume
 
 
-def unit_scaled(values: NDArray[np.float64]) -> NDArray[np.float64]:
+def unit_scaled(values: Array) -> Array:
     extent = np.ptp(values, axis=0)
-    scaled: NDArray[np.float64] = (values - values.min(0)) / np.where(extent > 0, extent, 1.0)
+    scaled: Array = (values - values.min(0)) / np.where(extent > 0, extent, 1.0)
     return scaled
 
 
-def ends_of(values: NDArray[np.float64]) -> NDArray[np.intp]:
+def ends_of(values: Array) -> Rows:
     """Each objective's best row. Of rows that tie, it is the best in the others."""
-    rows: NDArray[np.intp] = _tilted(unit_scaled(values)).argmin(0)
+    rows: Rows = _tilted(unit_scaled(values)).argmin(0)
     return rows
 
 
-def corners_of(values: NDArray[np.float64]) -> NDArray[np.intp]:
+def corners_of(values: Array) -> Rows:
     """Each objective's worst row. They add little volume, but a front without them shrinks."""
     scaled = unit_scaled(values)
-    rows: NDArray[np.intp] = (scaled - 0.1 * scaled.mean(1, keepdims=True)).argmax(0)
+    rows: Rows = (scaled - _CORNER_TILT * scaled.mean(1, keepdims=True)).argmax(0)
     return rows
 
 
-def best_subset(values: NDArray[np.float64], count: int, proper: bool = False) -> NDArray[np.intp]:
+def best_subset(values: Array, count: int, proper: bool = False) -> Rows:
     """The rows of up to ``count`` non-dominated points, each objective's best among them.
 
-    A ``proper`` point does not owe its place to a trace of gain at a large cost.
+    A ``proper`` point does not owe its place to a tiny gain at a large cost.
     """
     rows = np.flatnonzero(moocore.is_nondominated(values))
     if proper:
@@ -48,8 +59,8 @@ def best_subset(values: NDArray[np.float64], count: int, proper: bool = False) -
     is_end = np.zeros(len(rows), dtype=bool)
     if count >= values.shape[1]:
         is_end[ends_of(scaled)] = True
-    is_exact = values.shape[1] <= _MOST_OBJECTIVES_FOR_HYPERVOLUME
-    if not is_exact and count >= 4 * values.shape[1]:
+    is_exact = values.shape[1] <= MOST_FOR_HYPERVOLUME
+    if not is_exact and count >= _POINTS_PER_CORNER * values.shape[1]:
         is_end[corners_of(scaled)] = True
     if not is_end.any() or (not is_exact and count > _MOST_POINTS_FOR_RAYS):
         return rows[_farthest_first(scaled, is_end, count)]
@@ -64,11 +75,11 @@ def best_subset(values: NDArray[np.float64], count: int, proper: bool = False) -
         if excess <= _ONE_BY_ONE:
             kept = np.delete(kept, contributions.argmin())
         else:
-            kept = np.delete(kept, _apart(scaled[kept], contributions, excess // 2))
+            kept = np.delete(kept, _droppable_together(scaled[kept], contributions, excess // 2))
     return rows[kept]
 
 
-def is_better(values: NDArray[np.float64], others: NDArray[np.float64]) -> bool:
+def is_better(values: Array, others: Array) -> bool:
     """Whether the hypervolume is far above the others', or above for near and far references."""
     count = values.shape[1]
     pair = np.split(unit_scaled(np.concatenate([values, others])), [len(values)])
@@ -76,20 +87,20 @@ def is_better(values: NDArray[np.float64], others: NDArray[np.float64]) -> bool:
     def gain(reference: float) -> float:
         if count <= _MOST_OBJECTIVES_TO_COMPARE:
             ours, theirs = (moocore.hypervolume(p, ref=[reference] * count) for p in pair)
-            return float((ours - 1e-6) / theirs - 1)
+            return float((ours - _EXACT_MARGIN) / theirs - 1)
         ours, theirs = (_volumes(p, reference).max(0).sum() for p in pair)
-        return float(ours / theirs - 1.005)  # with a margin for the estimate's error
+        return float(ours / theirs - 1 - _ESTIMATE_MARGIN)
 
-    return gain(_REFERENCE) > 0.01 or all(gain(r) > 0 for r in (1.01, _REFERENCE, 2.0, 10.0))
+    return gain(_REFERENCE) > _CLEAR_GAIN or all(gain(each) > 0 for each in _NEAR_AND_FAR)
 
 
-def _tilted(scaled: NDArray[np.float64]) -> NDArray[np.float64]:
+def _tilted(scaled: Array) -> Array:
     tilt = _LEAST_TRADE ** (2 if scaled.shape[1] == 2 else 1)
-    tilted: NDArray[np.float64] = scaled + tilt * scaled.sum(1, keepdims=True)
+    tilted: Array = scaled + tilt * scaled.sum(1, keepdims=True)
     return tilted
 
 
-def _volumes(scaled: NDArray[np.float64], reference: float) -> NDArray[np.float32]:
+def _volumes(scaled: Array, reference: float) -> NDArray[np.float32]:
     """What each point dominates along fixed rays from the reference point, as (points, rays)."""
     steps = _steps_along_rays(scaled.shape[1])
     room = (1 - scaled / reference).astype(np.float32)
@@ -103,14 +114,12 @@ def _steps_along_rays(count: int) -> NDArray[np.float32]:
     """The length of each ray for a unit of each objective. They share the unit box evenly."""
     from scipy.stats import qmc  # slow to import
 
-    rays = qmc.Sobol(count, rng=0).random(_RAYS).T.clip(min=1e-9)
+    rays = qmc.Sobol(count, rng=0).random(_RAYS).T.clip(min=_LEAST_SLOPE)
     steps: NDArray[np.float32] = (rays.max(0) / rays).astype(np.float32)
     return steps
 
 
-def _by_rays(
-    scaled: NDArray[np.float64], is_end: NDArray[np.bool_], count: int
-) -> NDArray[np.intp]:
+def _by_rays(scaled: Array, is_end: NDArray[np.bool_], count: int) -> Rows:
     """Drop the point that adds least, one by one. Only the rays that it led need a new look."""
     volumes = np.ascontiguousarray(_volumes(scaled, _REFERENCE).T)
     is_kept, leaders = np.ones(len(scaled), bool), np.zeros((2, _RAYS), np.intp)
@@ -127,20 +136,16 @@ def _by_rays(
     return np.flatnonzero(is_kept)
 
 
-def _apart(
-    scaled: NDArray[np.float64], contributions: NDArray[np.float64], most: int
-) -> NDArray[np.intp]:
+def _droppable_together(scaled: Array, contributions: Array, most: int) -> Rows:
     """Points that add little, and less than their neighbours, who add more once they are gone."""
     order = contributions.argsort()
     rank = order.argsort()
     _, near = KDTree(scaled).query(scaled[order[:most]], 2 * scaled.shape[1] - 1)
-    rows: NDArray[np.intp] = order[:most][rank[near].min(1) >= np.arange(most)]
+    rows: Rows = order[:most][rank[near].min(1) >= np.arange(most)]
     return rows
 
 
-def _farthest_first(
-    scaled: NDArray[np.float64], is_end: NDArray[np.bool_], count: int
-) -> list[int]:
+def _farthest_first(scaled: Array, is_end: NDArray[np.bool_], count: int) -> list[int]:
     kept = np.flatnonzero(is_end).tolist() or [int(scaled.sum(1).argmin())]
     distance = np.linalg.norm(scaled[:, None] - scaled[kept], axis=2).min(1)
     while len(kept) < count:
