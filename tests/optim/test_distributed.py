@@ -48,4 +48,4 @@ def test_messages_go_through_the_models_device_and_not_the_current_one(monkeypat
     monkeypatch.setattr(torch.accelerator, "device_index", device_index)
     monkeypatch.setattr(torch.distributed, "all_gather_object", all_gather_object)
     param = SimpleNamespace(is_cpu=False, device=torch.device("cuda", 3))
-    assert Ranks(None).beside([param]).gather("word") == [("word", 3)] * 2
+    assert Ranks(None).use_device_of([param]).gather("word") == [("word", 3)] * 2

@@ -36,7 +36,7 @@ class _Modes:
             torch.set_autocast_enabled(device, True)
 
 
-def full_precision(params: Sequence[Tensor]) -> _Modes:
+def no_grad_or_autocast(params: Sequence[Tensor]) -> _Modes:
     """A context for the optimizer's own arithmetic: unrecorded, and outside any autocast."""
     return _Modes([device.type for device in {param.device for param in params}])
 

@@ -30,7 +30,7 @@ class Ranks:
             )
         self.group = group
 
-    def beside(self, params: Sequence[Tensor]) -> "Ranks":
+    def use_device_of(self, params: Sequence[Tensor]) -> "Ranks":
         """NCCL sends messages through the current device, which need not be the model's."""
         self._device_index = None if params[0].is_cpu else params[0].device.index
         return self

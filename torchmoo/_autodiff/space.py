@@ -125,4 +125,4 @@ class ShardedSpace(Space):
 def space_of(params: Sequence[Tensor], ranks: Ranks) -> Space:
     one_of_each_type = {type(param): param for param in params}.values()
     kind = ShardedSpace if any(map(is_sharded, one_of_each_type)) else Space
-    return kind(params, ranks.beside(params))
+    return kind(params, ranks.use_device_of(params))

@@ -17,6 +17,8 @@ from torchmoo._autodiff.space import Space
 from torchmoo._autodiff.vectors import Array, Vectors, to_host, working_dtype
 
 _PANEL = 4096  # columns in one product: long float32 sums are slow and lose digits
+_FEWEST_PANELS = 8  # that make up for the calls of splitting a product
+_FEW_ROWS = 3  # up to here, long rows are added up faster one by one
 _LARGE = 1 << 18  # columns from which a block is worth calls of its own
 _CHUNK = 1 << 18  # entries of a block that are weighted at a time
 
@@ -143,7 +145,7 @@ class StoredRows:
     def _products(self, direction: Vectors, sizes: Diagonal | None, *, widen: bool) -> Array:
         """Three matrices: G Gᵀ or only its diagonal, G S Gᵀ, and G u on a diagonal."""
         count = len(self._tasks)
-        gram, rates = count**2, 2 * count**2  # where these two start
+        gram_start, rates_start = count**2, 2 * count**2
         shares: list[tuple[NDArray[np.int64], Tensor]] = []  # cells, and what is added to them
         for block in self._blocks:
             cells, matrix = block.cells, block.matrix.cpu().double() if widen else block.matrix
@@ -151,19 +153,19 @@ class StoredRows:
                 shares.append((cells, plain := _outer(matrix, matrix)))
                 own = [sizes.get(index, 0.0) for index in block.indices]
                 if len(set(own)) == 1:
-                    shares.append((gram + cells, plain if own[0] == 1 else own[0] * plain))
+                    shares.append((gram_start + cells, plain if own[0] == 1 else own[0] * plain))
                 else:
                     entries = matrix.new_tensor(np.repeat(own, block.widths))
-                    shares.append((gram + cells, _weighted(matrix, entries)))
+                    shares.append((gram_start + cells, _weighted(matrix, entries)))
             else:
                 pairs = zip(cells.diagonal(), matrix.unbind(), strict=True)
                 shares += [(cell, row.dot(row)) for cell, row in pairs]
                 if sizes is not None:
                     entries = sizes(block.indices).to(matrix)
-                    shares.append((gram + cells, _weighted(matrix, entries)))
+                    shares.append((gram_start + cells, _weighted(matrix, entries)))
             if not direction.keys().isdisjoint(block.indices):
                 u = _joined(direction, block).to(matrix)
-                shares.append((rates + cells.diagonal(), matrix.mv(u)))
+                shares.append((rates_start + cells.diagonal(), matrix.mv(u)))
         places = np.concatenate([cells for cells, _ in shares], axis=None)
         sums: Any = np.bincount(places, to_host([result for _, result in shares]), 3 * count**2)
         return self.space.total(sums.reshape(3, count, count))
@@ -191,8 +193,8 @@ def _joined(vectors: Vectors, block: _Block) -> Tensor:
 
 
 def _mixed(matrix: Tensor, factors: list[float]) -> Tensor:
-    """factors @ matrix. A few long rows are added up faster one by one."""
-    if len(factors) > 3 or matrix.shape[1] < _LARGE:
+    """factors @ matrix."""
+    if len(factors) > _FEW_ROWS or matrix.shape[1] < _LARGE:
         return matrix.new_tensor(factors) @ matrix
     total = matrix[0] * factors[0]
     for row, factor in zip(matrix[1:], matrix.new_tensor(factors[1:]), strict=True):
@@ -212,7 +214,7 @@ def _weighted(matrix: Tensor, diagonal: Tensor) -> Tensor:
 def _outer(left: Tensor, right: Tensor) -> Tensor:
     """left @ right.T for matrices with few rows and many columns."""
     whole = left.shape[1] // _PANEL * _PANEL
-    if whole < 8 * _PANEL:
+    if whole < _FEWEST_PANELS * _PANEL:
         return left @ right.T
     a, b = (side[:, :whole].unflatten(1, (-1, _PANEL)) for side in (left, right))
     panels = torch.bmm(a.permute(1, 0, 2), b.permute(1, 2, 0))

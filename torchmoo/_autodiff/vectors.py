@@ -4,7 +4,7 @@ import math
 import sys
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from torchmoo._autodiff.internals import flatten_tensors, norm_each
 Vectors: TypeAlias = dict[int, Tensor]
 # Whatever has one entry a task lives on the host, since not every device has float64.
 Array: TypeAlias = NDArray[np.float64]
+Number = TypeVar("Number", float, Array)
 
 TINY = 1e-300  # keeps a divisor above zero, and changes no other
 ROUNDINGS = 8  # times its type's epsilon: the relative error to expect in a computed value
@@ -90,7 +91,7 @@ def inverse(sizes: Array) -> Array:
     return np.asarray(np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0))
 
 
-def norms_by_copies(params: Sequence[Tensor], gradient: Vectors, ranks: int) -> list[Tensor]:
+def rank_norm_parts(params: Sequence[Tensor], gradient: Vectors, ranks: int) -> list[Tensor]:
     """Norms, still on the device, whose squares add up over the ranks to the gradient's."""
     parts = {i: part.abs() if part.is_complex() else part for i, part in gradient.items()}
     if ranks == 1:

@@ -94,7 +94,7 @@ class Balancer:
                 constant zero or a name that is left out marks a task that is absent.
         """
         params = params_of(self._optimizer)
-        originals = self._originals.behind(params)
+        originals = self._originals.if_swapped(params)
         params, kind = (originals, DeepSpeedStep) if originals else (params, Step)
         if not torch.is_grad_enabled():
             return plain_sum(losses, params[0].device)
@@ -155,7 +155,7 @@ class Balancer:
         self._preference = None
         self._step: Step | None = None
         self._has_losses = False  # a pipeline's earlier stages never do
-        self._holds_masters = False
+        self._is_in_deepspeed_probe = False
         self._hidden: dict[Tensor, Tensor] = {}
         self._loads = 0
         self._adopt(text)
@@ -178,10 +178,10 @@ class Balancer:
     def _coefficients(
         self, kind: type[Step], params: list[Tensor], losses: Losses, incoming: Tensor
     ) -> ByTask:
-        weighting, self._has_losses, self._holds_masters = self._weighting, True, False
+        weighting, self._has_losses, self._is_in_deepspeed_probe = self._weighting, True, False
         preference = weighting.relative(self._preference, losses.listed)
         if self._step is None:
-            self._step = kind(weighting.balance, params, self._ranks.beside(params))
+            self._step = kind(weighting.balance, params, self._ranks.use_device_of(params))
             self._step.choose_probe(losses, preference, None)
         elif self._missed_steps.misses_steps(self._step):
             weighting.notices.warn_once(
@@ -199,7 +199,7 @@ class Balancer:
     ) -> tuple[tuple[Any, ...], dict[str, Any]]:
         if not self._has_losses and self._ranks.size > 1:  # it must still join the exchanges
             weighting, params = self._current(), params_of(optimizer)
-            self._step = Step(weighting.balance, params, self._ranks.beside(params))
+            self._step = Step(weighting.balance, params, self._ranks.use_device_of(params))
             self._step.choose_probe(None, weighting.relative(self._preference), None)
         if callable(kwargs.get("closure")):
             kwargs = kwargs | {"closure": partial(self._hide_after, kwargs["closure"])}
@@ -218,8 +218,10 @@ class Balancer:
         """An optimizer leaves a parameter and its state alone if that has no gradient."""
         if (step := self._step) is not None and step.probed is not None:
             step.read_if_missed()
-            self._holds_masters = isinstance(step, DeepSpeedStep)  # ZeRO steps once for each group
-        elif not self._holds_masters:
+            self._is_in_deepspeed_probe = isinstance(
+                step, DeepSpeedStep
+            )  # ZeRO steps once for each group
+        elif not self._is_in_deepspeed_probe:
             return
         for param in params_of(self._optimizer):
             if param.grad is not None:

@@ -21,7 +21,8 @@ def balanced(losses: ByTask, norms: ByTask, q: float, shares: ByTask) -> ByTask:
     """c ∝ ℓ^q / n^(1+q), scaled so that Σ (share·c·n)² = Σ (share·n)².
 
     ℓ/n estimates how far the parameters are from a loss of zero. So a goal's gradient gets a
-    length that grows with that distance, whatever its units.
+    length that grows with that distance, whatever its units. A goal's share is its preference,
+    which multiplies c later, times the root of the fraction of the steps that have it.
     """
     lengths = {task: bounded(losses[task] / norm) ** q for task, norm in norms.items()}
     plain, weighted = (
@@ -94,7 +95,8 @@ class Goals:
     def factors(self, histories: dict[Task, History], preference: ByTask, others: float) -> ByTask:
         """For the goals that have these histories. A loss without a reading gets the usual ℓ/n.
 
-        Losses of the size ``others`` share the first goal's factor, and count if it raises them.
+        ``others`` is the total of the losses that are not goals, and share the first goal's factor.
+        If that raises them, all factors shrink.
         """
         read = {t: r for t in histories if (r := self.readings.get(t)) and r.square}
         if not read:

@@ -67,7 +67,7 @@ class Limits:
 
     @property
     def shown(self) -> LimitsLike:
-        """A change in place would go unnoticed."""
+        """The limits as given, but read-only: a change in place would go unnoticed."""
         return _ReadOnly(self.given) if isinstance(self.given, Mapping) else self.given
 
     @property
@@ -141,7 +141,7 @@ class Limits:
     ) -> list[Task]:
         """Take in a step. Return the tasks whose limits seem out of reach.
 
-        ``others`` is None if their values are no sizes, as a policy gradient's surrogate is none.
+        ``others`` is None if all the other losses can be negative, as a policy's loss can.
         """
         decay, self.lr = min(max(traits.lr / self.lr, 0.0), 1.0) if self.lr else 1.0, traits.lr
         if self.have_sizes != (others is not None):

@@ -25,7 +25,7 @@ Groups: TypeAlias = Sequence[Mapping[str, Any]]
 
 
 class LossWeighting:
-    """A step's work grows only with the tasks that it has, unless its losses are read."""
+    """Holds the state, checks the user's settings, and ends each step."""
 
     def __init__(self) -> None:
         self.balance, self.notices, self._journal = BalanceState(), Notices(), Journal()
@@ -123,7 +123,7 @@ class LossWeighting:
             return None
         step.read_if_missed()
         steps, self._unread = [*self._unread, step.calls], []
-        read = pooled(steps, balance.limits.levels, step.ranks, step.norms or (), step.unit)
+        read = pooled(steps, balance.limits.levels, step.ranks, step.norms or (), step.probe_scale)
         if read is None:
             return None
         for losses in read.losses[:-1]:

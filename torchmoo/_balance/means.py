@@ -1,16 +1,13 @@
 """Running means, and the course of one loss over the steps in which the losses are sampled."""
 
 from dataclasses import dataclass
-from typing import TypeVar
 
-from torchmoo._autodiff.vectors import Array
-
-Number = TypeVar("Number", float, Array)
+from torchmoo._autodiff.vectors import Number
 
 MEMORY = 0.9  # of the running means, from one step to the next
 START = 3  # samples, whose mean is where a loss started
 OUTLIER = 10.0  # a loss counts as at most this many times its running mean
-_SAMPLE_MEMORY = 0.5  # from sample to sample; at 13 steps apart, that is 0.95 a step
+_SAMPLE_MEMORY = 0.5  # from sample to sample; for samples 13 steps apart, that is 0.95 a step
 REGULAR = 0.9  # of the recent samples
 
 

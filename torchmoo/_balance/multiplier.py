@@ -12,13 +12,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from torchmoo._balance.goals import bounded
-from torchmoo._balance.means import running_mean
+from torchmoo._balance.means import START, running_mean
 
 # The controller. Larger gains, or more smoothing, swing with an optimizer's momentum.
 _INTEGRAL_GAIN = 0.06
 _PROPORTIONAL_GAIN = 1.6
 _SMOOTHING = 0.3  # νPI's ν: the memory of the violation in the proportional term
 _FAR = 3.0  # units; a violation that stays beyond this counts no more, so that nothing winds up
+_WELL_OFF = 0.7  # units; noise seldom takes the smoothed violation so far
 _SPIKE = 50.0  # units; a lone one counts up to this, or a skewed loss would end above its limit
 
 # The unit of the violation.
@@ -75,7 +76,7 @@ class Multiplier:
     @property
     def is_moving(self) -> bool:
         """Whether the loss is on its way to the limit, or well off it."""
-        return bool(self.allowance) or abs(self.violation) > _LIMIT_SHARE
+        return bool(self.allowance) or abs(self.violation) > _WELL_OFF
 
     def span(self, limit: float) -> float:
         return max(self.peak, limit) - min(self.lowest, limit) or 1.0
@@ -169,7 +170,7 @@ class Multiplier:
         is_early = context.step < _GRACE
         if self.seen:
             change = abs(loss - self.last)
-            if self.seen > _FAR and not is_early:  # bad batches must not dull it for long
+            if self.seen > START and not is_early:  # bad batches must not dull it for long
                 change = min(change, _FAR * self._unit(limit))
             self.noise = running_mean(self.noise, change, self.seen - 1, _SLOW_MEMORY)
         self.mean = running_mean(self.mean, loss, self.seen)

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from torchmoo._autodiff import internals
-from torchmoo._autodiff.vectors import norms_by_copies
+from torchmoo._autodiff.vectors import rank_norm_parts
 from torchmoo._balance.step import Step
 
 # torch's LBFGS, DeepXDE's NNCG and scimba's SSBroyden each have one of these options.
@@ -62,7 +62,7 @@ class OriginalParams:
         # Weakly, since Accelerate swaps them for shards, and they should then be freed.
         self._references = [weakref.ref(p) for p in params if are_a_models and p.requires_grad]
 
-    def behind(self, params: Sequence[Tensor]) -> list[Tensor]:
+    def if_swapped(self, params: Sequence[Tensor]) -> list[Tensor]:
         """The originals, if master copies have taken their place."""
         if params and isinstance(params[0], nn.Parameter):
             return []
@@ -86,4 +86,4 @@ class DeepSpeedStep(Step):
 
     def _tap(self, grad: Tensor | None) -> None:
         if grad is not None and self.norms is not None:
-            self.norms += norms_by_copies([grad], {0: grad.detach()}, self.ranks.size)
+            self.norms += rank_norm_parts([grad], {0: grad.detach()}, self.ranks.size)

@@ -41,25 +41,25 @@ def pooled(
     limited: Container[Task],
     ranks: Ranks,
     norms: Sequence[Tensor] = (),
-    unit: float = 0.0,
+    scale: float = 0.0,
 ) -> Pooled | None:
     """One read and one exchange. It is None if no rank has made a call in the last step.
 
-    ``norms`` are this rank's parts of a gradient's norm, and ``unit`` what it was multiplied by.
+    ``norms`` are this rank's parts of a gradient's norm, and ``scale`` what it was multiplied by.
     """
     numbers = [number for calls in steps for call in calls for number in call.numbers]
     read = iter(to_host([*numbers, *norms]).tolist())
     sums = [_sums(calls, read, limited) for calls in steps]
     listings = [call.listed for call in steps[-1]]
-    messages = ranks.gather((listings, sums, sum(norm * norm for norm in read), unit))
+    messages = ranks.gather((listings, sums, sum(norm * norm for norm in read), scale))
     # A stage of a pipeline that has no losses takes no part in their means.
     if not (messages := [message for message in messages if message[0]]):
         return None
-    all_listings, by_rank, squares, units = zip(*messages, strict=True)
+    all_listings, by_rank, squares, scales = zip(*messages, strict=True)
     with ranks.in_agreement():
         listed = join_tasks(*(listing for some in all_listings for listing in some))
     losses = [_means(step, limited) for step in zip(*by_rank, strict=True)]
-    return Pooled(listed, losses, math.sqrt(sum(squares)) / (max(units) or math.inf))
+    return Pooled(listed, losses, math.sqrt(sum(squares)) / (max(scales) or math.inf))
 
 
 def faults(calls: Sequence[Call]) -> ByTask:

@@ -1,7 +1,6 @@
 """What the weighting did in a run: a table, findings, the weights, and a picture."""
 
 import html
-import math
 import textwrap
 from dataclasses import dataclass, field
 from itertools import islice
@@ -19,7 +18,7 @@ _WIDTH = 88  # characters of a finding's line
 _NAMED_IN_PLOT = 10  # as many as matplotlib has colours
 _MOST_ENTRIES = 256  # then every second one is dropped, and the gap doubles
 _MOST_TASKS = 64  # more could not be told apart in a plot
-_FIRST_GAP = 10  # steps; the losses are read at least that far apart
+_FIRST_GAP = 10  # steps between entries; the losses are seldom read more often
 
 
 @dataclass
@@ -154,8 +153,8 @@ class Report:
 def report_of(balance: BalanceState, journal: Journal, preference: ByTask) -> Report:
     means, goals = balance.mean_losses(), balance.balanced_goals(preference)
     coefficients = balance.coefficients(sorted({*balance.listed, *means}), preference)
-    probed = {t: r.square for t in goals if (r := balance.goals.readings.get(t)) and r.square}
-    shares = _shares({t: coefficients[t] * math.sqrt(square) for t, square in probed.items()})
+    norms = balance.goals.norms()
+    shares = _shares({task: coefficients[task] * norms[task] for task in goals if task in norms})
     roles, firsts = _roles(balance, list(coefficients), goals), balance.firsts
     rows = {
         task: Row(roles[task], firsts.get(task), means.get(task), coefficient, shares.get(task))

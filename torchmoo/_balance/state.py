@@ -1,9 +1,9 @@
 """The state of the loss weighting, and each loss's coefficient as it follows from that state.
 
 Goals are balanced, a limit is held, and every other loss keeps its weight. This is ours, not the
-paper's, and it never sees a network. It samples the losses in about one step of 13, and at times
-asks for a probe: a step that measures one gradient's norm. Only those steps decide the
-coefficients, so the others need nothing from the device or from other ranks.
+paper's, and it never sees a network. It samples the losses in every 13th step or, with goals, in
+every 31st. That one is a probe: a step that measures one gradient's norm. Unless there is a limit,
+the steps in between need nothing from the device or from other ranks.
 """
 
 import math
@@ -39,8 +39,8 @@ class BalanceState:
     guess: Guess = field(default_factory=Guess)
     limits: Limits = field(default_factory=Limits)
 
-    # What each loss is multiplied by. OTHERS stands for all that have no entry. Until `ramp_end`, a
-    # factor is still on its way, and its logarithm is off by its slope for each step that is left.
+    # What each loss is multiplied by. OTHERS stands for all that have no entry. Until `ramp_end`,
+    # the factor in use is factor · exp(slope · steps left).
     factors: ByTask = field(default_factory=dict)
     slopes: ByTask = field(default_factory=dict)
     ramp_end: int = 0
@@ -151,7 +151,7 @@ class BalanceState:
     def reweigh(self, preference: ByTask) -> None:
         goals = self.balanced_goals(preference)
         histories = {task: self.histories[task] for task in goals}
-        kept = self.histories.keys() - histories.keys() - self.limits.levels.keys() if goals else ()
+        kept = self._without_limit().keys() - histories.keys() if goals else ()
         size = math.fsum(preference[task] * self.histories[task].size for task in kept)
         factors, lifts = self.goals.factors(histories, preference, size), self.lifts()
         # The other losses keep their weights next to the first goal.
@@ -169,7 +169,7 @@ class BalanceState:
         self.factors, self.slopes = factors, slopes
 
     def others(self, losses: ByTask, preference: ByTask) -> Others | None:
-        free = {t: h for t, h in self.histories.items() if t not in self.limits.levels}
+        free = self._without_limit()
         if all(history.signed for history in free.values()):
             return None
         weights, counted = self.coefficients(free, preference), self._counted(losses)
@@ -187,6 +187,9 @@ class BalanceState:
         """A probe moves nothing, so the losses of the step after it show the batches' noise."""
         return self.steps == self.goals.last_step + 1 and self.steps > 0
 
+    def _without_limit(self) -> dict[Task, History]:
+        return {t: history for t, history in self.histories.items() if t not in self.limits.levels}
+
     def _to_measure(self, preference: ByTask) -> list[Task]:
         """The goals, and once each the tasks that a lift depends on."""
         goals = self.balanced_goals(preference)
@@ -202,7 +205,7 @@ class BalanceState:
     def _sample(self, losses: ByTask, preference: ByTask) -> None:
         for task in losses:
             self.histories.setdefault(task, History())
-        free = {t: h for t, h in self.histories.items() if t not in self.limits.levels}
+        free = self._without_limit()
         for task, history in free.items():
             history.take(losses.get(task))
         if self.named is None and self.guess.review(free, preference):

@@ -16,7 +16,7 @@ from torch.utils.hooks import RemovableHandle
 from torchmoo._autodiff import internals
 from torchmoo._autodiff.losses import ByTask, Losses, Task, check_same_form
 from torchmoo._autodiff.ranks import Ranks
-from torchmoo._autodiff.vectors import grads_of, is_sharded, norms_by_copies, to_host
+from torchmoo._autodiff.vectors import grads_of, is_sharded, rank_norm_parts, to_host
 from torchmoo._balance.combination import representable
 from torchmoo._balance.limits import OTHERS
 from torchmoo._balance.pooling import Call, call_of
@@ -33,7 +33,7 @@ class Step:
     probed: Task | None = None
     calls: list[Call] = field(default_factory=list)
     norms: list[Tensor] | None = None  # this rank's parts of the probed gradient's norm
-    unit: float = 0.0  # what that gradient was multiplied by
+    probe_scale: float = 0.0  # what that gradient was multiplied by
     _last_pass: int = -1
     _is_read_queued: bool = False
     _hooks: list[RemovableHandle] = field(default_factory=list)
@@ -55,7 +55,7 @@ class Step:
     def add(self, losses: Losses, incoming: Tensor, preference: ByTask) -> ByTask:
         """A call's coefficients."""
         if self.was_cleared():  # the step was skipped
-            self.calls, self.norms, self.unit = [], None, 0.0
+            self.calls, self.norms, self.probe_scale = [], None, 0.0
         if self.calls:
             check_same_form(self.calls[-1].listed, losses.listed)
         self._record(losses, incoming)
@@ -69,7 +69,7 @@ class Step:
             kept = coefficients.keys() & {probed}
             factor = representable(coefficients[probed], losses.scalars[probed]) if kept else 0.0
         if kept:
-            self.unit = factor * abs(float(to_host([incoming])[0]))
+            self.probe_scale = factor * abs(float(to_host([incoming])[0]))
         self._listen()
         return {task: value if task in kept else 0.0 for task, value in coefficients.items()}
 
@@ -113,4 +113,4 @@ class Step:
         self._is_read_queued, grads = False, grads_of(self.params)
         if any(internals.version(grad) > most_changes for grad in grads.values()):
             grads = {}
-        self.norms = norms_by_copies(self.params, grads, self.ranks.size)
+        self.norms = rank_norm_parts(self.params, grads, self.ranks.size)

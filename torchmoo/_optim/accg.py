@@ -10,7 +10,8 @@ tasks' gradients at y. The parameters hold y, and the optimizer's state holds u 
     accg_update_(y, u, Gᵀθ, s, momentum_factor(k))
 
 An optimizer's `backward` chooses θ, and its `step` makes the update. `minimize` calls the same
-functions. In the weights, tasks run along the last dimension, and any before it are a batch.
+functions, except that under bounds or constraints θ comes from `solve_in_box`. In the weights,
+tasks run along the last dimension, and any before it are a batch.
 """
 
 from collections.abc import Iterable, Mapping
@@ -87,7 +88,10 @@ def ascent(gradient: Tensor, u: Tensor, s: float | Tensor) -> Tensor:
 
 
 def choose_weights(draft: Draft, jacobian: Jacobian) -> Choice:
-    """θ for a step of any of our optimizers. ``draft`` is that step, and ``jacobian`` is G."""
+    """θ for a step of any of our optimizers. ``draft`` is that step, and ``jacobian`` is G.
+
+    Without `normalize` and `preference`, rescaling multiplies every row of G by 1.
+    """
     rows, solver = weighting.Rows(draft, jacobian), draft.options["solver"]
     if draft.kind == "algorithm 1":
         theta = accg_weights(*rows.rescaled_qp(), solver)
@@ -120,13 +124,13 @@ class Accelerated(MultiTaskOptimizer):
         k = draft.state.age = 0 if is_uphill else draft.state.age + 1
         for part in parts:
             beta = self._beta(part.group, k)
-            accg_update_(part.points, part.momenta, part.gradients, part.sizes, beta)
+            accg_update_(part.points, part.momenta, part.gradients, part.step_sizes, beta)
 
 
 def _ascents(part: Part) -> list[Tensor]:
-    assert isinstance(part.sizes, float)
+    assert isinstance(part.step_sizes, float)
     pairs = zip(part.gradients, part.momenta, strict=True)
-    return [ascent(gradient.reshape(-1), u.reshape(-1), part.sizes) for gradient, u in pairs]
+    return [ascent(gradient.reshape(-1), u.reshape(-1), part.step_sizes) for gradient, u in pairs]
 
 
 class AccG(Accelerated):

@@ -46,10 +46,10 @@ def adam_step_sizes(group: Group, v: list[Tensor], steps: list[int], lr: float) 
 
 def adam_qp_terms(draft: Draft, u: Vectors, used: Container[int]) -> tuple[Vectors, Diagonal]:
     """The QP's u, and its relative step sizes by the last step's v."""
-    groups, v = draft.relative_step_sizes(used), draft.existing(_SECOND_MOMENT)
+    groups, v = draft.relative_step_sizes(used), draft.state_tensors(_SECOND_MOMENT)
     params, points = draft.space.params, draft.space.points
     kinds = {
-        index: (position, int(draft.tensors.get(params[index], {}).get("step", 0)))
+        index: (position, int(draft.param_state.get(params[index], {}).get("step", 0)))
         for position, (_, indices, _) in enumerate(groups)
         for index in indices
     }
@@ -157,19 +157,19 @@ class AdamAccG(Accelerated):
         return momentum_factor(float(k), cap=float(group["betas"][0]))
 
     def _kind(self, state: State, is_periodic: bool) -> Kind:
-        return heuristic_kind(self.param_groups[0], self._run.weighting, is_periodic)
+        return heuristic_kind(self.param_groups[0], self._run.custom_weighting, is_periodic)
 
     def _blank_state(self, param: Tensor) -> dict[str, object]:
         return {_SECOND_MOMENT: zeros_for(param), "step": 0} | super()._blank_state(param)
 
-    def _with_step_sizes(self, draft: Draft, part: Part, factor: float, k: int) -> Part:
+    def _prepared(self, draft: Draft, part: Part, factor: float, k: int) -> Part:
         """v is the second moment of `.grad` itself, whatever the user has added to that."""
         group, lr = part.group, draft.step_size(part.group)
         gradients = [widened(gradient) for gradient in part.gradients]
         v, beta2 = buffers(draft, _SECOND_MOMENT, part.indices), group["betas"][1]
         internals.mul_each_(v, beta2)
         internals.addcmul_each_(v, gradients, gradients, value=(1 - beta2) * factor**2)
-        states = [draft.tensors[draft.space.params[index]] for index in part.indices]
+        states = [draft.param_state[draft.space.params[index]] for index in part.indices]
         for state in states:
             state["step"] = int(state.get("step", 0)) + 1
         if draft.is_auto:  # while β is still growing, the momentum adds up fewer steps

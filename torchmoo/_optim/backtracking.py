@@ -5,16 +5,16 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmoo._autodiff.modes import full_precision
+from torchmoo._autodiff.modes import no_grad_or_autocast
 from torchmoo._autodiff.replay import Snapshot
 from torchmoo._autodiff.space import Space
-from torchmoo._autodiff.vectors import ROUNDINGS, Array, Vectors, products
+from torchmoo._autodiff.vectors import ROUNDINGS, Array, Number, Vectors, products
 from torchmoo._optim.backward import Gathered
 from torchmoo._optim.closures import Closure
 from torchmoo._optim.grads import deliver, read_grads
@@ -23,7 +23,6 @@ from torchmoo._optim.state import MOMENTUM
 if TYPE_CHECKING:
     from torchmoo._optim.base import MultiTaskOptimizer
 
-Number = TypeVar("Number", float, Array)
 _DEFAULT_SHRINK = 0.5  # the usual choice, which loses at most half of the best step size
 _SMALLEST = 1e-12  # of the step size; a smooth loss would have passed by then
 
@@ -77,7 +76,7 @@ def backtrack(optimizer: "MultiTaskOptimizer", closure: Closure) -> Any:
         )
     start = closure.snapshot()
     with start.buffers.watching():
-        returned = closure.plainly()
+        returned = closure.run_once()
     if not isinstance(pending := run.current(), Gathered) or pending.choice is None:
         return returned
     end = closure.snapshot()
@@ -107,7 +106,7 @@ def _search(
     foreign = {index: part.clone() for index, part in pending.grads.foreign.items()}
     for factor in shrink_factors(run.draft.options["backtracking"]):
         with restored_afterwards(space, space.params) as origins:
-            with full_precision(space.params):
+            with no_grad_or_autocast(space.params):
                 if factor < 1:  # θ depends on the step size
                     run.draft = pending.draft = optimizer._draft()
                     state = run.draft.state
@@ -142,10 +141,10 @@ def _move_to_next_iterate(
 ) -> tuple[Vectors, float]:
     """Move the parameters but not the state. Return the move Δ and ‖Δ‖²/2s."""
     draft = optimizer._run.draft
-    params, momenta = draft.space.params, draft.existing(MOMENTUM)
+    params, momenta = draft.space.params, draft.state_tensors(MOMENTUM)
     copies = defaultdict(dict, {params[i]: {MOMENTUM: u.clone()} for i, u in momenta.items()})
     # The update then has k = 0 and so β = 0, which leaves the parameters at x and not at y.
-    trial = replace(draft, tensors=copies, state=replace(draft.state, age=-1))
+    trial = replace(draft, param_state=copies, state=replace(draft.state, age=-1))
     parts = list(optimizer._parts(trial, read_grads(params), 1.0))
     optimizer._update(trial, parts)
     moves: Vectors = {}

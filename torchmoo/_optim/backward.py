@@ -23,7 +23,7 @@ from torchmoo._optim.state import Draft
 
 @dataclass
 class Gathered:
-    """The calls of `backward` from the last step up to one of them."""
+    """The gradients from this step's calls of `backward` so far."""
 
     draft: Draft
     jacobian: Jacobian
@@ -91,7 +91,7 @@ def gather(
 
 @contextmanager
 def writing_grads(run: Run, call: Gathered) -> Iterator[None]:
-    """Around the choice of θ. Then `.grad` becomes Gᵀθ, or infinite for a scaler to skip."""
+    """Choose θ inside. On leaving, `.grad` becomes Gᵀθ, or infinite for a scaler to skip."""
     draft, jacobian, tasks = call.draft, call.jacobian, call.jacobian.tasks
     earlier = run.pending if isinstance(run.pending, Gathered) else None
     try:

@@ -15,7 +15,7 @@ from torch.optim.optimizer import Optimizer, ParamsT
 from torchmoo._autodiff import internals
 from torchmoo._autodiff.jacobian import Jacobian
 from torchmoo._autodiff.losses import LossesLike, read_losses
-from torchmoo._autodiff.modes import full_precision, keeping_modes
+from torchmoo._autodiff.modes import keeping_modes, no_grad_or_autocast
 from torchmoo._autodiff.ranks import Ranks
 from torchmoo._autodiff.space import space_of
 from torchmoo._autodiff.vectors import Vectors, norm
@@ -95,7 +95,7 @@ class MultiTaskOptimizer(Optimizer):
                 constant zero or a name that is left out marks a task that is absent.
         """
         run, params = self._run, self._params()
-        if run.originals.behind(params):
+        if run.originals.if_swapped(params):
             raise NotImplementedError(
                 "DeepSpeed has given this optimizer flat pieces of the parameters, on which it "
                 "cannot weigh tasks. Use torchmoo.Balancer with a torch optimizer."
@@ -134,7 +134,7 @@ class MultiTaskOptimizer(Optimizer):
                 "Under FSDP the gradients must come from autograd: use "
                 "optimizer.combine(losses).backward() in place of optimizer.backward(losses)."
             )
-        with full_precision(draft.space.params):
+        with no_grad_or_autocast(draft.space.params):
             call = gather(run, draft, losses, scaler=scaler, retain_graph=retain_graph)
             with writing_grads(run, call):
                 if call.needs_weights():
@@ -170,7 +170,7 @@ class MultiTaskOptimizer(Optimizer):
 
         self._check_call("step")
         params = self._params()
-        with full_precision(params):
+        with no_grad_or_autocast(params):
             if (pending := run.current()) is None:  # as in torch.optim, there is nothing to do
                 if norm((zeros := read_grads(params)).values()) != 0:
                     raise foreign_gradients_error()
@@ -178,7 +178,7 @@ class MultiTaskOptimizer(Optimizer):
                 self.state.update(self._blanks(params[index] for index in zeros))
                 return returned
             draft = run.draft
-            draft.groups, draft.tensors = self.param_groups, self.state  # either may be new
+            draft.groups, draft.param_state = self.param_groups, self.state  # either may be new
             if isinstance(pending, Gathered):
                 choice, losses, gradient, factor = finish_backward(pending)
             else:
@@ -213,7 +213,7 @@ class MultiTaskOptimizer(Optimizer):
         """A context in which the parameters hold the iterate x, and not the look-ahead point y."""
         run, nested, draft = self._run, self._run.showing_iterate, self._draft()
         space = draft.space
-        lead = draft.existing(MOMENTUM) if self._looks_ahead and not nested else {}
+        lead = draft.state_tensors(MOMENTUM) if self._looks_ahead and not nested else {}
         with restored_afterwards(space, [space.points[index] for index in lead]):
             for index, momentum in lead.items():
                 space.points[index].data.sub_(momentum)
@@ -305,7 +305,7 @@ class MultiTaskOptimizer(Optimizer):
 
         def check(optimizer: Optimizer, saved: dict[str, Any]) -> None:
             state, balance, weighted = checkpoint.read_optimizer(self, self._name, saved)
-            if weighted and run.weighting is None:
+            if weighted and run.custom_weighting is None:
                 run.warn_once(
                     "this state_dict was saved with a weighting, which it does not hold. Pass "
                     "weighting= again, or the run goes on with the QP."
@@ -337,7 +337,7 @@ class MultiTaskOptimizer(Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         run = self._run
         text = checkpoint.as_text(self._header(), run.loss_weighting.balance)
-        ours = {"header": text, "weighting": run.weighting} | run.ranks.for_pickle()
+        ours = {"header": text, "weighting": run.custom_weighting} | run.ranks.for_pickle()
         return {**super().__getstate__(), checkpoint.KEY: ours}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -367,7 +367,7 @@ class MultiTaskOptimizer(Optimizer):
         """Refuse options that are in range, but not for this method."""
 
     def _kind(self, state: State, is_periodic: bool) -> Kind:
-        options, weighting = self.param_groups[0], self._run.weighting
+        options, weighting = self.param_groups[0], self._run.custom_weighting
         if options["normalize"] is None and options["solver"] in SOLVERS and weighting is None:
             return "algorithm 1"
         return heuristic_kind(options, weighting, is_periodic)
@@ -375,13 +375,14 @@ class MultiTaskOptimizer(Optimizer):
     def _blank_state(self, param: Tensor) -> dict[str, object]:
         return {MOMENTUM: zeros_for(param)} if self._has_momentum else {}
 
-    def _with_step_sizes(self, draft: Draft, part: Part, factor: float, k: int) -> Part:
+    def _prepared(self, draft: Draft, part: Part, factor: float, k: int) -> Part:
+        """The part as `_update` takes it: with ``factor``, the weight decay and its step sizes."""
         return with_l2_decay(part, factor)
 
     # What all methods share.
 
     def _draft(self, *, combining: bool = False) -> Draft:
-        """Schedulers and users edit the groups at any time, so nothing of them is kept."""
+        """A new step. Schedulers and users edit the groups at any time, so it reads them anew."""
         run, every = self._run, self.param_groups[0]["measure_every"]
         is_periodic = combining and self._combines_in_one_pass if every is None else every > 1
         return Draft(
@@ -393,20 +394,20 @@ class MultiTaskOptimizer(Optimizer):
             is_periodic,
             self._kind(run.state, is_periodic),
             self._qp_terms,
-            run.weighting,
+            run.custom_weighting,
             run.loss_weighting,
         )
 
     def _parts(self, draft: Draft, gradient: Vectors, factor: float) -> Iterator[Part]:
         """For `_update`. Each is made only when its turn comes, to stay in the cache."""
         k, parts = draft.state.age, parts_of(draft, gradient, self._has_momentum)
-        return (self._with_step_sizes(draft, part, factor, k) for part in parts)
+        return (self._prepared(draft, part, factor, k) for part in parts)
 
     def _is_one_pass(self) -> bool:
         """Whether `combine` needs no backward pass for each task."""
         options = self.param_groups[0]
         is_default = (options["normalize"], options["solver"]) == ("auto", "auto")
-        wants_rows = self._run.weighting is not None or options["measure_every"] == 1
+        wants_rows = self._run.custom_weighting is not None or options["measure_every"] == 1
         return self._combines_in_one_pass and is_default and not wants_rows
 
     def _prepare(self) -> None:
@@ -417,7 +418,7 @@ class MultiTaskOptimizer(Optimizer):
     def _header(self) -> dict[str, Any]:
         run = self._run
         run.loss_weighting.catch_up(run.ranks)
-        return checkpoint.header(self, self._name, run.state, run.weighting is not None)
+        return checkpoint.header(self, self._name, run.state, run.custom_weighting is not None)
 
     def _blanks(self, params: Iterable[Tensor]) -> dict[Tensor, dict[str, object]]:
         """The state that trainable parameters without any would start from."""
@@ -443,7 +444,7 @@ class MultiTaskOptimizer(Optimizer):
         for group in given:
             groups.check_one(group, self.defaults, self._solvers)
             self._check_options(group)
-        groups.check_shared(given, weighted=self._run.weighting is not None)
+        groups.check_shared(given, weighted=self._run.custom_weighting is not None)
 
     def _refuse_inside_iterate(self, call: str) -> None:
         if self._run.showing_iterate:

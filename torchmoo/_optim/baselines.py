@@ -65,7 +65,7 @@ class InertialG(MultiTaskOptimizer):
         draft.state.age += 1
         for part in parts:
             beta = self._beta(part.group, draft.state.age)
-            momentum_step_(part.points, part.momenta, part.gradients, part.sizes, beta)
+            momentum_step_(part.points, part.momenta, part.gradients, part.step_sizes, beta)
 
 
 class SteepestDescent(MultiTaskOptimizer):
@@ -111,4 +111,4 @@ class SteepestDescent(MultiTaskOptimizer):
     def _update(self, draft: Draft, parts: Iterable[Part]) -> None:
         draft.state.age += 1
         for part in parts:
-            gradient_step_(part.points, part.gradients, part.sizes)
+            gradient_step_(part.points, part.gradients, part.step_sizes)

@@ -10,7 +10,7 @@ import numpy as np
 from torchmoo._autodiff.jacobian import Jacobian
 from torchmoo._autodiff.losses import ByTask, Task, Tasks
 from torchmoo._autodiff.replay import buffers_restored
-from torchmoo._autodiff.vectors import Array, Vectors, inverse, norm, norms_by_copies
+from torchmoo._autodiff.vectors import Array, Vectors, inverse, norm, rank_norm_parts
 from torchmoo._balance.limits import OTHERS
 from torchmoo._balance.state import FIRST_PROBES
 from torchmoo._optim import normalize, weighting
@@ -74,15 +74,15 @@ def must_measure(draft: Draft, tasks: Tasks, values: Callable[[], ByTask]) -> bo
     return every is None and normalize.has_drifted(draft, tasks)
 
 
-def remembered(draft: Draft, tasks: Tasks, among: Tasks, listed: Tasks) -> Choice:
-    """The coefficients by the last measurements, such that the tasks ``among`` fill a step."""
+def remembered(draft: Draft, tasks: Tasks, in_step: Tasks, listed: Tasks) -> Choice:
+    """Coefficients by the last measurements, for ``tasks``, in a step that has ``in_step``."""
     known = draft.state.weights
-    among = tuple(task for task in among if task in known)
-    count = len(among) or 1
+    in_step = tuple(task for task in in_step if task in known)
+    count = len(in_step) or 1
     scales = normalize.remembered_scales(draft, listed, tasks, count)
-    preference = weighting.preference_of(draft, listed, tasks + among)
-    # Preferences are relative to those of the tasks that fill the step.
-    counted = np.array([0.0] * len(tasks) + [1.0] * len(among))
+    preference = weighting.preference_of(draft, listed, tasks + in_step)
+    # Preferences are relative to those of the tasks in the step.
+    counted = np.array([0.0] * len(tasks) + [1.0] * len(in_step))
     factors = _preference_factors(draft, counted, preference)[: len(tasks)]
     theta = _shared_with_first_goal(
         draft, tasks, np.array([known.get(task, 0.0) for task in tasks]), scales
@@ -132,7 +132,7 @@ def _norms_for_loss_weighting(draft: Draft, jacobian: Jacobian) -> ByTask:
             return jacobian.combine(free)
 
     mine = {
-        task: norm(norms_by_copies(space.params, gradient(task), space.ranks.size))
+        task: norm(rank_norm_parts(space.params, gradient(task), space.ranks.size))
         for task in tasks[: FIRST_PROBES if draft.kind in ("floored", "custom") else 1]
     }
     by_rank = space.ranks.gather(mine) if mine else []

@@ -1,4 +1,4 @@
-"""Run the closure of `step`: plainly, in forward mode, or again for a trial point."""
+"""Run the closure of `step`: as it is, in forward mode, or again for a trial point."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -35,27 +35,27 @@ class Closure:
             and not (run.combines or draft.is_periodic or draft.space.sharded)
             and not (routes.accumulates or FORWARD_MODE in routes.ruled_out)
             and run.current() is None
-            and (momentum := draft.existing(MOMENTUM))
+            and (momentum := draft.state_tensors(MOMENTUM))
         ):
             start = self.snapshot()
             try:
                 with start.buffers.watching(), ExitStack() as run.forward_mode:
                     run.forward_mode.enter_context(forward_ad.dual_level())
                     give_tangents(self._params, momentum)
-                    return self.plainly()
+                    return self.run_once()
             except RuntimeError as error:  # torch has no one error for this; a user's will recur
                 is_ruled_out = not is_out_of_memory(error)
                 start.restore()
             finally:
                 run.forward_mode = None
             torch.clear_autocast_cache()
-            returned = self.plainly()
+            returned = self.run_once()
             if is_ruled_out and run.pending is not None:
                 run.draft.state.routes = run.draft.state.routes.without(FORWARD_MODE)
             return returned
-        return self.plainly()
+        return self.run_once()
 
-    def plainly(self) -> Any:
+    def run_once(self) -> Any:
         """If the closure fails after making gradients, none of the step's are kept."""
         run, calls = self._run, self._run.calls
         run.in_closure = True

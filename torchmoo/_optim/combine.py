@@ -23,10 +23,10 @@ from torchmoo._autodiff.losses import (
     join_tasks,
     not_finite,
 )
-from torchmoo._autodiff.modes import full_precision
+from torchmoo._autodiff.modes import no_grad_or_autocast
 from torchmoo._autodiff.replay import buffers_restored
 from torchmoo._autodiff.stored import StoredRows
-from torchmoo._autodiff.vectors import Vectors, lengths, norm, norms_by_copies, to_host
+from torchmoo._autodiff.vectors import Vectors, lengths, norm, rank_norm_parts, to_host
 from torchmoo._balance.limits import OTHERS
 from torchmoo._balance.pooling import faults
 from torchmoo._balance.step import Step
@@ -70,7 +70,7 @@ def finish_combine(draft: Draft, step: Step) -> Finished:
 
     # The clip needs this one number on the host, and so does an error in the same step.
     if draft.space.sharded:  # replicas hold the same gradient, and need no exchange
-        mine = norm(norms_by_copies(step.params, gradient, step.ranks.size))
+        mine = norm(rank_norm_parts(step.params, gradient, step.ranks.size))
         length = math.hypot(*step.ranks.gather(mine))
     else:
         length = norm(gradient.values())
@@ -136,13 +136,13 @@ class MeasuredStep(Step):
             minimised = losses.negated() if incoming < 0 else losses
             return add_by_task(self.ranks.gather(minimised.values()))
 
-        with self.ranks.in_agreement(), full_precision(self.params):
+        with self.ranks.in_agreement(), no_grad_or_autocast(self.params):
             try:
                 choice = self._choice_for(new, losses, incoming, values)
             except NotFiniteError as error:
                 self._fault = error  # NaN gradients make a GradScaler skip, and `step` raise
                 return dict.fromkeys(self.present, math.nan)
-            unseen = self._stand_ins(new, choice, values)
+            unseen = self._provisional(new, choice, values)
         self.choice = Choice(
             {t: c for t, c in choice.coefficients.items() if t not in unseen} | fixed.coefficients,
             choice.weights | {task: fixed.weights[task] for task in fixed.coefficients},
@@ -190,7 +190,7 @@ class MeasuredStep(Step):
         later = remembered(draft, new, self._first, draft.state.tasks)
         return later._replace(norms=choice.norms, scales=choice.scales, readings=choice.readings)
 
-    def _stand_ins(self, new: Tasks, choice: Choice, values: Callable[[], ByTask]) -> ByTask:
+    def _provisional(self, new: Tasks, choice: Choice, values: Callable[[], ByTask]) -> ByTask:
         """Coefficients for this call alone, of the tasks that have shown no gradient yet."""
         state, count = self.draft.state, len(self.present)
         since = state.steps if choice.was_measured else 0

@@ -83,11 +83,11 @@ def has_drifted(draft: Draft, tasks: Tasks) -> bool:
 
 
 def is_clipped(draft: Draft) -> bool:
-    """Fresh scales keep the gradient's norm near 1. Old ones, and the sum's, let bursts through."""
+    """Whether bursts are clipped: in `AdamAccG` under "auto", and wherever scales may be stale."""
     return "betas" in draft.options if draft.is_auto else draft.is_periodic
 
 
-def gain(draft: Draft) -> float:
+def inverse_usual_norm(draft: Draft) -> float:
     """For `AdamAccG`: `.grad` shrinks as a sum's does, faster than a second moment can follow."""
     if not (draft.is_auto and is_clipped(draft)):
         return 1.0
@@ -107,7 +107,7 @@ def clipping_factor(draft: Draft, square: float) -> float:
     memory = 1 - (1 - MEMORY) / rarity
     state.usual_square = running_mean(state.usual_square, allowed, state.squares, memory)
     state.squares += 1
-    return math.sqrt(allowed / square) * gain(draft)
+    return math.sqrt(allowed / square) * inverse_usual_norm(draft)
 
 
 def not_positive(task: Task, loss: float) -> ValueError:

@@ -25,7 +25,7 @@ class Part(NamedTuple):
     points: list[Tensor]
     momenta: list[Tensor]
     gradients: list[Tensor]
-    sizes: StepSizes
+    step_sizes: StepSizes
 
 
 def parts_of(draft: Draft, gradient: Vectors, has_momentum: bool) -> Iterator[Part]:
@@ -47,7 +47,7 @@ def buffers(draft: Draft, name: str, indices: list[int]) -> list[Tensor]:
     """One tensor of each parameter's state, which starts as zeros."""
     tensors = {}
     for index in indices:
-        state = draft.tensors[param := draft.space.params[index]]
+        state = draft.param_state[param := draft.space.params[index]]
         if name not in state:
             state[name] = zeros_for(param)
         tensors[index] = state[name]

@@ -40,7 +40,7 @@ class Run:
     draft: Draft  # of the pending step
 
     def __init__(self, ranks: Ranks, weighting: Weighting | None) -> None:
-        self.ranks, self.weighting = ranks, weighting
+        self.ranks, self.custom_weighting = ranks, weighting
         self.state, self.loss_weighting = State(), LossWeighting()
         self.warn_once = self.loss_weighting.notices.warn_once
         self.pending: Gathered | Step | None = None  # the calls since the last step

@@ -96,7 +96,7 @@ class Draft:
     """A step in the making. Only `step` adopts its `state`, so a skipped step leaves no trace."""
 
     groups: list[Group]
-    tensors: MutableMapping[Tensor, Any]  # torch's own `optimizer.state`
+    param_state: MutableMapping[Tensor, Any]  # torch's own `optimizer.state`
     space: Space
     state: State
     first_schedule: Schedule  # as it was when the step began
@@ -136,7 +136,7 @@ class Draft:
                 yield group, indices
             start = end
 
-    def existing(self, name: str) -> Vectors:
+    def state_tensors(self, name: str) -> Vectors:
         """One tensor of the state, for the parameters that have it."""
-        states = enumerate(map(self.tensors.get, self.space.params))
+        states = enumerate(map(self.param_state.get, self.space.params))
         return self.space.local({i: state[name] for i, state in states if state and name in state})

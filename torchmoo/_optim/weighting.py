@@ -37,7 +37,7 @@ def equal_weights(scales: Array) -> Array:
 def rescaled_qp(
     gram: Array, rates: Array, scales: Array, equal: Array | None = None
 ) -> tuple[Array, Array]:
-    """s G Gᵀ and G u for rescaled rows. Given ``equal`` weights, for what their floor leaves."""
+    """s G Gᵀ and G u for rescaled rows. With ``equal`` weights, for the θ above the floor."""
     if equal is not None:
         floor = _FLOOR * equal * scales
         gram, rates = (1 - _FLOOR) * gram, rates - (gram @ floor[..., None])[..., 0]
@@ -117,7 +117,7 @@ class Rows:
     def __init__(self, draft: Draft, jacobian: Jacobian) -> None:
         self.jacobian, self.tasks = jacobian, jacobian.tasks
         self.preference = preference_of(draft, jacobian.listed, jacobian.tasks)
-        self._draft, self._momentum = draft, draft.existing(MOMENTUM)
+        self._draft, self._momentum = draft, draft.state_tensors(MOMENTUM)
 
     @cached_property
     def scales(self) -> Array:
@@ -134,15 +134,15 @@ class Rows:
         return self.jacobian.rates(self._momentum)
 
     def products(self) -> Products:
-        """Its Gram matrix is over the largest step size. Call it before `scales`, which use it."""
+        """G u, and G S Gᵀ divided by the largest step size. `scales` reuses their norms."""
         draft, jacobian = self._draft, self.jacobian
         return jacobian.products(*draft.qp_terms(draft, self._momentum, jacobian.reach))
 
     def rescaled_qp(self, *, is_floored: bool = False) -> tuple[Array, Array]:
         products = self.products()
-        gram = self._draft.largest_step_size() * normalize.gain(self._draft) * products.gram
+        s = self._draft.largest_step_size() * normalize.inverse_usual_norm(self._draft)
         equal = self.equal if is_floored else None
-        return rescaled_qp(gram, products.rates, self._preferred_scales(), equal)
+        return rescaled_qp(s * products.gram, products.rates, self._preferred_scales(), equal)
 
     def rescaled_rates(self) -> Array:
         scales = self._preferred_scales()

@@ -64,7 +64,7 @@ def still_falls(host: HostProblem, start: Points, end: Points, column: int) -> b
 def _follow(
     host: HostProblem, end: Points, column: int, known: Array, budget: int
 ) -> tuple[Points, Verdict]:
-    m, is_closed = host.m, host.problem.box.is_closed
+    m, is_bounded = host.m, host.problem.box.is_bounded
 
     def extent() -> Array:
         ranges = np.ptp(np.concatenate([known, end.values[:, :m]]), axis=0)
@@ -86,7 +86,7 @@ def _follow(
             if motion(before) < NEGLIGIBLE:
                 break
             steps *= 1 + (used >= steps)
-        if motion(first) < _MOVED and (is_closed or others < largest):
+        if motion(first) < _MOVED and (is_bounded or others < largest):
             return end, "far" if jumped else "settled"
-        jumped = others < largest and motion(first) > _JUMP and not is_closed
-    return end, "settled" if is_closed else "open"
+        jumped = others < largest and motion(first) > _JUMP and not is_bounded
+    return end, "settled" if is_bounded else "open"

@@ -54,11 +54,9 @@ class FrontSearch:
     def __init__(self, host: HostProblem, count: int, effort: float, seed: int) -> None:
         self._host, self._m, self._count, self._effort = host, host.m, count, effort
         self._random = np.random.default_rng([0, seed])
-        self._is_closed = host.problem.box.is_closed
-        self._has_many = (
-            self._m > subset.MOST_FOR_HYPERVOLUME
-        )  # objectives, which need twice the rounds
-        multiple = _FREE_ROUNDS if host.problem.is_free else 2 if self._has_many else 1
+        self._is_bounded = host.problem.box.is_bounded
+        self._has_many_objectives = self._m > subset.MOST_FOR_HYPERVOLUME
+        multiple = _FREE_ROUNDS if host.problem.is_free else 2 if self._has_many_objectives else 1
         self.rounds = max(1, round(len(_NEWCOMERS) * effort * multiple))
         self.verdicts: list[Verdict] = []  # on each objective's end
         self.unfinished = 0  # points that the polish left far from critical
@@ -69,7 +67,7 @@ class FrontSearch:
         """Descend from the starts, follow each end, and cut the front where it has none."""
         m, host = self._m, self._host
         # Until the front's extent is known, an objective's unit is its change over the region.
-        reach = host.units.box + (not self._is_closed) * abs(starts.x).mean(0)
+        reach = host.units.box + (not self._is_bounded) * abs(starts.x).mean(0)
         norms = np.linalg.norm(jacobian[:, :m] * reach, axis=2)
         host.units.objectives = _positive(np.median(norms, axis=0), _positive(norms.max(0), 1))
         first_unit, self._least_unit = self._unit, _LEAST_UNIT * self._unit
@@ -79,7 +77,7 @@ class FrontSearch:
         descended = self._descend_from(starts)
         front = self._eligible(join(descended, starts))
         ends = self._follow_ends(front, starts)
-        if set(self.verdicts) != {"settled"} and not self._is_closed:
+        if set(self.verdicts) != {"settled"} and not self._is_bounded:
             known = self._eligible(join(descended.take(range(len(starts.x))), starts))
             if "unbounded" in self.verdicts:  # so the other ends were followed in huge units
                 host.units.objectives = first_unit
@@ -105,7 +103,7 @@ class FrontSearch:
         return ends
 
     def _is_far(self, points: Points) -> NDArray[np.bool_]:
-        return np.asarray((abs(self._objectives(points)) > self._far).any(1) & ~self._is_closed)
+        return np.asarray((abs(self._objectives(points)) > self._far).any(1) & ~self._is_bounded)
 
     def grow(self, front: Points, advance: Callable[[int], object]) -> Points:
         """In a new basin, the rounds start over. ``advance`` hears how many more are done."""
@@ -145,7 +143,7 @@ class FrontSearch:
         return front if len(starts.x) < 2 or subset.is_better(*values) else starts
 
     def has_run_off(self, front: Points) -> bool:
-        return not self._is_closed and bool((self._objectives(front) < -self._far).any())
+        return not self._is_bounded and bool((self._objectives(front) < -self._far).any())
 
     @property
     def _unit(self) -> Array:
@@ -165,25 +163,25 @@ class FrontSearch:
             self._between_neighbours(front, 2 * count),
             self._sums(front, AUGMENTATION + np.eye(self._m)),
         ]
-        if self._has_many:  # each objective's worst point, on the sum of the others
+        if self._has_many_objectives:  # each objective's worst point, on the sum of the others
             sums = self._sums(front, AUGMENTATION + 1 - np.eye(self._m))
             proposals.append(
                 sums._replace(points=front.take(subset.corners_of(self._objectives(front))))
             )
-        if self._is_closed:
+        if self._is_bounded:
             proposals.append(self._mutants(front, count))
         descended = descend(self._host, proposal := _merged(*proposals), _ROUND_STEPS)
         return self._best(join(descended, proposal.points), self._count)
 
     def _is_new_basin(self, before: Points, after: Points) -> bool:
         """Whether mutants have reached a better basin, so that there may be more."""
-        if not self._is_closed:
+        if not self._is_bounded:
             return False
         old, new = (points.values[:_COMPARED, : self._m] / self._unit for points in (before, after))
         return bool(np.quantile((old[:, None] - new).min(2).max(1), _QUANTILE) > _NEW_BASIN)
 
     def _best(self, points: Points, count: int) -> Points:
-        """Their extent becomes the objectives' unit."""
+        """The ``count`` best points. Their extent becomes the objectives' unit."""
         points = self._without_weak_ends(self._eligible(points))
         best = points.take(subset.best_subset(self._objectives(points), count, proper=True))
         extent = np.ptp(self._objectives(best), axis=0)

@@ -161,7 +161,7 @@ def minimize(
             if len(runs.rows) == 0 or steps == max_iter:
                 break
 
-            weights = paper_step.choose_weights(problem, runs, at_y, settings, steps)
+            weights = paper_step.batch_weights(problem, runs, at_y, settings, steps)
             moved, passed = paper_step.take_step(problem, runs, at_y, settings, weights)
             if settings.backtracking and len(again := (~passed).nonzero()[:, 0]):
                 failed = runs.take(again), at_y.take(again)

@@ -72,7 +72,7 @@ class Runs(_Batch):
 
 @dataclass(frozen=True)
 class Linearised(_Batch):
-    """The constraints follow the objectives, which alone are in the Gram matrix."""
+    """Values and Jacobian at y, with the objectives first. The Gram matrix has only those."""
 
     values: Tensor
     jacobian: Tensor
@@ -96,7 +96,7 @@ class Weights(NamedTuple):
     stalls: Tensor
 
 
-def choose_weights(
+def batch_weights(
     problem: SmoothProblem, runs: Runs, at_y: Linearised, settings: Settings, steps: int
 ) -> Weights:
     """By Algorithm 1, or by Algorithm 2 for the starts of "accg_noq" that have not switched."""
@@ -152,7 +152,7 @@ def take_step(
     x, y, u = runs.y.clone(), runs.y.clone(), runs.u.clone()
     if settings.method == "inertial":
         accg.momentum_step_([x], [u], [gradient], [runs.size], float(settings.momentum))
-    else:
+    else:  # an optimizer keeps only y, but the stopping rule needs x too
         accg.gradient_step_([x], [gradient], [runs.size])
     if looks_ahead:
         beta = accg.momentum_factor(k, float(settings.alpha), float(settings.max_momentum))
@@ -181,7 +181,7 @@ def backtrack(
     for factor in backtracking.shrink_factors(settings.backtracking)[1:]:
         again = (~passed).nonzero()[:, 0]
         shrunk, at = replace(runs.take(again), size=runs.size[again] * factor), at_y.take(again)
-        weights = choose_weights(problem, shrunk, at, settings, steps)
+        weights = batch_weights(problem, shrunk, at, settings, steps)
         retried, passed[again] = take_step(problem, shrunk, at, settings, weights)
         moved = moved.put(again, retried)
         if passed.all():

@@ -72,7 +72,7 @@ def pareto_front(
     x, box = read_starts("x0", x0, bounds)
     x = box.clamp(x)
     few = len(x) + round(effort * _SWEEP_DRAWS)
-    if x0 is None or box.is_closed:
+    if x0 is None or box.is_bounded:
         x = torch.cat([x, _drawn(box, x[0], min(population, _MOST_DRAWS), seed)])
     problem = SmoothProblem(f, box, x, constraints, equalities, vectorized, maximize)
     if problem.m < 2:

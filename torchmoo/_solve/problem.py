@@ -39,7 +39,7 @@ class SmoothProblem:
         given = {"constraints": constraints, "equalities": equalities}
         others = [BatchFunction(g, vectorized, name) for name, g in given.items() if g is not None]
         self._functions = [self.objective, *others]
-        self.is_free = box.is_open and not others
+        self.is_free = box.has_no_bounds and not others
 
         with torch.enable_grad():
             x = box.clamp(starts).requires_grad_()

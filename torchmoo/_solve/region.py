@@ -25,11 +25,11 @@ class Box(NamedTuple):
     upper: Tensor
 
     @property
-    def is_open(self) -> bool:
+    def has_no_bounds(self) -> bool:
         return bool((self.lower.isinf() & self.upper.isinf()).all())
 
     @property
-    def is_closed(self) -> bool:
+    def is_bounded(self) -> bool:
         return bool((self.lower.isfinite() & self.upper.isfinite()).all())
 
     def clamp(self, x: Tensor) -> Tensor:

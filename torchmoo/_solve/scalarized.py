@@ -15,7 +15,7 @@ from torchmoo._solve.host_problem import HostProblem, Points
 from torchmoo._solve.target_descent import CONSTRAINT_LENGTH, Proposal, descend
 from torchmoo._solve.units import HUGE
 
-STEPS = 100  # calls of f, as SciPy allows SLSQP by default
+STEPS = 100  # calls of f; SciPy allows SLSQP as many iterations by default
 MOST_FOR_SLSQP = 200  # variables; its steps cost their cube
 _STEEPNESS = 100.0  # of the sum for SLSQP, whose first steps are only as long as the gradient
 _STALLED = 1e-10  # a relative move; at an optimum, SLSQP can search the rounding for long
