@@ -17,7 +17,7 @@ def network(outputs: int = 1) -> nn.Module:
     return nn.Sequential(*hidden, nn.Linear(32, outputs))
 
 
-def slopes(values: Tensor, points: Tensor) -> tuple[Tensor, ...]:
+def derivatives(values: Tensor, points: Tensor) -> tuple[Tensor, ...]:
     """The derivative of each value by the two coordinates of its point."""
     return torch.autograd.grad(values.sum(), points, create_graph=True)[0].unbind(1)
 
@@ -53,9 +53,9 @@ class Helmholtz:
 
     def losses(self, points: Tensor, edge: Tensor) -> dict[str, Tensor]:
         u = self.model(points)[:, 0]
-        u_x, u_y = slopes(u, points)
+        u_x, u_y = derivatives(u, points)
         source = (1 - 5 * math.pi**2) * self.solution(points.detach())
-        residual = slopes(u_x, points)[0] + slopes(u_y, points)[1] + u - source
+        residual = derivatives(u_x, points)[0] + derivatives(u_y, points)[1] + u - source
         return {"equation": residual.square().mean(), "edge": self.model(edge).square().mean()}
 
     @torch.no_grad()

@@ -1,5 +1,6 @@
 """What `combine` costs over a whole run, in time and memory, beside Adam on the sum."""
 
+import os
 import statistics
 import tempfile
 from functools import partial
@@ -145,22 +146,25 @@ def main(argv=None):
     options.add_argument("--steps", type=int, default=150, help="of a run (default: 150)")
     args = options.parse_args(argv)
     torch.set_num_threads(1)  # two threads on two cores make the times much noisier
+    # Lightning's import sets this, and then each step of a torch optimizer looks for a GPU.
+    os.environ.pop("PYTORCH_NVML_BASED_CUDA_CHECK", None)
     get = Results(args.out / "combine_cost").get
 
-    def cells(*found):
-        return f"{found[0]['ms']:.1f}", *(f"{r:.2f}" for each in found for r in each["ratios"])
+    def cells(*times):
+        return f"{times[0]['ms']:.1f}", *(f"{r:.2f}" for each in times for r in each["ratios"])
 
     rows = []
     for network in args.networks:
         for tasks in args.tasks:
             case = partial(get, large_step, network=network, tasks=tasks)
-            found = case(methods=OURS, steps=args.steps), case(methods=RIVALS, steps=RIVALS_STEPS)
-            rows.append([network, tasks, *cells(*found)])
-    print_table(["Network", "Tasks", "Adam, ms", *OURS, *RIVALS], rows)
+            times = case(methods=OURS, steps=args.steps), case(methods=RIVALS, steps=RIVALS_STEPS)
+            rows.append([network, tasks, *cells(*times)])
+    header = ["Network", "Tasks", "Adam, ms", *OURS, *RIVALS]
+    print_table(header, rows, args.out / "combine_time.csv")
 
     rows = [[name, *cells(get(small_step, problem=name, steps=4 * args.steps))] for name in SMALL]
     rows.append(["VAE, in Lightning", *cells(get(in_lightning, rounds=9)), ""])
-    print_table(["Problem", "Adam, ms", *OURS], rows)
+    print_table(["Problem", "Adam, ms", *OURS], rows, args.out / "combine_time_small.csv")
 
     rows = []
     for tasks in args.tasks:

@@ -107,29 +107,29 @@ METHODS = {"pareto_front": ours, "Weighted sums": sweep, "NSGA-II": nsga2}
 
 def run(problem, seed):
     """All the methods, in turn."""
-    found = {}
+    by_method = {}
     for method, solve in METHODS.items():
         start = time.perf_counter()
         with warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always")
             values = solve(problem, seed)
-        found[method] = {
+        by_method[method] = {
             "seconds": time.perf_counter() - start,
             "warned": any("pareto_front:" in str(warning.message) for warning in said),
             "values": values.tolist(),
         }
-    return found
+    return by_method
 
 
 def draw(runs, path):
     figure = Figure(figsize=(14, 8), layout="constrained")
     figure.get_layout_engine().set(rect=(0, 0, 0.98, 1))  # the layout overlooks a third axis label
-    for column, (problem, found) in enumerate(runs.items()):
+    for column, (problem, by_method) in enumerate(runs.items()):
         reference = CASES[problem].reference
         for row, method in enumerate(METHODS):
             position = len(METHODS), len(runs), row * len(runs) + column + 1
             axes = figure.add_subplot(*position, projection="3d" if len(reference) == 3 else None)
-            values = np.array(found[method]["values"])
+            values = np.array(by_method[method]["values"])
             torchmoo.plot_front(values[(values < reference).all(1)], axes, s=10, color=f"C{row}")
             axes.set_title(f"{problem}: {method}", fontsize=10)
     figure.savefig(path, dpi=75)
@@ -137,12 +137,12 @@ def draw(runs, path):
 
 def growth(problem):
     """The seconds for 200 points, and for 2,000."""
-    f, found = FREE[problem].f, {}
+    f, seconds = FREE[problem].f, {}
     for points in (200, 2000):
         start = time.perf_counter()
         torchmoo.pareto_front(f, f.starts(POINTS), points, vectorized=True)
-        found[str(points)] = time.perf_counter() - start
-    return found
+        seconds[str(points)] = time.perf_counter() - start
+    return seconds
 
 
 def main(argv=None):
@@ -163,7 +163,9 @@ def main(argv=None):
         warned = " (warns)" if any(r["pareto_front"]["warned"] for r in runs) else ""
         times = " / ".join(f"{value:.1f}" for value in seconds)
         rows.append([problem + warned, reference, *(spread(v, digits) for v in volumes), times])
-    print_table(["Problem", "Reference", *METHODS, "Seconds"], rows)
+    print_table(
+        ["Problem", "Reference", *METHODS, "Seconds"], rows, args.out / "fronts_standard.csv"
+    )
     if set(DRAWN) <= set(args.problems):
         draw(
             {name: results.get(run, problem=name, seed=0) for name in DRAWN},

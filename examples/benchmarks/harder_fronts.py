@@ -104,7 +104,7 @@ PARTS = {
 
 
 def cell(runs):
-    volumes = [found["volume"] for found in runs]
+    volumes = [result["volume"] for result in runs]
     return f"{statistics.mean(volumes):.3f} ({min(volumes):.3f}–{max(volumes):.3f})"
 
 
@@ -115,16 +115,17 @@ def main(argv=None):
     args = options.parse_args(argv)
     torch.set_num_threads(1)
     get = Results(args.out / "harder_fronts").get
-    for run, names, rivals in map(PARTS.get, args.parts):
-        rows = []
+    for part in args.parts:
+        (run, names, rivals), rows = PARTS[part], []
         for name in names:
             by_seed = [get(run, name=name, seed=seed) for seed in range(args.seeds)]
             methods = list(zip(*by_seed, strict=True))
-            seconds = (statistics.median(found["seconds"] for found in runs) for runs in methods)
-            warned = sum(found["warned"] for found in methods[0])
+            seconds = (statistics.median(result["seconds"] for result in runs) for runs in methods)
+            warned = sum(result["warned"] for result in methods[0])
             rows.append([name + f" ({warned} warned)" * bool(warned), *map(cell, methods)])
             rows[-1].append(" / ".join(f"{value:.1f}" for value in seconds))
-        print_table(["Problem", "pareto_front", *rivals, "Seconds"], rows)
+        header = ["Problem", "pareto_front", *rivals, "Seconds"]
+        print_table(header, rows, args.out / f"fronts_{part}.csv")
 
 
 if __name__ == "__main__":

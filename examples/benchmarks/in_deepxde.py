@@ -145,7 +145,7 @@ def main(argv=None):
     rows.append(
         ["Geometric mean", *(f"{statistics.geometric_mean(c):.2g}" for c in columns.values())]
     )
-    print_table(["Problem", *columns], rows)
+    print_table(["Problem", *columns], rows, args.out / "deepxde.csv")
 
 
 if __name__ == "__main__":

@@ -45,7 +45,7 @@ def main(argv=None):
 
     def cells(run, keys, **settings):
         runs = [results.get(run, **settings, seed=seed) for seed in range(args.seeds)]
-        return [span([found[key] for found in runs]) for key in keys]
+        return [span([result[key] for result in runs]) for key in keys]
 
     policy = partial(cells, safe_policy, ("accidents", "failures"))
     rates = [["The surrogate", *policy(measures=False)], ["With the rate", *policy(measures=True)]]
@@ -55,7 +55,7 @@ def main(argv=None):
         rows.append([way, *(cell for pair in by_problem for cell in pair)])
     print_table([f"Limited to {ACCIDENTS}", "Accidents", "Failures"], rates)
     header = [f"{problem}, {key}" for problem in BOUNDARIES for key in ("error", "boundary")]
-    print_table(["Weights or limit", *header], rows)
+    print_table(["Weights or limit", *header], rows, args.out / "limits_boundaries.csv")
 
 
 if __name__ == "__main__":

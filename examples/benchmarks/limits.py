@@ -1,4 +1,4 @@
-"""Limits, beside Cooper's dual ascent, a weight found by bisection, and cvxpy."""
+"""Limits, beside Cooper's dual ascent, a weight from bisection, and cvxpy."""
 
 import statistics
 from functools import partial
@@ -41,10 +41,10 @@ class Limited(cooper.ConstrainedMinimizationProblem):
         )
 
     def compute_cmp_state(self, losses):
-        found = losses()
-        violations = torch.stack([found.pop(task) / at - 1 for task, at in self.limits.items()])
+        terms = losses()
+        violations = torch.stack([terms.pop(task) / at - 1 for task, at in self.limits.items()])
         observed = {self.all_limits: cooper.ConstraintState(violation=violations)}
-        return cooper.CMPState(loss=sum(found.values()), observed_constraints=observed)
+        return cooper.CMPState(loss=sum(terms.values()), observed_constraints=observed)
 
 
 def with_cooper(limits, dual_rate):
@@ -72,9 +72,9 @@ def run(problem, case, method, seed, setting=None):
         pass
     levels = workload.levels()
     misses = [levels[task] / limit - 1 for task, limit in limits.items()]
-    found = {"loss": next(iter(levels.values())), "levels": [levels[task] for task in limits]}
+    result = {"loss": next(iter(levels.values())), "levels": [levels[task] for task in limits]}
     exact = workload.exact(levels) if method in OURS and hasattr(workload, "exact") else None
-    return found | {"miss": max(misses, key=abs), "exact": exact}
+    return result | {"miss": max(misses, key=abs), "exact": exact}
 
 
 def bisected(get):
@@ -84,7 +84,7 @@ def bisected(get):
         middle = (low + high) / 2
         runs.append(get(method="weight", setting=10**middle) | {"weight": 10**middle})
         low, high = (middle, high) if runs[-1]["miss"] > 0 else (low, middle)
-    return min(runs, key=lambda found: abs(found["miss"])) | {"runs": len(runs)}
+    return min(runs, key=lambda result: abs(result["miss"])) | {"runs": len(runs)}
 
 
 def over_best_rival(ours, weighted, others):
@@ -93,7 +93,7 @@ def over_best_rival(ours, weighted, others):
     That slope does not hold far below the limit, so a run that ends there gets no credit for it.
     """
     level = ours["levels"][0] / (1 + ours["miss"] if ours["miss"] < -COMPARABLE else 1)
-    near = [weighted, *(found for found in others if abs(found["miss"]) < COMPARABLE)]
+    near = [weighted, *(result for result in others if abs(result["miss"]) < COMPARABLE)]
     moved = (r["loss"] + weighted["weight"] * (r["levels"][0] - level) for r in near)
     return ours["loss"] / min(moved) - 1
 
@@ -127,24 +127,23 @@ def main(argv=None):
         best = min(DUAL_RATES, key=partial(worst_miss, get))
         ours = [[get(method=name, seed=seed) for seed in seeds] for name in OURS]
         dual = [[get(method="Cooper", seed=s, setting=r) for s in seeds] for r in (common, best)]
-        misses.append([title, *(span(found["miss"] for found in runs) for runs in ours + dual)])
+        misses.append([title, *(span(result["miss"] for result in runs) for runs in ours + dual)])
         misses[-1][-1] += f" at {best:g}"
         losses.append([title, "", "", "", ""])
         if len(ours[0][0]["levels"]) == 1:
             weighted = [bisected(partial(get, seed=seed)) for seed in seeds]
-            count = statistics.mean(found["runs"] for found in weighted)
-            misses[-1].append(f"{span(found['miss'] for found in weighted)}; {count:.0f} runs")
+            count = statistics.mean(result["runs"] for result in weighted)
+            misses[-1].append(f"{span(result['miss'] for result in weighted)}; {count:.0f} runs")
             others = list(zip(*dual, strict=True))
             losses[-1][1:3] = (span(map(over_best_rival, runs, weighted, others)) for runs in ours)
         else:
             misses[-1].append("")
         if ours[0][0]["exact"] is not None:
             losses[-1][3:] = (span(r["loss"] / r["exact"] - 1 for r in runs) for runs in ours)
-    print_table(
-        ["Limit", *OURS, f"Cooper at {common:g}", "Cooper at its best", "Bisection"], misses
-    )
+    header = ["Limit", *OURS, f"Cooper at {common:g}", "Cooper at its best", "Bisection"]
+    print_table(header, misses, args.out / "limits_misses.csv")
     against = [f"{name} over {rival}" for rival in ("the best rival", "cvxpy") for name in OURS]
-    print_table(["Limit", *against], losses)
+    print_table(["Limit", *against], losses, args.out / "limits_costs.csv")
 
 
 if __name__ == "__main__":

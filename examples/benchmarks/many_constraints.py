@@ -31,7 +31,7 @@ def growth(counts, rounds):
 
 def by_slsqp(model, is_tuned):
     """With exact derivatives in NumPy. Tuned, it scales the cost and starts from the last point."""
-    x, costs, found = model.capacity / 2, model.price * (100 if is_tuned else 1), []
+    x, costs, front = model.capacity / 2, model.price * (100 if is_tuned else 1), []
     rows = np.vstack([model.ramps, model.co2])
     for cap in np.linspace(*CO2_RANGE, POINTS):
         tops = np.append(np.full(len(model.ramps), model.RAMP), cap)
@@ -49,12 +49,12 @@ def by_slsqp(model, is_tuned):
             constraints=rules,
             options={"maxiter": 500},
         ).x
-        found.append([model.co2 @ x, model.price @ x])
-    return found
+        front.append([model.co2 @ x, model.price @ x])
+    return front
 
 
 def dispatch(rounds):
-    model, found = Dispatch(), {}
+    model, fronts = Dispatch(), {}
     seeds = iter(range(rounds + 1))
     methods = {
         "pareto_front": lambda: torchmoo.pareto_front(
@@ -63,12 +63,12 @@ def dispatch(rounds):
         "SLSQP": partial(by_slsqp, model, False),
         "SLSQP, tuned": partial(by_slsqp, model, True),
     }
-    jobs = {name: lambda name=name: found.update({name: methods[name]()}) for name in methods}
+    jobs = {name: lambda name=name: fronts.update({name: methods[name]()}) for name in methods}
     time_in_turn(jobs, 1)
     rows = []
     for name, seconds in time_in_turn(jobs, rounds).items():
-        excess = max(cost / model.least_cost(co2) - 1 for co2, cost in found[name])
-        volume = metrics.hypervolume(found[name], REFERENCE)
+        excess = max(cost / model.least_cost(co2) - 1 for co2, cost in fronts[name])
+        volume = metrics.hypervolume(fronts[name], REFERENCE)
         times = f"{statistics.median(seconds):.2f} ({min(seconds):.2f}–{max(seconds):.2f})"
         rows.append([name, times, f"{volume:,.0f}", f"{excess:.0e}"])
     print_table(["Method", "Seconds", "Hypervolume", "Cost above linprog's"], rows)

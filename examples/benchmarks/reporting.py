@@ -1,6 +1,7 @@
 """What the benchmarks share: resumable results, measures of time and memory, and tables."""
 
 import argparse
+import csv
 import gc
 import json
 import statistics
@@ -68,7 +69,15 @@ def spread(values: Sequence[float], digits: int) -> str:
     return f"{statistics.mean(values):.{digits}f} ± {deviation:.{digits}f}"
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+def print_table(
+    header: Sequence[str], rows: Iterable[Sequence[object]], save_as: Path | None = None
+) -> None:
+    """As Markdown. A long table is also saved as CSV, for docs/benchmarks/tables."""
+    rows = list(rows)
     print()
     for row in (header, ["---"] * len(header), *rows):
         print("| " + " | ".join(map(str, row)) + " |")
+    if save_as is not None:
+        save_as.parent.mkdir(parents=True, exist_ok=True)
+        with save_as.open("w", encoding="utf-8", newline="") as file:
+            csv.writer(file, lineterminator="\n").writerows([header, *rows])

@@ -55,7 +55,7 @@ def qp_cases(batch, tasks):
         yield Q, p, torch.randn_like(p)
 
 
-def qp_table(rounds, batches=(1, 100, 10_000)):
+def qp_table(rounds, out, batches=(1, 100, 10_000)):
     solvers = {
         "auto": torchmoo.simplex_qp,
         "qpth": partial(torchmoo.simplex_qp, solver="qpth"),
@@ -69,8 +69,8 @@ def qp_table(rounds, batches=(1, 100, 10_000)):
         times = [f"{1e3 * statistics.median(seconds[name]) / len(cases):,.2f}" for name in jobs]
         ratio = median_ratio(seconds["plain"], seconds["auto"])
         rows.append([f"{batch:,}", tasks, *times, f"{ratio:.0f}"])
-    header = ['`"auto"`, ms', '`"qpth"`, ms', "Plain qpth, ms", 'Plain qpth over `"auto"`']
-    print_table(["Batch", "Tasks", *header], rows)
+    header = ["solver=auto, ms", "solver=qpth, ms", "Plain qpth, ms", "Plain qpth over auto"]
+    print_table(["Batch", "Tasks", *header], rows, out / "qp_time.csv")
 
 
 def in_numpy(problem):
@@ -145,7 +145,7 @@ def scaling_table(rounds):
     print_table(["Starts", "ms a step", "Peak tensor memory, MB"], rows)
 
 
-def options_table(tol=1e-4, limit=5000):
+def options_table(out, tol=1e-4, limit=5000):
     rows = []
     for method, options in VARIANTS:
         rows.append([method, ", ".join(f"{key}={value!r}" for key, value in options.items())])
@@ -159,21 +159,25 @@ def options_table(tol=1e-4, limit=5000):
                 f"{middle:.0f} ({low:.0f}–{high:.0f})",
                 f"{result.converged.double().mean():.0%}",
             ]
-    print_table(["Method", "Options", "Example 1", "Reached", "Example 2", "Reached"], rows)
+    header = ["Method", "Options", "Example 1", "Reached", "Example 2", "Reached"]
+    print_table(header, rows, out / "minimize_iterations.csv")
 
 
 def main(argv=None):
     tables = ("qp", "zfista", "scaling", "options")
-    options = parser(__doc__, writes=False)
+    options = parser(__doc__)
     options.add_argument("--tables", nargs="+", choices=tables, default=tables)
     options.add_argument("--rounds", type=int, default=7)
     args = options.parse_args(argv)
     torch.manual_seed(0)
-    for name, table in zip(tables, (qp_table, zfista_table, scaling_table), strict=False):
-        if name in args.tables:
-            table(args.rounds)
+    if "qp" in args.tables:
+        qp_table(args.rounds, args.out)
+    if "zfista" in args.tables:
+        zfista_table(args.rounds)
+    if "scaling" in args.tables:
+        scaling_table(args.rounds)
     if "options" in args.tables:
-        options_table()
+        options_table(args.out)
 
 
 if __name__ == "__main__":

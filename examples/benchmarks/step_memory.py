@@ -30,7 +30,8 @@ def main(argv=None):
             extra = [min(used[name] for name in LEANEST) - used["SGD"]]
             extra += [used[name] - used["Adam" if "Adam" in name else "SGD"] for name in COLUMNS]
             rows.append([network, tasks, *(f"{mb:.1f}" for mb in (used["SGD"], *extra))])
-    print_table(["Network", "Tasks", "SGD in all", "TorchJD MGDA", *COLUMNS], rows)
+    header = ["Network", "Tasks", "SGD in all", "TorchJD MGDA", *COLUMNS]
+    print_table(header, rows, args.out / "step_memory.csv")
 
 
 if __name__ == "__main__":

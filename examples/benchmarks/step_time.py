@@ -67,15 +67,14 @@ def main(argv=None):
     panels = figure.subplots(1, len(args.networks), sharey=True, squeeze=False)[0]
     rows = []
     for ax, network in zip(panels, args.networks, strict=True):
-        found = [
-            results.get(measure, network=network, tasks=t, rounds=args.rounds) for t in args.tasks
-        ]
-        for tasks, case in zip(args.tasks, found, strict=True):
+        get = partial(results.get, measure, network=network)
+        cases = [get(tasks=tasks, rounds=args.rounds) for tasks in args.tasks]
+        for tasks, case in zip(args.tasks, cases, strict=True):
             ratios = [f"{case[name]:.1f}" for name in COLUMNS]
             rows.append([network, tasks, f"{case['SGD ms']:.0f}", *ratios])
             rows[-1].append(f"{case['AccG over TorchJD']:.2f}")
         for name in COLUMNS:
-            ax.loglog(args.tasks, [case[name] for case in found], "o-", label=name, markersize=4)
+            ax.loglog(args.tasks, [case[name] for case in cases], "o-", label=name, markersize=4)
         ax.axhline(2, color="gray", linestyle=":")
         ax.set(title=network, xlabel="tasks")
         ax.set_xticks(args.tasks, args.tasks)
@@ -84,7 +83,8 @@ def main(argv=None):
     panels[0].set_ylabel("time over a summed-loss step")
     panels[0].legend(fontsize=8)
     figure.savefig(args.out / "step_time.png", dpi=95)
-    print_table(["Network", "Tasks", "SGD, ms", *COLUMNS, "AccG over TorchJD"], rows)
+    header = ["Network", "Tasks", "SGD, ms", *COLUMNS, "AccG over TorchJD"]
+    print_table(header, rows, args.out / "step_time.csv")
     print("\nHelmholtz:", results.get(small_network, rounds=10 * args.rounds))
 
 

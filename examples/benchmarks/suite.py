@@ -64,11 +64,11 @@ CONFLICTING = {
     "Policy gradient": conflicts.PolicyGradient,
     "Labelled VAE": conflicts.LabelledVAE,
 }
-MEANT = REGULARIZED | CONFLICTING  # their weights are, so there are none to tune
-WORKLOADS = FIXED_POINTS | SCHEDULED | HELD_OUT | MEANT
+WITH_REGULARISERS = REGULARIZED | CONFLICTING  # their weights are, so there are none to tune
+WORKLOADS = FIXED_POINTS | SCHEDULED | HELD_OUT | WITH_REGULARISERS
 EXPERT = "Expert"
 COLUMNS = ["Sum", EXPERT, *list(METHODS)[1:]]
-COLUMNS_WHERE_MEANT = ("Sum", "Balancer", "AdamAccG", "Balancer, goals")
+COLUMNS_WITH_REGULARISERS = ("Sum", "Balancer", "AdamAccG", "Balancer, goals")
 
 
 def run(makers, problem, method, lr, seed, powers=()):
@@ -133,14 +133,14 @@ def tuned_weights(get, seeds, tasks):
     for task in range(tasks == 2, tasks):  # two tasks have only one ratio
         while True:
             near = [(*best[:task], best[task] + move, *best[task + 1 :]) for move in (0, 1, -1)]
-            if (found := min(near, key=lambda powers: counted(lr, 0, powers)["error"])) == best:
+            if (better := min(near, key=lambda powers: counted(lr, 0, powers)["error"])) == best:
                 break
-            best = found
+            best = better
     return *tuned(partial(counted, powers=best), seeds, lr), len(runs)
 
 
-def score(found):
-    return statistics.geometric_mean(found[1])
+def score(result):
+    return statistics.geometric_mean(result[1])
 
 
 def over_the_sum(table, problem, method):
@@ -149,28 +149,29 @@ def over_the_sum(table, problem, method):
 
 def cell(table, problem, method):
     """The sum's error or the ratio to it, its range over the seeds, any tuned rate and runs."""
-    lr, errors, *runs = found = table[problem, method]
+    lr, errors, *runs = result = table[problem, method]
     if not math.isfinite(max(errors)):
         return "diverges"
     if method == "Sum":
-        text = f"{score(found):.3g} ({min(errors):.2g}–{max(errors):.2g})"
+        text = f"{score(result):.3g} ({min(errors):.2g}–{max(errors):.2g})"
     else:
         ratios = [ours / sums for ours, sums in zip(errors, table[problem, "Sum"][1], strict=True)]
-        digits = ".2f" if problem in MEANT else ".2g"
+        digits = ".2f" if problem in WITH_REGULARISERS else ".2g"
         text = f"{over_the_sum(table, problem, method):{digits}} "
         text += f"({min(ratios):{digits}}–{max(ratios):{digits}})"
     text += "" if hasattr(WORKLOADS[problem], "lr") else f" at {lr:g}"
     return text + "".join(f"; {count} runs" for count in runs)
 
 
-def report(table, problems, methods):
+def report(table, problems, methods, save_as):
     rows = [
         [problem, *(cell(table, problem, method) for method in methods)] for problem in problems
     ]
     ratios = [[over_the_sum(table, problem, method) for problem in problems] for method in methods]
-    rows.append(["Geometric mean", *(f"{statistics.geometric_mean(r):#.3g}" for r in ratios)])
-    rows.append(["At worst", *(f"{max(column):.2f}" for column in ratios)])
-    print_table(["Problem", *methods], rows)
+    means = ["Geometric mean", *(f"{statistics.geometric_mean(r):#.3g}" for r in ratios)]
+    worst = ["At worst", *(f"{max(column):.2f}" for column in ratios)]
+    print_table(["Problem", *methods], rows, save_as)
+    print_table(["", *methods], [means, worst])
 
 
 def main(argv=None):
@@ -196,13 +197,19 @@ def main(argv=None):
         return tuned_weights(partial(get, method="Sum"), args.seeds, tasks)
 
     tables = []
-    for group in (FIXED_POINTS, SCHEDULED, HELD_OUT, MEANT):
+    groups = {
+        "physics": FIXED_POINTS,
+        "scheduled": SCHEDULED,
+        "held_out": HELD_OUT,
+        "regularised": WITH_REGULARISERS,
+    }
+    for name, group in groups.items():
         problems = [problem for problem in args.problems if problem in group]
-        offered = COLUMNS_WHERE_MEANT if group is MEANT else COLUMNS
+        offered = COLUMNS_WITH_REGULARISERS if group is WITH_REGULARISERS else COLUMNS
         methods = [method for method in offered if method in ("Sum", *args.methods)]
         if problems:
             table = {(p, method): column(p, method) for method in methods for p in problems}
-            tables.append((table, problems, methods))
+            tables.append((table, problems, methods, args.out / f"suite_{name}.csv"))
     for table in tables:
         report(*table)
 

@@ -38,8 +38,8 @@ class FineTuning(_Measured, conflicts.FineTuning):
     lr, limits = 0.01, ({"kl": 0.2}, {"kl": 1.0})
 
     def losses(self, images, labels):
-        found = super().losses(images, labels)
-        return found | {"kl": 5 * found["kl"]}
+        terms = super().losses(images, labels)
+        return terms | {"kl": 5 * terms["kl"]}
 
     def everything(self):
         return self.train

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import torch
 
-from examples.applications.pinn import grid, inside, network, on_the_edge, slopes
+from examples.applications.pinn import derivatives, grid, inside, network, on_the_edge
 
 
 class Burgers:
@@ -33,8 +33,8 @@ class Burgers:
 
     def losses(self, points, sides, start):
         u = self.model(points)[:, 0]
-        u_x, u_half_t = slopes(u, points)
-        residual = 2 * u_half_t + u * u_x - self.viscosity * slopes(u_x, points)[0]
+        u_x, u_half_t = derivatives(u, points)
+        residual = 2 * u_half_t + u * u_x - self.viscosity * derivatives(u_x, points)[0]
         return {
             "equation": residual.square().mean(),
             "sides": self.model(sides).square().mean(),
@@ -77,10 +77,12 @@ class Kovasznay:
 
     def losses(self, points, edge):
         u, v, p = self.model(points).T
-        (u_x, u_y), (v_x, v_y), (p_x, p_y) = (slopes(field, points) for field in (u, v, p))
+        (u_x, u_y), (v_x, v_y), (p_x, p_y) = (derivatives(field, points) for field in (u, v, p))
 
         def friction(along_x, along_y):
-            return (slopes(along_x, points)[0] + slopes(along_y, points)[1]) / self.reynolds
+            return (
+                derivatives(along_x, points)[0] + derivatives(along_y, points)[1]
+            ) / self.reynolds
 
         residuals = {
             "momentum x": u * u_x + v * u_y + p_x - friction(u_x, u_y),
