@@ -8,6 +8,7 @@ from hypothesis import settings
 
 # The models are tiny, and the tests run side by side.
 os.environ["OMP_NUM_THREADS"] = "1"
+os.environ["CUDA_VISIBLE_DEVICES"] = ""  # or, after Lightning's import, each step looks for a GPU
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
 torch.set_num_threads(1)
@@ -24,6 +25,13 @@ def pytest_collection():
     finally:
         gc.freeze()
         gc.enable()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _set_aside_old_objects():
+    """Searches for live modules then skip what the compiler and the frameworks have cached."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -83,7 +83,7 @@ def iterates(problem, method, steps, s, *, backtracking=False, **options):
     alpha, cap = options.get("alpha", 3), options.get("max_momentum", 1)
     momentum, switch = options.get("momentum", 0.9), options.get("switch", np.inf)
     previous = x = problem.x0
-    found, k = [x], 1
+    actual, k = [x], 1
     for step in range(steps):
         accelerated = method in ("accg", "accg_noq")
         w = x + min(cap, (k - 1) / (k - 1 + alpha)) * (x - previous) if accelerated else x
@@ -103,5 +103,5 @@ def iterates(problem, method, steps, s, *, backtracking=False, **options):
             s *= 0.5 if backtracking is True else backtracking
         k = 1 if options.get("restart") and (w - new) @ (new - x) > 0 else k + 1
         previous, x = x, new
-        found.append(x)
-    return np.array(found)
+        actual.append(x)
+    return np.array(actual)

@@ -30,14 +30,14 @@ def test_products_equal_those_of_the_dense_matrix(blocks):
     sizes, users = zip((3, 15), *blocks, strict=True)
     params = [torch.zeros(size, dtype=torch.float64, requires_grad=True) for size in sizes]
     G = torch.randn(4, sum(sizes), dtype=torch.float64)
-    found = [0] * 4
+    actual = [0] * 4
     for param, bits, block in zip(params, users, G.split(sizes, 1), strict=True):
         for task in range(4):
             if bits >> task & 1:
-                found[task] = found[task] + block[task].clone() @ param
+                actual[task] = actual[task] + block[task].clone() @ param
             else:
                 block[task] = 0
-    rows = stored(found, params, [])
+    rows = stored(actual, params, [])
 
     u, S, theta = (torch.rand(n, dtype=torch.float64) for n in (sum(sizes), sum(sizes), 4))
     numbers = {index: 1.0 + index % 2 for index in range(len(sizes))}

@@ -60,8 +60,8 @@ FEATURES = {
 def through(features):
     def losses(net, seed):
         x = batch(seed, 1)[0]
-        found = features(net.trunk, x.clone())
-        first, second = ((head(found)[:, 0] - x[:, 0]).square().mean() for head in net.heads)
+        actual = features(net.trunk, x.clone())
+        first, second = ((head(actual)[:, 0] - x[:, 0]).square().mean() for head in net.heads)
         return [first, 100 * second]
 
     return losses
@@ -152,8 +152,8 @@ def test_a_metric_in_the_dict_adds_to_the_value_with_one_warning(kind, metric):
         run.train(5, partial(named, cardinality=metric))
     assert len(said) == 1
     assert run.snapshot() == twin.train(5, named).snapshot()
-    found = named(run.model, 0, cardinality=metric)
-    assert run.combine(found).item() == pytest.approx(sum(found.values()).item())
+    actual = named(run.model, 0, cardinality=metric)
+    assert run.combine(actual).item() == pytest.approx(sum(actual.values()).item())
     with pytest.raises(ValueError, match="detached"):
         run.combine({"cardinality": metric})
 

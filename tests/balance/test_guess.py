@@ -12,15 +12,15 @@ pytestmark = pytest.mark.filterwarnings("error:torchmoo")
 
 def ratios(kind, script, steps=400, slope=1e-4, **options):
     """Each step's coefficients over the first task's."""
-    size, found = len(script(0)), []
+    size, actual = len(script(0)), []
     model = nn.ParameterList([torch.zeros(size, dtype=torch.float64)])
     run, slopes = loop(kind, model, 1e-12, **{"goals": None} | options), slope ** torch.arange(size)
     for step in range(steps):
         run.train(
             [step], lambda net, k: slopes * (net[0] - net[0].detach()) + torch.tensor(script(k))
         )
-        found.append(run.coefficients())
-    return np.array(found)[:, 1:] / np.array(found)[:, :1]
+        actual.append(run.coefficients())
+    return np.array(actual)[:, 1:] / np.array(actual)[:, :1]
 
 
 def falling(k, fold):
@@ -49,10 +49,10 @@ def test_a_loss_in_small_units_is_lifted_gradually_to_a_tenth_with_one_warning(k
         return [falling(k, 2), 1e-4 * falling(k, 2)]
 
     with pytest.warns(UserWarning, match=r'of 1 was raised.*goals="all".*goals=\[\]') as said:
-        found = ratios(kind, script)[:, 0]
+        actual = ratios(kind, script)[:, 0]
     assert len(said) == 1
-    assert (found[:25].max(), found[-1]) == (1, pytest.approx(1000))
-    assert np.diff(np.log(found)).max() == pytest.approx(np.log(1000) / 100, rel=0.05)
+    assert (actual[:25].max(), actual[-1]) == (1, pytest.approx(1000))
+    assert np.diff(np.log(actual)).max() == pytest.approx(np.log(1000) / 100, rel=0.05)
     assert (ratios(kind, script, goals=[]) == 1).all()
 
 
@@ -68,15 +68,15 @@ def test_a_floor_under_the_largest_loss_lifts_no_gradient_past_a_share_of_its_ow
 
 @both
 def test_a_task_that_is_turned_off_lifts_no_other(kind):
-    found = ratios(kind, lambda k: [falling(k, 2), falling(k, 2), 1e4], preference=[1, 1, 0])
-    assert (found == [1, 0]).all()
+    actual = ratios(kind, lambda k: [falling(k, 2), falling(k, 2), 1e4], preference=[1, 1, 0])
+    assert (actual == [1, 0]).all()
 
 
 @both
 def test_a_lift_is_taken_back_from_a_loss_that_grows(kind):
     with pytest.warns(UserWarning, match="was raised"):
-        found = ratios(kind, lambda k: [1, 1e-4 * (falling(k, 2) + max(0, k - 150) / 20)])
-    assert (found.max(), found[-1, 0]) == (pytest.approx(1000, rel=0.02), 1)
+        actual = ratios(kind, lambda k: [1, 1e-4 * (falling(k, 2) + max(0, k - 150) / 20)])
+    assert (actual.max(), actual[-1, 0]) == (pytest.approx(1000, rel=0.02), 1)
 
 
 @both
@@ -85,8 +85,8 @@ def test_losses_that_fall_far_together_become_goals_gradually_with_one_warning(k
         return [falling(k, 1e4), 0.5 * falling(k, 1e4), 1e-6 * (1 + min(k, 20))]
 
     with pytest.warns(UserWarning, match=r"0 and 1 had fallen together.*goals=\[\]") as said:
-        found = ratios(kind, script, 2000)
+        actual = ratios(kind, script, 2000)
     assert len(said) == 1
-    assert found[-1, 0] > 100
-    assert (found[:, 1] == 1).all()  # the regulariser stays beside the largest loss
-    assert abs(np.diff(np.log(found[:150, 0]))).max() < 0.2
+    assert actual[-1, 0] > 100
+    assert (actual[:, 1] == 1).all()  # the regulariser stays beside the largest loss
+    assert abs(np.diff(np.log(actual[:150, 0]))).max() < 0.2

@@ -101,17 +101,17 @@ def test_two_limits_hold_beside_two_tasks_that_are_balanced(kind):
 @pytest.mark.parametrize("batches", ["noisy", "skewed", "a hinge", "None", "left out", "NaN"])
 def test_it_is_the_mean_over_the_batches_that_is_held(kind, batches):
     def losses(model, seed):
-        found = ball(model, seed)
+        actual = ball(model, seed)
         factor = {
             "noisy": 1 + 0.8 * math.sin(2.4 * seed),
             "skewed": 20.5 if seed % 40 == 7 else 0.5,
             "a hinge": 4.0 * (seed % 4 == 1),
         }.get(batches, 1.0)
-        found["size"] = factor * found["size"]
+        actual["size"] = factor * actual["size"]
         if batches in ("None", "left out", "NaN") and seed % 3 != 1:
-            nan = found.pop("size").expand(2)[:0].mean()
-            found |= {"None": {"size": None}, "NaN": {"size": nan}}.get(batches, {})
-        return found
+            nan = actual.pop("size").expand(2)[:0].mean()
+            actual |= {"None": {"size": None}, "NaN": {"size": nan}}.get(batches, {})
+        return actual
 
     run = loop(kind, point(), 0.02, limits={"size": 1})
     with warnings.catch_warnings():
@@ -166,11 +166,11 @@ def test_one_outlier_is_got_over_without_a_warning(kind, outlier):
 def test_a_limit_holds_again_soon_after_a_burst_of_bad_batches(kind):
     run, sizes = any_loop(kind, limits={"size": 1}), []
     for step in range(1100):
-        found = ball(
+        actual = ball(
             run.model, step, unit=(0.5 + torch.rand(())) * (1e4 if 500 <= step < 520 else 1)
         )
         run.optimizer.zero_grad()
-        run.combine(found).backward()
+        run.combine(actual).backward()
         nn.utils.clip_grad_norm_(run.model.parameters(), 5.0)
         run.optimizer.step()
         sizes.append(size(run))
@@ -294,8 +294,8 @@ def test_a_limit_that_comes_late_starts_from_the_weight_that_its_loss_had(kind):
 @pytest.mark.parametrize("value", [0.0, -1e-9])
 def test_another_loss_may_be_a_surrogate_whose_value_says_nothing(kind, value):
     def losses(*given):
-        found = ball(*given)
-        return found | {"fit": found["fit"] - found["fit"].detach() + value}
+        actual = ball(*given)
+        return actual | {"fit": actual["fit"] - actual["fit"].detach() + value}
 
     run = any_loop(kind, limits={"size": 1}).train(500, losses, decay=True)
     torch.testing.assert_close(flat(run.model), TARGET / 2, atol=0.02, rtol=0)
@@ -304,8 +304,8 @@ def test_another_loss_may_be_a_surrogate_whose_value_says_nothing(kind, value):
 @all_three
 def test_a_constant_in_another_loss_changes_little(kind):
     def losses(*given):
-        found = ball(*given)
-        return found | {"fit": found["fit"] + 1000}
+        actual = ball(*given)
+        return actual | {"fit": actual["fit"] + 1000}
 
     run = any_loop(kind, limits={"size": 1}).train(500, losses, decay=True)
     torch.testing.assert_close(flat(run.model), TARGET / 2, atol=0.02, rtol=0)
@@ -458,8 +458,8 @@ def test_no_history_makes_a_coefficient_negative_or_not_finite_or_is_lost_in_sav
         balance.limits.update(
             values, norms, others, OptimizerTraits(0.1, is_adaptive=False), balance.steps
         )
-        found = balance.coefficients("abc", preference)
-        assert all(0 <= coefficient < math.inf for coefficient in found.values())
+        actual = balance.coefficients("abc", preference)
+        assert all(0 <= coefficient < math.inf for coefficient in actual.values())
         assert (
-            read_balancer(balancer_text(balance, None))[0].coefficients("abc", preference) == found
+            read_balancer(balancer_text(balance, None))[0].coefficients("abc", preference) == actual
         )

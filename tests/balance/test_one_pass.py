@@ -44,10 +44,10 @@ def test_every_step_is_one_pass_with_the_coefficients_in_stats_or_a_probe(kind):
         start = flat(run.model)
         run.train([seed])
         assert len(passes) == before + 1
-        found = torch.linalg.lstsq(G.T, flat_grad(run.model)).solution
-        if (counted := found.abs() > 1e-6).sum() == 1:
+        actual = torch.linalg.lstsq(G.T, flat_grad(run.model)).solution
+        if (counted := actual.abs() > 1e-6).sum() == 1:
             probes, expected = probes + 1, expected * counted
-        torch.testing.assert_close(found, expected, atol=1e-6, rtol=1e-6)
+        torch.testing.assert_close(actual, expected, atol=1e-6, rtol=1e-6)
         assert torch.equal(flat(run.model), start) == (counted.sum() == 1)
     assert 6 <= probes <= 20
 
@@ -56,9 +56,9 @@ def test_every_step_is_one_pass_with_the_coefficients_in_stats_or_a_probe(kind):
 def test_the_gradient_has_the_size_of_the_sums_and_the_value_is_the_sum(kind):
     run, ratios = loop(kind, Net()).train(150), []
     for seed in range(150, 200):
-        found = uneven(run.model, seed)
-        assert run.combine(found).item() == pytest.approx(sum(found).item())
-        plain = jacobian(run.model, [sum(found)]).norm()
+        actual = uneven(run.model, seed)
+        assert run.combine(actual).item() == pytest.approx(sum(actual).item())
+        plain = jacobian(run.model, [sum(actual)]).norm()
         ratios.append(flat_grad(run.train([seed]).model).norm() / plain)
     assert 0.7 < torch.stack(ratios).median() < 1.4
     assert run.coefficients()[0] > 100
@@ -149,16 +149,16 @@ def test_the_shape_of_the_loop_changes_nothing(kind, change):
     for seed in range(25):
         run.optimizer.zero_grad()
         for piece in range(2 if change in ("pieces", "a call a task") else 1):
-            found = uneven(run.model, seed)
+            actual = uneven(run.model, seed)
             loss = {
-                "pieces": lambda found: run.combine(found) / 2,
+                "pieces": lambda actual: run.combine(actual) / 2,
                 "a call a task": lambda f, k=piece: run.combine(
                     [f[0], None] if k else [None, f[1]]
                 ),
-                "negated": lambda found: -run.combine([-loss for loss in found]),
-                "scaler": lambda found: scaler.scale(run.combine(found)),
-                "vector": lambda found: run.combine(torch.stack(found) * 1),
-            }[change](found)
+                "negated": lambda actual: -run.combine([-loss for loss in actual]),
+                "scaler": lambda actual: scaler.scale(run.combine(actual)),
+                "vector": lambda actual: run.combine(torch.stack(actual) * 1),
+            }[change](actual)
             loss.backward()
         scaler.step(run.optimizer), scaler.update()
     assert_same(run.model, twin.train(25).model, 1e-6)
@@ -226,8 +226,8 @@ def test_a_loss_that_is_never_used_changes_nothing(kind):
     def with_validation(net, seed):
         for mode in (torch.enable_grad, torch.no_grad, torch.inference_mode):
             with mode():
-                found = uneven(net, 99)
-                assert run.combine(found).item() == pytest.approx(sum(found).item())
+                actual = uneven(net, 99)
+                assert run.combine(actual).item() == pytest.approx(sum(actual).item())
         return uneven(net, seed)
 
     run, twin = twins(kind, Net())
@@ -238,8 +238,8 @@ def test_a_loss_that_is_never_used_changes_nothing(kind):
 @pytest.mark.parametrize("at", [0, 1, 2, 9, 40])
 def test_a_resume_a_copy_and_a_pickle_go_on_bit_for_bit(kind, at):
     def named(net, seed):
-        found = dict(zip("abc", uneven(net, seed), strict=True))
-        return found | {"c": -0.01 * found["c"].rsqrt() if seed % 2 else None}
+        actual = dict(zip("abc", uneven(net, seed), strict=True))
+        return actual | {"c": -0.01 * actual["c"].rsqrt() if seed % 2 else None}
 
     run = loop(kind, Net(3, dtype=torch.float32), preference={"a": 2}).train(at, named)
     resumed = loop(kind, Net(3, dtype=torch.float32))

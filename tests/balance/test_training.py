@@ -20,13 +20,13 @@ def mlp(inputs, outputs, width=32):
 
 def beside_the_sum(kind, model, losses, steps, lr=0.01, goals=None):
     """The losses of a large batch, after our run and after Adam's on the sum."""
-    found = []
+    actual = []
     for name in (kind, "sum"):
         torch.manual_seed(1)
         run = loop(name, copy.deepcopy(model), lr, goals=goals)
         run.train(steps, lambda net, seed: losses(net, seed, 64), decay=True)
-        found.append(torch.stack(list(losses(run.model, steps, 20_000))).detach())
-    return found
+        actual.append(torch.stack(list(losses(run.model, steps, 20_000))).detach())
+    return actual
 
 
 def vae():
@@ -88,14 +88,14 @@ def test_where_losses_conflict_the_users_sum_is_as_low_as_adams(kind, problem):
 
 @both
 def test_an_entropy_bonus_does_not_pin_the_policy(kind):
-    found = []
+    actual = []
     for name in (kind, "sum"):
         torch.manual_seed(1)
         task = PolicyGradient()
         run = loop(name, task.model, goals=None)
         run.train(250, lambda *_, t=task: t.losses(*t.draw()), decay=True)
-        found.append(task.error())
-    assert found[0] < 1.03 * found[1]
+        actual.append(task.error())
+    assert actual[0] < 1.03 * actual[1]
 
 
 @both
@@ -137,14 +137,14 @@ PRESENCE = {
 @pytest.mark.parametrize("absent", [lambda loss: None, lambda loss: 0 * loss], ids=["None", "0"])
 def test_a_task_in_small_units_gains_however_it_comes(kind, pattern, absent):
     def losses(net, seed):
-        found = enumerate(uneven(net, seed))
-        return [loss if PRESENCE[pattern](task, seed) else absent(loss) for task, loss in found]
+        actual = enumerate(uneven(net, seed))
+        return [loss if PRESENCE[pattern](task, seed) else absent(loss) for task, loss in actual]
 
-    model, x, found = Net(), batch(0, 1, size=2000)[0], []
+    model, x, actual = Net(), batch(0, 1, size=2000)[0], []
     for name in (kind, "sum"):
         trained = loop(name, copy.deepcopy(model), 0.02).train(400, losses, decay=True).model
-        found.append(errors(trained, x, x[:, :2].sin())[0])
-    assert found[0] < found[1] / 2
+        actual.append(errors(trained, x, x[:, :2].sin())[0])
+    assert actual[0] < actual[1] / 2
 
 
 @both

@@ -1,5 +1,6 @@
 """The benchmarks' own machinery. Their figures are never tested: they depend on the machine."""
 
+import csv
 import math
 from functools import partial
 from importlib import import_module
@@ -17,7 +18,7 @@ from examples.benchmarks import (
     training,
 )
 from examples.problems import conflicts, equations, qm9
-from tests.paths import EXAMPLES
+from tests.paths import EXAMPLES, ROOT
 from torchmoo import simplex_qp
 
 # in_deepxde changes torch's defaults, so DeepXDE's own test imports that one.
@@ -84,6 +85,11 @@ def test_the_suite_prints_its_table(tmp_path, capsys, monkeypatch):
     )
     assert row.count(" at ") == len(suite.COLUMNS)
     assert summary.split(" | ")[1] == "1.00"
+    saved, published = (
+        list(csv.reader((folder / "suite_scheduled.csv").read_text("utf-8").splitlines()))
+        for folder in (tmp_path, ROOT / "docs" / "benchmarks" / "tables")
+    )
+    assert saved == [published[0], row.strip("| ").split(" | ")]
 
 
 @pytest.mark.parametrize("name", [n for n in suite.WORKLOADS if n not in ("QM9", "MultiMNIST")])
@@ -99,12 +105,12 @@ def test_each_workload_trains_and_has_an_error(name, monkeypatch):
 
 def test_the_tanh_networks_derivatives_are_autograds():
     network = equations.TanhNetwork(2, 5, 5, 1).double()
-    found = network.derivatives(points := torch.randn(7, 2).double().requires_grad_(), 4)
+    actual = network.derivatives(points := torch.randn(7, 2).double().requires_grad_(), 4)
     for axis in range(2):
         expected = network(points)[:, 0]
         for order in range(1, 5):
             expected = torch.autograd.grad(expected.sum(), points, create_graph=True)[0][:, axis]
-            torch.testing.assert_close(found[order][axis, :, 0], expected)
+            torch.testing.assert_close(actual[order][axis, :, 0], expected)
 
 
 @pytest.mark.parametrize("name", ["Membrane", "Second-order ODE", "Beam", "String"])
@@ -164,6 +170,6 @@ def test_each_pinns_reference_solution_solves_its_equations(name):
 
 def test_the_histograms_ignore_the_order_and_place_of_the_atoms():
     positions = torch.randn(4, 3).double().numpy()
-    found = qm9.histograms("CHHO", positions)
-    assert found == pytest.approx(qm9.histograms("OHHC", 5 - positions[::-1]))
-    assert (found.reshape(15, -1).sum(1) > 0).sum() == 4  # HH, HC, HO and CO
+    actual = qm9.histograms("CHHO", positions)
+    assert actual == pytest.approx(qm9.histograms("OHHC", 5 - positions[::-1]))
+    assert (actual.reshape(15, -1).sum(1) > 0).sum() == 4  # HH, HC, HO and CO

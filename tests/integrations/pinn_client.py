@@ -84,14 +84,14 @@ def a_regulariser_is_no_goal_and_needs_no_entry():
 def hands_over_with_the_users_own_weights(name, again):
     own = [0.01, 1, 5]
     model, seen = compiled(loss_weights=own), []
-    found = np.array(list(train(model, 10).balancer.report().weights.values())) * own
+    actual = np.array(list(train(model, 10).balancer.report().weights.values())) * own
     assert "gets the weights" in printed(
         lambda: model.compile(name, loss_weights=own if again else None)
     )
     model.opt.step = lambda closure: seen.append(closure().item())
     model.train_step(*model.data.train_next_batch())
     model.loss_weights = None
-    expected = found @ losses(model).detach().numpy() / (found / own).min()
+    expected = actual @ losses(model).detach().numpy() / (actual / own).min()
     assert seen == [pytest.approx(expected, rel=1e-4)]
 
 

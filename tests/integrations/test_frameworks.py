@@ -189,8 +189,8 @@ def test_the_trainer_evaluates_each_loss(tmp_path):
     trainer = language_trainer(tmp_path, per_device_eval_batch_size=6)
     metrics, inputs = trainer.evaluate(), default_collate(trainer.eval_dataset)
     own = balancer_trainer.own_token_loss(outputs := trainer.model(**inputs), inputs)
-    found = metrics["eval_loss/main"], metrics["eval_loss/own"]
-    assert found == pytest.approx((outputs.loss.item(), own.item()), rel=1e-5)
+    actual = metrics["eval_loss/main"], metrics["eval_loss/own"]
+    assert actual == pytest.approx((outputs.loss.item(), own.item()), rel=1e-5)
 
 
 def test_a_second_train_gets_a_balancer_of_its_own(tmp_path):
@@ -311,8 +311,8 @@ def test_backward_in_lightning_equals_the_plain_loop(make, precision):
 
 @pytest.mark.filterwarnings("error:torchmoo")
 def test_backward_under_lightnings_grad_scaler():
-    found = with_lightning.main(plugins=float16(), **QUIET)
-    assert_same(found, by_backward(torchmoo.AdamAccG)[0], 5e-3)
+    actual = with_lightning.main(plugins=float16(), **QUIET)
+    assert_same(actual, by_backward(torchmoo.AdamAccG)[0], 5e-3)
 
 
 def test_lightnings_hooks_see_the_gradients_of_a_closure_that_returns_losses():

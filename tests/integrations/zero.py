@@ -54,14 +54,14 @@ if __name__ == "__main__":
     # Its collectives through shared memory would take a minute to compile.
     deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
     deepspeed.init_distributed("gloo")
-    folder, found = Path(sys.argv[1]), {}
+    folder, actual = Path(sys.argv[1]), {}
     if torch.distributed.get_world_size() == 1:  # on the CPU, Accelerate gives DeepSpeed no more
         print(with_an_optimizer_in_the_config(folder))
         sys.exit()
     for stage in range(4):
         balancer_deepspeed.main(stage, 2, save_to=folder / str(stage))
         resumed = balancer_deepspeed.main(stage, 1, resume_from=folder / str(stage))
-        found[stage] = balancer_deepspeed.main(stage, 3), resumed
+        actual[stage] = balancer_deepspeed.main(stage, 3), resumed
 
     model = make_model()
     optimizer = torchmoo.AdamAccG(model.parameters())
@@ -69,6 +69,6 @@ if __name__ == "__main__":
     deepspeed.initialize(model=model, optimizer=optimizer, config={"train_batch_size": 2, **zero})
     with pytest.raises(NotImplementedError) as refusal:
         optimizer.combine(model(torch.ones(4)))
-    found["AdamAccG"] = str(refusal.value)
-    found["moves"], found["reads"] = two_groups_of_many_tensors()
-    (folder / f"{torch.distributed.get_rank()}.json").write_text(json.dumps(found))
+    actual["AdamAccG"] = str(refusal.value)
+    actual["moves"], actual["reads"] = two_groups_of_many_tensors()
+    (folder / f"{torch.distributed.get_rank()}.json").write_text(json.dumps(actual))

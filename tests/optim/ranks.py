@@ -98,14 +98,14 @@ def absent(pair, ddp):
     pair = pair(ddp=ddp)
     everyone = range(pair.tasks)
     for seed, missing in enumerate([([], []), ([0], []), ([1], [1]), ([0], [1]), (everyone, [])]):
-        found = pair.mine(seed)
-        pair.optimizer.backward([None if t in missing[pair.rank] else found[t] for t in everyone])
+        actual = pair.mine(seed)
+        pair.optimizer.backward([None if t in missing[pair.rank] else actual[t] for t in everyone])
         pair.optimizer.step()
         halves = zip(*(t.chunk(2) for t in batch(seed, pair.tasks)), missing, strict=True)
         for x, y, gone in halves:
-            found = errors(pair.twin, x, y)
+            actual = errors(pair.twin, x, y)
             with pair.other.no_sync():
-                pair.other.backward([None if t in gone else found[t] / 2 for t in everyone])
+                pair.other.backward([None if t in gone else actual[t] / 2 for t in everyone])
         pair.other.backward([None] * pair.tasks)
         pair.other.step()
     pair.check()
@@ -153,8 +153,8 @@ def faults(pair):
 
 def nothing_on_one_rank_at_first(pair):
     pair = pair(ddp={"static_graph": True})
-    found = pair.mine(0)
-    pair.optimizer.step(lambda: [None] * pair.tasks if pair.rank else found)
+    actual = pair.mine(0)
+    pair.optimizer.step(lambda: [None] * pair.tasks if pair.rank else actual)
     x, y = (part.chunk(2)[0] for part in batch(0, pair.tasks))
     pair.other.step(lambda: [loss / 2 for loss in errors(pair.twin, x, y)])
     pair.check()
@@ -181,9 +181,9 @@ class Centre(nn.Linear):
 def a_collective_in_backward(pair, missing, quiet):
     pair = pair(trunk=partial(Centre, 4, 6))
     for seed in range(3):
-        found = pair.mine(seed)
+        actual = pair.mine(seed)
         with pair.optimizer.no_sync() if quiet else nullcontext():
-            pair.optimizer.backward(without(found, missing[pair.rank]))
+            pair.optimizer.backward(without(actual, missing[pair.rank]))
         if quiet:
             pair.optimizer.backward([None] * pair.tasks)
         pair.optimizer.step()
@@ -191,8 +191,8 @@ def a_collective_in_backward(pair, missing, quiet):
     pair.check()
 
 
-def without(found, gone):
-    return [None if task in gone else loss for task, loss in enumerate(found)]
+def without(actual, gone):
+    return [None if task in gone else loss for task, loss in enumerate(actual)]
 
 
 def joined_without(pair, seed, missing):
@@ -216,8 +216,8 @@ def combining(pair, ddp=None, pieces=1, missing=((), ()), **options):
         pair.optimizer.zero_grad(), pair.other.zero_grad()
         for piece in range(pieces):
             with pair.ddp.no_sync() if piece < pieces - 1 else nullcontext():
-                found = without(pair.mine(seed + piece), gone[pair.rank])
-                pair.optimizer.combine(found).backward()
+                actual = without(pair.mine(seed + piece), gone[pair.rank])
+                pair.optimizer.combine(actual).backward()
             pair.other.combine(joined_without(pair, seed + piece, gone)).backward()
         pair.optimizer.step(), pair.other.step()
     assert reductions == [0] * 11
@@ -230,11 +230,11 @@ def a_limit(pair):
     for seed in range(30):
         gone = ((), (1,)) if seed % 3 == 2 else ((), ())
         pair.optimizer.zero_grad()
-        found = pair.mine(seed)
-        unused = 0 * found[1]  # DDP waits for every output that the model returned
-        (pair.optimizer.combine(without(found, gone[pair.rank])) + unused).backward()
+        actual = pair.mine(seed)
+        unused = 0 * actual[1]  # DDP waits for every output that the model returned
+        (pair.optimizer.combine(without(actual, gone[pair.rank])) + unused).backward()
         both = [None, None]
-        dist.all_gather_object(both, found[1].item())
+        dist.all_gather_object(both, actual[1].item())
         seen.append(both[0] if gone[1] else sum(both) / 2)
         pair.optimizer.step()
         if seed < 10:
@@ -249,10 +249,10 @@ def a_new_name_on_one_rank(pair):
     for seed in range(14):
         missing = ((1,), (1,) if seed < 11 else ())
         pair.optimizer.zero_grad(), pair.other.zero_grad()
-        found = dict(zip("ba", pair.mine(seed), strict=True))
+        actual = dict(zip("ba", pair.mine(seed), strict=True))
         # DDP waits for every output that the model returned.
-        unused = 0 * found.pop("a") if missing[pair.rank] else 0
-        (pair.optimizer.combine(found) + unused).backward()
+        unused = 0 * actual.pop("a") if missing[pair.rank] else 0
+        (pair.optimizer.combine(actual) + unused).backward()
         joined = dict(zip("ba", joined_without(pair, seed, missing), strict=True))
         pair.other.combine(joined).backward()
         pair.optimizer.step(), pair.other.step()

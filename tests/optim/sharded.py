@@ -141,7 +141,7 @@ def a_head_outside_the_forward_pass(pair):
             (trio.model, trio.optimizer, slice(trio.rank, None, 2)),
             (trio.twin, trio.other, slice(None)),
         ):
-            outputs = partial(lambda net, found: [head(found)[:, 0] for head in net.heads], net)
+            outputs = partial(lambda net, actual: [head(actual)[:, 0] for head in net.heads], net)
             optimizer.zero_grad()
             optimizer.combine(errors(outputs, net(x[rows]), y[rows])).backward()
             optimizer.step()

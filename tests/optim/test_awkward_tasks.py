@@ -177,9 +177,9 @@ def test_a_task_at_its_true_minimum_of_zero_still_holds_the_point(method):
 @pytest.mark.parametrize("way", ["backward", "combine"])
 def test_names_may_be_left_out_and_join_late(make, way):
     def named(net, seed, listed):
-        found = dict(zip("cab", losses(net, seed), strict=True))
+        actual = dict(zip("cab", losses(net, seed), strict=True))
         gone = "a" if seed < 4 else "c" if seed == 6 else ""
-        return {k: None if k == gone else v for k, v in found.items() if listed or k != gone}
+        return {k: None if k == gone else v for k, v in actual.items() if listed or k != gone}
 
     (model, optimizer), (twin, other) = twins(make, Net(3))
     head = flat(model.heads[1])

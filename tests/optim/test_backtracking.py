@@ -17,20 +17,20 @@ each = toys.each(*PAPER)
 @pytest.mark.parametrize("method", PAPER)
 def test_iterates_equal_the_oracle(method, shrink):
     problem = oracle.Example1()
-    found, optimizer = path(PAPER[method], problem, 20, 20.0, backtracking=shrink)
+    actual, optimizer = path(PAPER[method], problem, 20, 20.0, backtracking=shrink)
     expected = oracle.iterates(problem, method, 20, 20.0, backtracking=shrink)
-    np.testing.assert_allclose(found, expected, atol=1e-9, rtol=0)
+    np.testing.assert_allclose(actual, expected, atol=1e-9, rtol=0)
     assert 0.5 / problem.lipschitz <= optimizer.stats()["step_size"] < 20
 
 
 @pytest.mark.parametrize("method", PAPER)
 def test_weight_decay_counts_in_the_test(method):
     problem = oracle.Quadratics()
-    found, _ = path(PAPER[method], problem, 15, 9.0, backtracking=0.9, weight_decay=2.0)
+    actual, _ = path(PAPER[method], problem, 15, 9.0, backtracking=0.9, weight_decay=2.0)
     expected, _ = path(
         PAPER[method], problem, 15, 9.0, lambda x: problem(x) + x @ x, backtracking=0.9
     )
-    np.testing.assert_allclose(found, expected, atol=1e-9, rtol=0)
+    np.testing.assert_allclose(actual, expected, atol=1e-9, rtol=0)
 
 
 def test_rounding_at_the_solution_leaves_the_step_size_alone():

@@ -42,12 +42,12 @@ def combined(model, optimizer, steps, **options):
 
 
 def measured_steps(model, optimizer, steps, **options):
-    found = []
+    actual = []
     for seed in steps:
         train(model, optimizer, [seed], **options)
         if route(optimizer) != "remembered":
-            found.append(seed)
-    return found
+            actual.append(seed)
+    return actual
 
 
 @each()
@@ -72,15 +72,15 @@ def test_awkward_models_train_as_through_backward(make, trunk):
 
 
 @each()
-@pytest.mark.parametrize("form", [list, torch.stack, lambda found: dict(zip("ba", found))])  # noqa: B905
+@pytest.mark.parametrize("form", [list, torch.stack, lambda actual: dict(zip("ba", actual))])  # noqa: B905
 def test_its_value_is_the_sum_and_an_unused_loss_changes_nothing(make, form):
     (model, optimizer), (twin, other) = twins(make, Net())
 
     def with_validation(net, seed):
         for mode in (torch.enable_grad, torch.no_grad, torch.inference_mode):
             with mode():
-                found = losses(net, 99)
-                assert optimizer.combine(form(found)).item() == pytest.approx(sum(found).item())
+                actual = losses(net, 99)
+                assert optimizer.combine(form(actual)).item() == pytest.approx(sum(actual).item())
         return form(losses(net, seed))
 
     combined(model, optimizer, 12, losses=with_validation)
@@ -157,8 +157,10 @@ def test_how_often_the_host_reads_from_the_device(make, way, calls, reads):
     optimizer.zero_grad()
     with HostReads() as counter:
         for seed in range(calls):
-            found = losses(model, seed)
-            optimizer.backward(found) if way == "backward" else optimizer.combine(found).backward()
+            actual = losses(model, seed)
+            optimizer.backward(actual) if way == "backward" else optimizer.combine(
+                actual
+            ).backward()
         optimizer.step()
     assert counter.count == reads
 
@@ -219,8 +221,8 @@ def test_it_reaches_every_leaf_and_takes_a_regulariser():
     loss += 0.5 * sum(param.square().sum() for param in model.parameters())
     loss.backward()
     assert table.weight.grad.is_sparse
-    found = torch.cat([flat_grad(model) - flat(model), table.weight.grad.to_dense().flatten()])
-    torch.testing.assert_close(found, scales @ G)
+    actual = torch.cat([flat_grad(model) - flat(model), table.weight.grad.to_dense().flatten()])
+    torch.testing.assert_close(actual, scales @ G)
     before = [flat(part) for part in (model.trunk, table, model.heads)]
     for each_optimizer in (optimizer, *others):
         each_optimizer.step()
@@ -314,14 +316,14 @@ def test_lora_with_fused_attention_on_a_frozen_transformer():
     trainable = nn.ParameterList(p for p in model.parameters() if p.requires_grad)
     tokens, optimizer = torch.randint(9, (4, 5)), SCALE_INVARIANT(model.parameters())
 
-    def found(*_):
+    def actual(*_):
         return list((model(tokens).last_hidden_state[..., :3] - 1).square().mean((0, 1)))
 
-    G, before = jacobian(trainable, found()), sum(found())
-    combined(model, optimizer, 1, losses=found)
+    G, before = jacobian(trainable, actual()), sum(actual())
+    combined(model, optimizer, 1, losses=actual)
     torch.testing.assert_close(flat_grad(trainable), (G / G.norm(dim=1, keepdim=True)).mean(0))
-    combined(model, optimizer, 20, losses=found)
-    assert sum(found()) < before
+    combined(model, optimizer, 20, losses=actual)
+    assert sum(actual()) < before
 
 
 @each()
@@ -346,8 +348,8 @@ def test_a_task_is_measured_when_it_first_comes_and_after_a_long_absence(empty):
 
     model = Net()
     optimizer = SCALE_INVARIANT(model.parameters(), measure_every=10)
-    found = measured_steps(model, optimizer, range(50), losses=sometimes, way="combine")
-    assert found == [0, 3, 13, 23, 33, 43, 48]
+    actual = measured_steps(model, optimizer, range(50), losses=sometimes, way="combine")
+    assert actual == [0, 3, 13, 23, 33, 43, 48]
 
 
 def test_a_loss_that_leaps_between_measurements_is_contained_and_then_measured():

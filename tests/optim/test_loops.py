@@ -50,8 +50,8 @@ def test_one_call_for_each_task_equals_one_call_with_all(make, tasks):
     (model, optimizer), (twin, other) = twins(make, Net(tasks))
     for seed in range(5):
         for task in reversed(range(tasks)):
-            found = losses(model, seed)
-            optimizer.backward([loss if i == task else None for i, loss in enumerate(found)])
+            actual = losses(model, seed)
+            optimizer.backward([loss if i == task else None for i, loss in enumerate(actual)])
         optimizer.step()
     assert_same(model, train(twin, other, 5))
 
@@ -89,9 +89,13 @@ def test_every_form_of_losses_trains_alike(make, tasks, form):
         elif form == "calling closure":
             assert optimizer.step(lambda s=seed: optimizer.backward(losses(model, s)) or 7) == 7
         else:
-            found = losses(model, seed)
-            named = {f"task{i}": found[i] for i in torch.randperm(tasks).tolist()}
-            forms = {"dict": named, "stack": torch.stack(found), "product": 1 * torch.stack(found)}
+            actual = losses(model, seed)
+            named = {f"task{i}": actual[i] for i in torch.randperm(tasks).tolist()}
+            forms = {
+                "dict": named,
+                "stack": torch.stack(actual),
+                "product": 1 * torch.stack(actual),
+            }
             optimizer.backward(forms[form])
             optimizer.step()
         train(twin, other, [seed])
@@ -265,25 +269,25 @@ def test_the_graph_is_freed_unless_it_is_retained(make, tasks):
         head.register_forward_hook(
             lambda module, args, output: activations.append(weakref.ref(output.untyped_storage()))
         )
-    found = losses(model, 0)
-    optimizer.backward(found, retain_graph=True)
+    actual = losses(model, 0)
+    optimizer.backward(actual, retain_graph=True)
     optimizer.zero_grad()
-    torch.autograd.grad(sum(found), list(model.parameters()), retain_graph=True)
+    torch.autograd.grad(sum(actual), list(model.parameters()), retain_graph=True)
     assert all(ref() is not None for ref in activations)
 
-    optimizer.backward(found)
+    optimizer.backward(actual)
     if tasks > 3:  # a method that stores no Jacobian needs the graph until the step is final
         optimizer.step()
     assert all(ref() is None for ref in activations)
     with pytest.raises(RuntimeError, match="second time"):
-        found[0].backward()
+        actual[0].backward()
 
 
 @each()
 def test_memory_stays_flat_over_1000_steps(make):
     def live_tensors():
-        found = [o for o in gc.get_objects() if type(o) is torch.Tensor]
-        return len(found), sum(tensor.numel() for tensor in found)
+        actual = [o for o in gc.get_objects() if type(o) is torch.Tensor]
+        return len(actual), sum(tensor.numel() for tensor in actual)
 
     x = torch.randn(5, requires_grad=True)
     centres, optimizer = torch.randn(4, 5), make([x], lr=1e-3)

@@ -24,8 +24,8 @@ def named(model, seed):
 
 def replacing(change):
     def spoiled(model):
-        found = named(model, 9)
-        return {**found, "t1": change(found["t1"], model)}
+        actual = named(model, 9)
+        return {**actual, "t1": change(actual["t1"], model)}
 
     return spoiled
 

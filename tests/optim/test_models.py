@@ -99,9 +99,9 @@ def train_on_dense_jacobians(make, model, steps):
     params = list(model.parameters())
     optimizer = make(params)
     for seed in range(steps):
-        found = losses(model, seed)
-        G = jacobian(model, found).to(params[0].dtype)
-        for row, loss, others in zip(G, found, torch.eye(len(G)), strict=True):
+        actual = losses(model, seed)
+        G = jacobian(model, actual).to(params[0].dtype)
+        for row, loss, others in zip(G, actual, torch.eye(len(G)), strict=True):
             linear = row @ torch.cat([p.reshape(-1) for p in params])
             linear = linear - linear.detach() + loss.detach()
             optimizer.backward([linear if mine else None for mine in others])

@@ -21,9 +21,9 @@ quick = settings(max_examples=8)
 @EXAMPLES
 @pytest.mark.parametrize("method", PAPER)
 def test_iterates_equal_the_oracle(problem, method):
-    found, _ = path(PAPER[method], problem, 100, problem.step)
+    actual, _ = path(PAPER[method], problem, 100, problem.step)
     expected = oracle.iterates(problem, method, 100, problem.step)
-    np.testing.assert_allclose(found, expected, atol=1e-10, rtol=0)
+    np.testing.assert_allclose(actual, expected, atol=1e-10, rtol=0)
 
 
 @pytest.mark.parametrize(
@@ -40,10 +40,10 @@ def test_iterates_equal_the_oracle(problem, method):
 )
 def test_options_equal_the_oracle(method, options):
     problem = oracle.Quadratics()
-    found, _ = path(PAPER[method], problem, 40, problem.step, **options)
+    actual, _ = path(PAPER[method], problem, 40, problem.step, **options)
     expected = oracle.iterates(problem, method, 40, problem.step, **options)
-    np.testing.assert_allclose(found, expected, atol=1e-10, rtol=0)
-    assert not np.allclose(found, oracle.iterates(problem, method, 40, problem.step))
+    np.testing.assert_allclose(actual, expected, atol=1e-10, rtol=0)
+    assert not np.allclose(actual, oracle.iterates(problem, method, 40, problem.step))
 
 
 @pytest.mark.parametrize("method", PAPER)
@@ -53,8 +53,8 @@ def test_qpth_gives_the_same_iterates(method, monkeypatch):
     calls, original = [], qpth.qp.QPFunction
     monkeypatch.setattr(qpth.qp, "QPFunction", lambda **kw: calls.append(kw) or original(**kw))
     problem, options = oracle.Example1(), {"switch": 0} if method == "accg_noq" else {}
-    found, _ = path(PAPER[method], problem, 10, 0.05, solver="qpth", **options)
-    np.testing.assert_allclose(found, oracle.iterates(problem, method, 10, 0.05, **options), 1e-6)
+    actual, _ = path(PAPER[method], problem, 10, 0.05, solver="qpth", **options)
+    np.testing.assert_allclose(actual, oracle.iterates(problem, method, 10, 0.05, **options), 1e-6)
     assert len(calls) == 10
 
 
@@ -64,8 +64,8 @@ def test_with_one_task_accg_is_nesterovs_method():
     for k in range(1, 101):
         y = expected[-1] + (k - 1) / (k + 2) * (expected[-1] - expected[-2])
         expected.append(y - problem.step * problem.gradients(y)[0])
-    found, _ = path(torchmoo.AccG, problem, 100, problem.step)
-    np.testing.assert_allclose(found, expected[1:], atol=1e-10, rtol=0)
+    actual, _ = path(torchmoo.AccG, problem, 100, problem.step)
+    np.testing.assert_allclose(actual, expected[1:], atol=1e-10, rtol=0)
 
 
 def energies(problem, x, s):

@@ -87,8 +87,8 @@ def test_bfloat16_and_mixed_parameters_follow_float64(make, tasks, head_dtype):
 
 def scaled_step(model, optimizer, scaler, seed, spoil=None, halves=1):
     for half in range(halves):
-        found = [loss / halves for loss in losses(model, seed)]
-        optimizer.backward(spoil(found) if spoil and not half else found, scaler=scaler)
+        actual = [loss / halves for loss in losses(model, seed)]
+        optimizer.backward(spoil(actual) if spoil and not half else actual, scaler=scaler)
     scaler.unscale_(optimizer)
     nn.utils.clip_grad_norm_(model.parameters(), 0.3)
     scaler.step(optimizer)
@@ -114,10 +114,10 @@ def test_the_loss_scale_changes_nothing(make, tasks, scale):
 @pytest.mark.parametrize("where", ["gradient", "loss"])
 @pytest.mark.filterwarnings("error:torchmoo")
 def test_an_overflow_skips_the_step_and_leaves_no_trace(make, halves, where):
-    def spoil(found):
+    def spoil(actual):
         if where == "loss":
-            return [found[0], found[1] + torch.inf]
-        return [found[0], found[1].half().float() * 1e4]
+            return [actual[0], actual[1] + torch.inf]
+        return [actual[0], actual[1].half().float() * 1e4]
 
     (model, optimizer), (twin, other) = twins(make, Net(dtype=torch.float32))
     scaler, calm = (torch.amp.GradScaler("cpu", init_scale=64.0) for _ in range(2))

@@ -230,8 +230,8 @@ def test_torch_distributed_checkpoint_resumes_bit_for_bit(make, helpers, tmp_pat
     options = dsd.StateDictOptions(flatten_optimizer_state_dict=helpers == "flat")
 
     def state(net, opt):
-        found = dsd.get_optimizer_state_dict(net, opt, options=options) if helpers else None
-        return {"model": net.state_dict(), "optimizer": found or opt.state_dict()}
+        actual = dsd.get_optimizer_state_dict(net, opt, options=options) if helpers else None
+        return {"model": net.state_dict(), "optimizer": actual or opt.state_dict()}
 
     dcp.save(state(train(model, optimizer, 5), optimizer), checkpoint_id=tmp_path)
     dcp.load(loaded := state(twin, other), checkpoint_id=tmp_path)
@@ -293,9 +293,9 @@ def test_running_out_of_memory_once_rules_no_route_out(closure, usual):
             raise failures.pop()
 
     def straining(net, seed):
-        found = losses(net, seed)
-        fail() if closure else found[0].register_hook(fail)
-        return found
+        actual = losses(net, seed)
+        fail() if closure else actual[0].register_hook(fail)
+        return actual
 
     optimizer = torchmoo.AccGNoQ(model.parameters(), lr=0.05)
     train(model, optimizer, 2, closure)
@@ -323,13 +323,13 @@ class WideTensors(TorchDispatchMode):
 
     def __init__(self):
         super().__init__()
-        self.found = []
+        self.actual = []
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         result = function(*args, **(kwargs or {}))
         is_wide = any(getattr(leaf, "dtype", None) == torch.float64 for leaf in tree_leaves(result))
         if is_wide and function.__name__.split(".")[0] not in ("_to_copy", "detach"):
-            self.found.append(function)
+            self.actual.append(function)
         return result
 
 
@@ -340,7 +340,7 @@ def test_nothing_is_computed_in_float64_by_torch_for_a_float32_model(make, way):
     optimizer, data = make(model.parameters()), batch(0, 5, dtype=torch.float32)
     with WideTensors() as wide:
         train(model, optimizer, 4, losses=lambda net, seed: errors(net, *data), way=way)
-    assert wide.found == []
+    assert wide.actual == []
 
 
 def test_a_batch_that_a_model_zeroed_in_place_stays_gone_under_another_pass():

@@ -63,12 +63,12 @@ def test_options_choose_the_route(tasks, options, closure, expected):
 @cheap
 def test_a_fast_route_is_checked_again_when_the_graph_changes(make):
     def later_self_taught(net, seed):
-        found = losses(net, seed)
+        actual = losses(net, seed)
         if seed >= 3:
             with torch.no_grad():
                 target = 10 * losses(net, seed + 1)[1]
-            found[1] = (found[1] + target).abs()
-        return found
+            actual[1] = (actual[1] + target).abs()
+        return actual
 
     (model, optimizer), (twin, other) = twins(make, Net(3))
     train(model, optimizer, 8, True, later_self_taught)
@@ -96,8 +96,8 @@ def test_a_term_that_spoils_forward_mode_after_a_warm_up_is_caught(make):
 def test_a_closure_may_return_losses_that_were_computed_before(make):
     (model, optimizer), (twin, other) = twins(make, Net(5))
     for seed in range(5):
-        found = losses(model, seed)
-        optimizer.step(lambda found=found: found)
+        actual = losses(model, seed)
+        optimizer.step(lambda actual=actual: actual)
     assert_same(model, train(twin, other, 5))
 
 

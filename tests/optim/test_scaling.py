@@ -33,8 +33,8 @@ def test_adam_accg_equals_its_equations(normalize):
         u = min(b1, k / (k + 3)) * (u - move)
         y = expected[-1] + u
     options = {"betas": (b1, b2), "eps": eps, "weight_decay": decay, "normalize": normalize}
-    found, _ = path(torchmoo.AdamAccG, problem, 40, lr, **options)
-    np.testing.assert_allclose(found, expected, atol=1e-10, rtol=0)
+    actual, _ = path(torchmoo.AdamAccG, problem, 40, lr, **options)
+    np.testing.assert_allclose(actual, expected, atol=1e-10, rtol=0)
 
 
 @pytest.mark.parametrize("solver", ["auto", "tracked"])
@@ -57,9 +57,9 @@ def test_adam_accg_moves_and_decays_as_fast_as_adamw(solver):
 @given(tasks=st.sampled_from([2, 5]), task=st.integers(0, 1), exponent=st.sampled_from([-6, 3, 6]))
 def test_the_scale_of_a_loss_changes_nothing(make, normalize, tasks, task, exponent):
     def scaled(net, seed):
-        found = losses(net, seed)
-        found[task] = found[task] * 10.0**exponent
-        return found
+        actual = losses(net, seed)
+        actual[task] = actual[task] * 10.0**exponent
+        return actual
 
     torch.manual_seed(0)
     (model, optimizer), (twin, other) = twins(make, Net(tasks), normalize=normalize)

@@ -44,12 +44,12 @@ def test_without_momentum_torchjds_weightings_give_its_own_steps(name, way, lr):
 
 def test_fixed_weights_give_nesterovs_method_on_their_sum():
     problem, weights = oracle.Quadratics(), np.array([0.2, 0.3, 1.5])
-    found, _ = path(torchmoo.AccG, problem, 30, 0.05, weighting=lambda gram: weights)
+    actual, _ = path(torchmoo.AccG, problem, 30, 0.05, weighting=lambda gram: weights)
     expected = [problem.x0, problem.x0]
     for k in range(1, 31):
         y = expected[-1] + (k - 1) / (k + 2) * (expected[-1] - expected[-2])
         expected.append(y - 0.05 * weights @ problem.gradients(y))
-    np.testing.assert_allclose(found, expected[1:], atol=1e-10, rtol=0)
+    np.testing.assert_allclose(actual, expected[1:], atol=1e-10, rtol=0)
 
 
 def test_it_sees_the_rescaled_rows_that_take_part_in_the_optimizers_metric():

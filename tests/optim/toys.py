@@ -128,12 +128,12 @@ def path(kind, problem, steps, lr, f=None, **options):
     """The iterates x of an optimizer on one of the oracle's problems, and the optimizer."""
     x = torch.tensor(problem.x0, requires_grad=True)
     optimizer = kind([x], lr=lr, **options)
-    found = [problem.x0]
+    actual = [problem.x0]
     for _ in range(steps):
         optimizer.step(lambda: (f or problem)(x))
         with optimizer.iterate():
-            found.append(x.detach().numpy().copy())
-    return np.array(found), optimizer
+            actual.append(x.detach().numpy().copy())
+    return np.array(actual), optimizer
 
 
 def jacobian(model, task_losses):

@@ -86,9 +86,9 @@ def stacked(families, dtype=torch.float64):
     return [torch.stack(parts) for parts in zip(*problems, strict=True)]
 
 
-def assert_near(found, expected, tolerance):
+def assert_near(actual, expected, tolerance):
     """Each problem of a batch by its own size."""
-    error = (found.detach() - expected).abs().amax(-1)
+    error = (actual.detach() - expected).abs().amax(-1)
     assert (error <= tolerance * expected.abs().amax(-1) + 1e-12).all(), error
 
 
@@ -123,9 +123,9 @@ def test_every_mode_gives_the_first_and_second_derivatives(families):
 def test_float32_is_as_right_as_its_type_allows():
     families = [family for family in FAMILIES if family not in ("nearly parallel", "singular")]
     Q, p, dQ, dp, theta, first, _ = stacked(families, torch.float32)
-    found, slope = jvp(simplex_qp, (Q, p), (dQ, dp))
-    assert found.dtype == slope.dtype == torch.float32
-    assert_near(found, theta, 1e-6)
+    actual, slope = jvp(simplex_qp, (Q, p), (dQ, dp))
+    assert actual.dtype == slope.dtype == torch.float32
+    assert_near(actual, theta, 1e-6)
     assert_near(slope, first, 1e-6)
     assert_near(by_backward(Q, p, dQ, dp), first, 1e-3)  # summed in float32 by the test
 
@@ -147,16 +147,16 @@ def test_sparsemax_has_its_closed_form(solver, seed, tasks, size):
     z = (size * z).requires_grad_()
     ordered = z.sort(descending=True).values
     threshold = ((ordered.cumsum(-1) - 1) / torch.arange(1, tasks + 1)).amax(-1, keepdim=True)
-    found, expected = simplex_qp(torch.eye(tasks).double(), -z, solver), (z - threshold).relu()
-    torch.testing.assert_close(found, expected)
-    torch.testing.assert_close(*(torch.autograd.grad(y, z, incoming) for y in (found, expected)))
+    actual, expected = simplex_qp(torch.eye(tasks).double(), -z, solver), (z - threshold).relu()
+    torch.testing.assert_close(actual, expected)
+    torch.testing.assert_close(*(torch.autograd.grad(y, z, incoming) for y in (actual, expected)))
 
 
 @solvers
 def test_a_newton_step_of_zero_does_not_halve_the_gradient(solver):
     z = torch.tensor([1.0, 0.8, -1.0], dtype=torch.float64)
-    found = jacobian(lambda z: simplex_qp(torch.eye(3).double(), -z, solver), z)
-    assert found.flatten().tolist() == pytest.approx([0.5, -0.5, 0, -0.5, 0.5, 0, 0, 0, 0])
+    actual = jacobian(lambda z: simplex_qp(torch.eye(3).double(), -z, solver), z)
+    assert actual.flatten().tolist() == pytest.approx([0.5, -0.5, 0, -0.5, 0.5, 0, 0, 0, 0])
 
 
 def opposed(t, size):
@@ -180,16 +180,16 @@ def parallel(t, size):
     ],
 )
 def test_small_curvature_gives_the_right_slope_or_an_error_from_qpth(rows, size, slope, qpth_can):
-    def found(solver):
+    def actual(solver):
         G = rows(t := torch.ones((), dtype=torch.float64, requires_grad=True), size)
         return torch.autograd.grad(simplex_qp(G @ G.T, solver=solver)[-1], t)[0].item()
 
-    assert found("auto") == pytest.approx(slope, rel=1e-4)
+    assert actual("auto") == pytest.approx(slope, rel=1e-4)
     if qpth_can:
-        assert found("qpth") == pytest.approx(slope, rel=1e-4)
+        assert actual("qpth") == pytest.approx(slope, rel=1e-4)
     else:
         with pytest.raises(RuntimeError, match='solver="auto"'):
-            found("qpth")
+            actual("qpth")
 
 
 def test_derivatives_of_higher_order_match_a_closed_form():
@@ -272,5 +272,5 @@ def test_what_qpth_cannot_do_names_the_solver_that_can(call):
 
 def test_gradients_need_no_qpth(monkeypatch):
     monkeypatch.setitem(sys.modules, "qpth.qp", None)
-    found = jacobian(partial(simplex_qp, torch.eye(2)), torch.zeros(2))
-    assert found.flatten().tolist() == pytest.approx([-0.5, 0.5, 0.5, -0.5])
+    actual = jacobian(partial(simplex_qp, torch.eye(2)), torch.zeros(2))
+    assert actual.flatten().tolist() == pytest.approx([-0.5, 0.5, 0.5, -0.5])

@@ -108,10 +108,10 @@ def test_forward_mode_equals_finite_differences(tasks):
     Q, dQ, dp = G @ G.mT, torch.randn(3, tasks, tasks).double(), torch.randn_like(p)
     with forward_ad.dual_level():
         theta = simplex_qp(forward_ad.make_dual(Q, dQ), forward_ad.make_dual(p, dp))
-        found = forward_ad.unpack_dual(theta).tangent
+        actual = forward_ad.unpack_dual(theta).tangent
     ahead, behind = (simplex_qp(Q + h * dQ, p + h * dp) for h in (1e-6, -1e-6))
-    torch.testing.assert_close(found, (ahead - behind) / 2e-6, atol=1e-6, rtol=0)
-    assert found.abs().max() > 0.01
+    torch.testing.assert_close(actual, (ahead - behind) / 2e-6, atol=1e-6, rtol=0)
+    assert actual.abs().max() > 0.01
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1, 1e12])
@@ -119,8 +119,8 @@ def test_gradient_matches_the_closed_form_with_a_task_held_at_zero(scale):
     G = scale * torch.tensor([[1.0, 0.2], [-0.5, 2.0], [4.0, 4.0]], dtype=torch.float64)
     a, b, _ = G.requires_grad_()
     expected = torch.autograd.grad((b - a) @ b / (b - a).square().sum(), G)[0]
-    found = torch.autograd.grad(simplex_qp(G @ G.T)[0], G)[0]
-    torch.testing.assert_close(found * scale, expected * scale, atol=1e-6, rtol=0)
+    actual = torch.autograd.grad(simplex_qp(G @ G.T)[0], G)[0]
+    torch.testing.assert_close(actual * scale, expected * scale, atol=1e-6, rtol=0)
 
 
 @pytest.mark.parametrize(

@@ -46,8 +46,8 @@ def test_only_a_few_of_many_constraints_enter_a_qp(monkeypatch):
     x, most = cvxpy.Variable(5), cvxpy.Parameter()
     rules = [A.numpy() @ x <= 1, cvxpy.sum_squares(x) / 5 <= most]
     program = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(x - 1) / 5), rules)
-    for most.value, found in result.values.tolist():
-        assert found == pytest.approx(program.solve("CLARABEL"), abs=1e-3)
+    for most.value, actual in result.values.tolist():
+        assert actual == pytest.approx(program.solve("CLARABEL"), abs=1e-3)
 
 
 class _Opaque(torch.autograd.Function):
@@ -130,8 +130,8 @@ def test_a_kink_in_a_constraint_is_followed(norm):
     risk = cvxpy.Minimize(cvxpy.quad_form(w, covariance.numpy()))
     program = cvxpy.Problem(risk, [*rules, gains.numpy() @ w >= least - 1e-7])
     assert front.values[-1, 1] == pytest.approx(most, rel=1e-3)
-    for found, least.value in front.values.tolist():
-        assert found < 1.005 * program.solve("CLARABEL")
+    for actual, least.value in front.values.tolist():
+        assert actual < 1.005 * program.solve("CLARABEL")
 
 
 @pytest.mark.parametrize(

@@ -32,14 +32,14 @@ def test_the_subproblem_equals_an_interior_point_solvers(seed, rows, count, size
     A = rng.normal(size=(count, 6))[[*range(count), 0][: count + seed % 2]]  # at times one twice
     levels = -A @ rng.uniform(low, high).clip(-1, 1)
     problem = BoxProblem(*(np.array(part)[None] for part in (G, b, u, [size], low, high)))
-    found = solve_in_box(problem.with_equalities(A[None], levels[None]))[1][0]
+    actual = solve_in_box(problem.with_equalities(A[None], levels[None]))[1][0]
 
     v = cvxpy.Variable(6)
     cost = cvxpy.max(b + G @ v) + cvxpy.sum_squares(v - u) / (2 * size)
     cvxpy.Problem(cvxpy.Minimize(cost), [v >= low, v <= high, A @ v + levels == 0]).solve(
         "CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10
     )
-    np.testing.assert_allclose(found, v.value, atol=2e-4)
+    np.testing.assert_allclose(actual, v.value, atol=2e-4)
 
 
 @pytest.mark.parametrize("bounds", [(0, 1), (0, None)])
@@ -106,9 +106,9 @@ def test_minimize_keeps_to_a_plane_as_it_would_in_the_planes_own_coordinates(met
     basis = torch.linalg.qr(torch.randn(4, 4, dtype=torch.float64)).Q
     normal, plane, z = basis[0], basis[1:], torch.randn(3, 3, dtype=torch.float64)
     settings = {"method": method, "lr": 0.1, "max_iter": 15, "tol": 0}
-    found = minimize(corners, z @ plane + normal, equalities=lambda x: normal @ x - 1, **settings)
+    actual = minimize(corners, z @ plane + normal, equalities=lambda x: normal @ x - 1, **settings)
     expected = minimize(lambda z: corners(z @ plane + normal), z, **settings)
-    torch.testing.assert_close(found.x, expected.x @ plane + normal)
+    torch.testing.assert_close(actual.x, expected.x @ plane + normal)
 
 
 @pytest.mark.parametrize("method", ["accg", "steepest_descent"])
@@ -122,8 +122,8 @@ def test_minimize_ends_on_the_arc_of_a_sphere(method):
 
 def test_criticality_is_that_of_the_gradients_along_the_surface():
     points = [[0.0, 0.0, 1.0], [0.6, 0.8, 0.0]]
-    found = metrics.criticality(corners, points, equalities=on_sphere)
-    assert found.tolist() == pytest.approx([8**0.5, 0], abs=1e-6)
+    actual = metrics.criticality(corners, points, equalities=on_sphere)
+    assert actual.tolist() == pytest.approx([8**0.5, 0], abs=1e-6)
 
 
 @pytest.mark.parametrize("solve", [minimize, pareto_front])

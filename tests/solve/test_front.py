@@ -172,6 +172,6 @@ def test_dropping_many_points_at_once_is_as_good_as_one_by_one(objectives):
     kept, reference = values, np.full(objectives, 1.1)
     while len(kept) > 100:
         kept = np.delete(kept, moocore.hv_contributions(kept, ref=reference).argmin(), axis=0)
-    found = values[best_subset(values, 100)]
-    assert len(found) == 100
-    assert metrics.hypervolume(found, reference) > 0.9999 * metrics.hypervolume(kept, reference)
+    actual = values[best_subset(values, 100)]
+    assert len(actual) == 100
+    assert metrics.hypervolume(actual, reference) > 0.9999 * metrics.hypervolume(kept, reference)

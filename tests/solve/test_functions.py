@@ -114,5 +114,5 @@ def test_torchs_default_device_does_not_matter():
     settings = {"bounds": (-4, 4), "constraints": lambda x: x[0] - 0.5}
     expected = [solve(wells, starts, **settings).x for solve in (minimize, pareto_front)]
     with torch.device("meta"):
-        found = [solve(wells, starts, **settings).x for solve in (minimize, pareto_front)]
-    assert all(map(torch.equal, found, expected))
+        actual = [solve(wells, starts, **settings).x for solve in (minimize, pareto_front)]
+    assert all(map(torch.equal, actual, expected))

@@ -153,14 +153,14 @@ def test_the_lasso_path_of_two_bounded_parts_has_the_zeros_of_lars():
         return [(X @ (parts[:8] - parts[8:]) - y).square().mean(), parts.sum()]
 
     front = pareto_front(f, np.zeros(16), bounds=(0, None))
-    found, path = (
+    actual, path = (
         (front.x[:, :8] - front.x[:, 8:]).numpy(),
         lars_path(X.numpy(), y.numpy(), method="lasso")[2],
     )
-    expected = np.array([np.interp(abs(found).sum(1), abs(path).sum(0), row) for row in path]).T
-    np.testing.assert_allclose(found, expected, atol=2e-3)
-    assert ((found == 0) == (expected == 0)).mean() > 0.99
-    assert (found == 0).mean() > 0.3
+    expected = np.array([np.interp(abs(actual).sum(1), abs(path).sum(0), row) for row in path]).T
+    np.testing.assert_allclose(actual, expected, atol=2e-3)
+    assert ((actual == 0) == (expected == 0)).mean() > 0.99
+    assert (actual == 0).mean() > 0.3
 
 
 @pytest.mark.parametrize("name", ["ZDT3", "DTLZ2", "Welded beam"])

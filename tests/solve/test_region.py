@@ -33,8 +33,8 @@ def test_the_subproblem_equals_an_interior_point_solvers(seed, rows, n, size):
     G, b, u = rng.normal(size=(3, rows, n)), rng.normal(size=(3, rows)), rng.normal(size=(3, n))
     low, high = (sign * rng.choice([0, 0.1, 1, INF], (3, n)) for sign in (-1, 1))
     problem = BoxProblem(G, b * (seed % 2), u * (seed % 3), np.full((3, 1), size), low, high)
-    for found, case in zip(solve_in_box(problem)[1], zip(*problem[:6], strict=True), strict=True):
-        np.testing.assert_allclose(found, by_cvxpy(*case[:3], size, *case[4:]), atol=2e-5)
+    for actual, case in zip(solve_in_box(problem)[1], zip(*problem[:6], strict=True), strict=True):
+        np.testing.assert_allclose(actual, by_cvxpy(*case[:3], size, *case[4:]), atol=2e-5)
 
 
 @methods
@@ -43,7 +43,7 @@ def test_iterates_in_a_box_equal_those_with_another_solver(method):
     s, x = problem.step, problem.x0.clip(lower, upper)
     result = minimize(problem, x, method, s, 12, 0, True, bounds=(lower, upper))
     previous = x
-    for k, found in enumerate(result.history.x[1:, 0]):
+    for k, actual in enumerate(result.history.x[1:, 0]):
         beta = {"inertial": 0, "steepest_descent": 0}.get(method, k / (k + 3))
         y = (x + beta * (x - previous)).clip(lower, upper)
         G, u, share = problem.gradients(y), y - x, 1
@@ -52,7 +52,7 @@ def test_iterates_in_a_box_equal_those_with_another_solver(method):
         if method == "accg_noq":
             G = G[[np.argmax(G @ u)]]
         previous, x = x, x + share * by_cvxpy(G, 0, u, s, (lower - x) / share, (upper - x) / share)
-        np.testing.assert_allclose(found, x, atol=1e-4)
+        np.testing.assert_allclose(actual, x, atol=1e-4)
     assert (result.history.x[1:].numpy() == lower).any()
 
 
@@ -151,7 +151,7 @@ def test_criticality_equals_the_step_of_another_solver():
     normals = rng.normal(size=(2, 5))
     for x in rng.uniform(-2, 2, (6, 5)).clip(-1, 1):
         offsets = np.array([0, -0.3]) - normals @ x  # the first is active
-        found = metrics.criticality(
+        actual = metrics.criticality(
             problem,
             x,
             bounds=(-1, 1),
@@ -159,7 +159,7 @@ def test_criticality_equals_the_step_of_another_solver():
         )
         walls = normals, normals @ x + offsets
         step = by_cvxpy(problem.gradients(x), 0, 0 * x, 1, -1 - x, 1 - x, walls)
-        assert found.item() == pytest.approx(np.linalg.norm(step), rel=2e-3, abs=1e-4)
+        assert actual.item() == pytest.approx(np.linalg.norm(step), rel=2e-3, abs=1e-4)
     with pytest.raises(ValueError, match="Variable 1 of point 0"):
         metrics.criticality(corners, [0.0, 3.0], bounds=(0, 1))
 
