@@ -221,7 +221,7 @@ def compare(args: argparse.Namespace, run) -> Figure:
             plot(axes, log, "loss/left", f"C{color}", name)
             axes.set(title=title, xlabel="step", yscale="log")
     panels[0].set_ylabel("training loss of the left digit")
-    panels[1].legend(loc="lower left")
+    panels[1].legend(loc="upper right", fontsize="small", ncols=2)
     print(f"\n{'test accuracy':<22}" + "".join(f"{title:>20}" for title in cases))
     print(" " * 22 + "".join(f"{task:>10}" for task in 2 * TASKS), *rows, sep="\n")
     return figure
