@@ -218,9 +218,8 @@ class Balancer:
         """An optimizer leaves a parameter and its state alone if that has no gradient."""
         if (step := self._step) is not None and step.probed is not None:
             step.read_if_missed()
-            self._is_in_deepspeed_probe = isinstance(
-                step, DeepSpeedStep
-            )  # ZeRO steps once for each group
+            # ZeRO steps once for each group.
+            self._is_in_deepspeed_probe = isinstance(step, DeepSpeedStep)
         elif not self._is_in_deepspeed_probe:
             return
         for param in params_of(self._optimizer):

@@ -14,14 +14,14 @@ from torchmoo._autodiff.vectors import Vectors
 from torchmoo._balance.loss_weighting import LossWeighting
 from torchmoo._options import Weighting
 
-_STEPS_PER_TASK = 5  # a task's backward pass costs up to two thirds of a step
-_WARM_UP = 8  # steps for each task, by which the interval grows by one step
-_PATIENCE = 4  # intervals, after which a task that was absent from them is measured on sight
 Group: TypeAlias = dict[str, Any]
 # How θ is chosen. All but the first two are our heuristics, and are in weighting.py.
 Kind: TypeAlias = Literal["algorithm 1", "algorithm 2", "floored", "equal", "tracked", "custom"]
 
 MOMENTUM = "momentum_buffer"  # SGD's own name for it
+_STEPS_PER_TASK = 5  # a task's backward pass costs up to two thirds of a step
+_WARM_UP = 8  # steps for each task, by which the interval grows by one step
+_PATIENCE = 4  # intervals, after which a task that was absent from them is measured on sight
 
 
 class TaskSize(NamedTuple):

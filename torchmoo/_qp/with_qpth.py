@@ -25,11 +25,7 @@ _RIDGE = 1e-11  # qpth needs a positive definite matrix; this outweighs rounding
 _MAGNIFICATION = 1e20
 _ALLOWED_ERROR = 1e-3  # of the direction, in units of the smallest gradient
 _ALLOWED_GRADIENT_ERROR = 1e-4  # relative
-_PATIENT = {
-    "verbose": -1,
-    "maxIter": 50,
-    "notImprovedLim": 5,
-}  # beyond its defaults: a miss is an error
+_PATIENT = {"verbose": -1, "maxIter": 50, "notImprovedLim": 5}  # since a miss is an error
 
 _MISSING = """\
 solver="qpth" needs qpth, which could not be imported ({}). solver="auto" does not.

@@ -49,7 +49,7 @@ _UNFINISHED = 2e-4  # of the front's extent, which one more step still promised
 class FrontSearch:
     """Keeps a population of ``count`` points."""
 
-    _polish_steps: tuple[int, ...] = 30, 60, 120
+    _polish_steps: tuple[int, ...] = 30, 60, 120  # doubling, for as long as they gain
 
     def __init__(self, host: HostProblem, count: int, effort: float, seed: int) -> None:
         self._host, self._m, self._count, self._effort = host, host.m, count, effort
