@@ -64,7 +64,7 @@ CONFLICTING = {
     "Policy gradient": conflicts.PolicyGradient,
     "Labelled VAE": conflicts.LabelledVAE,
 }
-WITH_REGULARISERS = REGULARIZED | CONFLICTING  # their weights are, so there are none to tune
+WITH_REGULARISERS = REGULARIZED | CONFLICTING  # their weights are right, so none is tuned
 WORKLOADS = FIXED_POINTS | SCHEDULED | HELD_OUT | WITH_REGULARISERS
 EXPERT = "Expert"
 COLUMNS = ["Sum", EXPERT, *list(METHODS)[1:]]

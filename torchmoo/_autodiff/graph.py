@@ -42,8 +42,8 @@ class TaskGraph:
         self._keep = keep
         self._loss_scale = loss_scale
         self._leaves = space.leaves
-        self.roots = losses.roots()
-        self._nodes = _tasks_by_node([root.node for root in self.roots.values()])
+        self._roots = losses.roots()
+        self._nodes = _tasks_by_node([root.node for root in self._roots.values()])
         # A set of tasks is an integer, with a bit for each.
         self._bit = {task: 1 << position for position, task in enumerate(self.tasks)}
         self._freed = 0  # the tasks whose pass has freed their nodes
@@ -115,7 +115,7 @@ class TaskGraph:
                     take = partial(self._take, index, taken, (into or {}).get(index))
                     hooks.enter_context(self._leaves[index].register_hook(take))
             parts = torch.autograd.grad(
-                [self.roots[task] for task in weights],
+                [self._roots[task] for task in weights],
                 [self._leaves[index] for index in indices],
                 seeds,
                 retain_graph=not frees,
@@ -155,6 +155,9 @@ class TaskGraph:
     def fingerprint(self) -> int:
         """A number that changes when the graph holds another kind of operation."""
         return zlib.crc32(" ".join(sorted({node.name() for node in self._nodes})).encode())
+
+    def precision(self) -> float:
+        return _precision(self._nodes)
 
     def _may_free(self, mine: int) -> bool:
         """Whether no later task shares a node with these. If so, they count as freed."""
@@ -234,9 +237,12 @@ class TaskGraph:
                 param.grad = grad
 
 
-def precision_behind(roots: Iterable[Node]) -> float:
+def precision_behind(tensors: Iterable[Tensor]) -> float:
+    return _precision(_tasks_by_node([t.grad_fn for t in tensors if t.grad_fn is not None]))
+
+
+def _precision(nodes: Iterable[Node]) -> float:
     """The machine epsilon of the coarsest type in a graph."""
-    nodes = _tasks_by_node([root for root in roots if root is not None])
     dtypes = {dtype for node in nodes for dtype in internals.dtypes_of(node)}
     return max(torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point)
 

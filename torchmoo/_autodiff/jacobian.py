@@ -96,7 +96,7 @@ class Jacobian:
                 graph.release()
             if self._earlier is not None:
                 stored.add(self._earlier.store(), self._earlier.reach)
-            if self._synchronize and not self._space.sharded:
+            if self._synchronize:
                 stored.average()
             self._stored, self._earlier = stored, None
             self.routes = replace(self.routes, last=routes.STORED)
@@ -215,8 +215,7 @@ class Jacobian:
         for index, users in self.reach.items():
             if index not in gradient and not users.isdisjoint(tasks):
                 gradient[index] = torch.zeros_like(self._space.points[index])
-        is_final = self._space.sharded or not averaged  # a shard is a mean over ranks already
-        return gradient if is_final else self._space.ranks.average(gradient)
+        return self._space.average(gradient) if averaged else gradient
 
     def _loop(self, tasks: Sequence[Task], u: Vectors, *, averaged: bool) -> tuple[Array, Array]:
         """Norms and rates at one pass a task, with one gradient in memory at a time."""

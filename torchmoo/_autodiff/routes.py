@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torchmoo._autodiff.graph import TaskGraph, precision_behind
+from torchmoo._autodiff.graph import TaskGraph
 from torchmoo._autodiff.internals import keeping_versions
 from torchmoo._autodiff.losses import Losses
 from torchmoo._autodiff.replay import buffers_restored
@@ -92,8 +92,7 @@ def fast_rates(
             break
         if (record := f"{route} {graph.fingerprint()}") not in routes.verified:
             (norms, expected), length = loop(), norm(direction.values())
-            eps = precision_behind(root.node for root in graph.roots.values())
-            if (abs(rates - expected) > eps**_DIGITS * norms * length).any():
+            if (abs(rates - expected) > graph.precision() ** _DIGITS * norms * length).any():
                 routes = routes.without(route)
                 continue
             if length > 0:

@@ -42,6 +42,13 @@ class Space:
         """This rank's part of tensors that are laid out as the parameters are."""
         return vectors
 
+    def average(self, gradient: Vectors) -> Vectors:
+        """The mean over ranks of what a backward pass gave."""
+        return self.ranks.average(gradient)
+
+    def average_(self, flat: Tensor) -> None:
+        self.ranks.average_(flat)
+
     def total(self, partial: Array) -> Array:
         """Complete sums over the coordinates that this rank holds."""
         return partial
@@ -91,6 +98,12 @@ class ShardedSpace(Space):
     @torch.no_grad()
     def local(self, vectors: Vectors) -> Vectors:
         return {index: local(tensor) for index, tensor in vectors.items()}
+
+    def average(self, gradient: Vectors) -> Vectors:
+        return gradient  # `shard` has averaged it
+
+    def average_(self, flat: Tensor) -> None:
+        pass
 
     def total(self, partial: Array) -> Array:
         whole: Array = np.sum(self.ranks.gather(partial), axis=0) / self.replicas

@@ -100,7 +100,7 @@ class StoredRows:
 
     def average(self) -> None:
         for flat in self._flats:
-            self.space.ranks.average_(flat)
+            self.space.average_(flat)
 
     def products(self, direction: Vectors, sizes: Diagonal | None = None) -> Products:
         """All in one transfer from the device. Without ``sizes`` the Gram matrix is left zero."""

@@ -28,7 +28,6 @@ from torchmoo._autodiff.vectors import Array
 from torchmoo._optim import weighting
 from torchmoo._optim.base import MultiTaskOptimizer
 from torchmoo._optim.choice import Choice, choice_for
-from torchmoo._optim.groups import arguments_in
 from torchmoo._optim.parts import Part, StepSizes
 from torchmoo._optim.state import Draft, Kind, State
 from torchmoo._options import Normalize, Preference, Solver, Weighting, check_greedy
@@ -198,7 +197,22 @@ class AccG(Accelerated):
         measure_every: int | None = None,
         process_group: ProcessGroup | None = None,
     ) -> None:
-        super().__init__(**arguments_in(locals()), momentum=1.0)
+        super().__init__(
+            params,
+            process_group,
+            weighting,
+            lr=lr,
+            alpha=alpha,
+            max_momentum=max_momentum,
+            momentum=1.0,
+            restart=restart,
+            weight_decay=weight_decay,
+            backtracking=backtracking,
+            normalize=normalize,
+            preference=preference,
+            solver=solver,
+            measure_every=measure_every,
+        )
 
     @staticmethod
     def _check_options(options: Mapping[str, Any]) -> None:
@@ -252,7 +266,22 @@ class AccGNoQ(Accelerated):
         measure_every: int | None = None,
         process_group: ProcessGroup | None = None,
     ) -> None:
-        super().__init__(**arguments_in(locals()), momentum=1.0)
+        super().__init__(
+            params,
+            process_group,
+            lr=lr,
+            alpha=alpha,
+            max_momentum=max_momentum,
+            momentum=1.0,
+            restart=restart,
+            switch=switch,
+            weight_decay=weight_decay,
+            backtracking=backtracking,
+            normalize=normalize,
+            preference=preference,
+            solver=solver,
+            measure_every=measure_every,
+        )
 
     def _kind(self, state: State, is_periodic: bool) -> Kind:
         if weighting.has_switched(self.param_groups[0]["switch"], state.steps, state.stalls):

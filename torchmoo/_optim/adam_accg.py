@@ -15,7 +15,6 @@ from torchmoo._autodiff.stored import Diagonal
 from torchmoo._autodiff.vectors import Vectors, widened
 from torchmoo._balance.report import Report
 from torchmoo._optim.accg import Accelerated, momentum_factor
-from torchmoo._optim.groups import arguments_in
 from torchmoo._optim.parts import Part, buffers, zeros_for
 from torchmoo._optim.state import Draft, Group, Kind, State
 from torchmoo._optim.weighting import heuristic_kind
@@ -135,7 +134,19 @@ class AdamAccG(Accelerated):
         measure_every: int | None = None,
         process_group: ProcessGroup | None = None,
     ) -> None:
-        super().__init__(**arguments_in(locals(), but=("goals", "limits")))
+        super().__init__(
+            params,
+            process_group,
+            weighting,
+            lr=lr,
+            betas=betas,
+            eps=eps,
+            weight_decay=weight_decay,
+            normalize=normalize,
+            preference=preference,
+            solver=solver,
+            measure_every=measure_every,
+        )
         self.goals, self.limits = goals, limits
 
     def report(self) -> Report:

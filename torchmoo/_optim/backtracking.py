@@ -108,7 +108,7 @@ def _search(
         with restored_afterwards(space, space.params) as origins:
             with no_grad_or_autocast(space.params):
                 if factor < 1:  # θ depends on the step size
-                    run.draft = pending.draft = optimizer._draft()
+                    run.draft = optimizer._draft()
                     state = run.draft.state
                     state.tasks, state.routes = first.tasks, first.routes
                     state.step_factor *= factor

@@ -25,7 +25,6 @@ from torchmoo._optim.state import Draft
 class Gathered:
     """The gradients from this step's calls of `backward` so far."""
 
-    draft: Draft
     jacobian: Jacobian
     grads: Grads
     scaler: GradScaler | None
@@ -33,7 +32,7 @@ class Gathered:
     synchronized: bool
     choice: Choice | None = None  # stays None after an overflow, and inside no_sync
 
-    def needs_weights(self) -> bool:
+    def needs_weights(self, draft: Draft) -> bool:
         """Whether θ is to be chosen anew. If not, the last measurement's θ serves."""
         if not self.synchronized:
             return False
@@ -41,7 +40,7 @@ class Gathered:
             raise ValueError("There are no losses: every task is None. Skip this batch.")
         losses = self.jacobian.losses
         require_finite("loss", tasks, losses.values())  # early, while the graph is still whole
-        return must_measure(self.draft, tasks, lambda: losses)
+        return must_measure(draft, tasks, lambda: losses)
 
     def was_cleared(self) -> bool:
         return bool(self.jacobian.reach) and not self.grads.remaining(self.gradient)
@@ -66,7 +65,7 @@ def gather(
     with run.ranks.reporting_errors() if sync else nullcontext():
         earlier = _earlier(run, scaler, loss_scale)
         losses = read_losses(given)
-        known = join_tasks((earlier.draft if earlier else draft).state.tasks, losses.listed)
+        known = join_tasks(run.draft.state.tasks if earlier else state.tasks, losses.listed)
         run.check(losses._replace(listed=known), options)
         tangents = run.leave_forward_mode(losses)
         graph = TaskGraph(losses, space, keep=retain_graph, loss_scale=loss_scale)
@@ -86,13 +85,13 @@ def gather(
         store=store,
     )
     grads = earlier.grads if earlier else Grads(space.params, run.warn_once)
-    return Gathered(draft, jacobian, grads, scaler, loss_scale, sync)
+    return Gathered(jacobian, grads, scaler, loss_scale, sync)
 
 
 @contextmanager
-def writing_grads(run: Run, call: Gathered) -> Iterator[None]:
+def writing_grads(run: Run, draft: Draft, call: Gathered) -> Iterator[None]:
     """Choose θ inside. On leaving, `.grad` becomes Gᵀθ, or infinite for a scaler to skip."""
-    draft, jacobian, tasks = call.draft, call.jacobian, call.jacobian.tasks
+    jacobian, tasks = call.jacobian, call.jacobian.tasks
     earlier = run.pending if isinstance(run.pending, Gathered) else None
     try:
         with run.ranks.in_agreement() if call.synchronized else nullcontext():
@@ -102,14 +101,14 @@ def writing_grads(run: Run, call: Gathered) -> Iterator[None]:
                 call.choice = call.choice or remembered(draft, tasks, tasks, jacobian.listed)
                 jacobian.require_finite(gradient := call.gradient())
             else:
-                gradient = _placeholder(call, -0.0)
+                gradient = _placeholder(draft, jacobian, -0.0)
     except NotFiniteError:
         if call.scaler is None:
             # Nothing is checked inside no_sync, so the fault may lie in an earlier call.
             if earlier is not None and not earlier.synchronized:
                 run.discard(draft.space.params)
             raise
-        call.choice, gradient = None, _placeholder(call, math.inf)
+        call.choice, gradient = None, _placeholder(draft, jacobian, math.inf)
 
     if call.loss_scale != 1:
         gradient = {index: part * call.loss_scale for index, part in gradient.items()}
@@ -127,14 +126,14 @@ def writing_grads(run: Run, call: Gathered) -> Iterator[None]:
         )
 
 
-def finish_backward(gathered: Gathered) -> Finished:
+def finish_backward(draft: Draft, gathered: Gathered) -> Finished:
     if not gathered.synchronized:
         raise RuntimeError("The last backward before step must be outside optimizer.no_sync().")
     if gathered.choice is None:
         raise NotFiniteError(
             "A loss or gradient overflowed. Call scaler.step(optimizer), which skips the step."
         )
-    draft, jacobian, grads = gathered.draft, gathered.jacobian, gathered.grads
+    jacobian, grads = gathered.jacobian, gathered.grads
     gradient, edited = read_grads(draft.space.params), grads.edited()
     ours_alone = jacobian.reach.keys() - edited.keys() - grads.foreign.keys()
     touched = [part for index, part in gradient.items() if index not in ours_alone]
@@ -142,16 +141,16 @@ def finish_backward(gathered: Gathered) -> Finished:
         raise NotFiniteError(
             ".grad was made NaN or infinite before or after backward. Skip this batch."
         )
-    factor = _scaler_correction(gathered, bool(edited))
+    factor = _scaler_correction(draft, gathered, bool(edited))
     if normalize.is_clipped(draft):
         normalize.observe_losses(draft, jacobian.losses)
         factor *= normalize.clipping_factor(draft, (factor * norm(gradient.values())) ** 2)
     return Finished(gathered.choice, jacobian.losses, gradient, factor)
 
 
-def _scaler_correction(gathered: Gathered, is_edited: bool) -> float:
+def _scaler_correction(draft: Draft, gathered: Gathered, is_edited: bool) -> float:
     """The factor that undoes a misuse of a `GradScaler`, as far as one can."""
-    options, warn_once = gathered.draft.options, gathered.draft.loss_weighting.notices.warn_once
+    warn_once = draft.loss_weighting.notices.warn_once
     if gathered.scaler is not None:
         if internals.has_unscaled(gathered.scaler):
             return 1.0
@@ -167,7 +166,7 @@ def _scaler_correction(gathered: Gathered, is_edited: bool) -> float:
         "any clipping may be off. Pass unscaled losses, as backward(losses, scaler=scaler), "
         "or use scaler.scale(optimizer.combine(losses)).backward()."
     )
-    return float(scaler.get_scale()) if options["normalize"] in ("gradient", "loss") else 1.0
+    return float(scaler.get_scale()) if draft.options["normalize"] in ("gradient", "loss") else 1.0
 
 
 def _earlier(run: Run, scaler: GradScaler | None, loss_scale: float) -> Gathered | None:
@@ -203,8 +202,8 @@ def _store(earlier: Jacobian) -> None:
         ) from error
 
 
-def _placeholder(call: Gathered, value: float) -> Vectors:
+def _placeholder(draft: Draft, jacobian: Jacobian, value: float) -> Vectors:
     """For `.grad`, while the gradients themselves wait in G."""
-    call.jacobian.store()
-    params = call.draft.space.params
-    return {index: torch.full_like(params[index], value) for index in call.jacobian.reach}
+    jacobian.store()
+    params = draft.space.params
+    return {index: torch.full_like(params[index], value) for index in jacobian.reach}

@@ -136,8 +136,8 @@ class MultiTaskOptimizer(Optimizer):
             )
         with no_grad_or_autocast(draft.space.params):
             call = gather(run, draft, losses, scaler=scaler, retain_graph=retain_graph)
-            with writing_grads(run, call):
-                if call.needs_weights():
+            with writing_grads(run, draft, call):
+                if call.needs_weights(draft):
                     call.choice = self._choose(draft, call.jacobian)
 
     @overload
@@ -180,7 +180,7 @@ class MultiTaskOptimizer(Optimizer):
             draft = run.draft
             draft.groups, draft.param_state = self.param_groups, self.state  # either may be new
             if isinstance(pending, Gathered):
-                choice, losses, gradient, factor = finish_backward(pending)
+                choice, losses, gradient, factor = finish_backward(draft, pending)
             else:
                 choice, losses, gradient, factor = finish_combine(draft, pending)
             if gradient is not None:

@@ -9,7 +9,6 @@ from torch.optim.optimizer import ParamsT
 
 from torchmoo._optim.accg import choose_weights, gradient_step_, momentum_step_
 from torchmoo._optim.base import MultiTaskOptimizer
-from torchmoo._optim.groups import arguments_in
 from torchmoo._optim.parts import Part
 from torchmoo._optim.state import Draft
 from torchmoo._options import Normalize, Preference, Solver, check_inertial
@@ -56,7 +55,18 @@ class InertialG(MultiTaskOptimizer):
         measure_every: int | None = None,
         process_group: ProcessGroup | None = None,
     ) -> None:
-        super().__init__(**arguments_in(locals()))
+        super().__init__(
+            params,
+            process_group,
+            lr=lr,
+            momentum=momentum,
+            weight_decay=weight_decay,
+            backtracking=backtracking,
+            normalize=normalize,
+            preference=preference,
+            solver=solver,
+            measure_every=measure_every,
+        )
 
     def _beta(self, group: Mapping[str, Any], k: int) -> float:
         return float(group["momentum"])
@@ -103,7 +113,17 @@ class SteepestDescent(MultiTaskOptimizer):
         measure_every: int | None = None,
         process_group: ProcessGroup | None = None,
     ) -> None:
-        super().__init__(**arguments_in(locals()))
+        super().__init__(
+            params,
+            process_group,
+            lr=lr,
+            weight_decay=weight_decay,
+            backtracking=backtracking,
+            normalize=normalize,
+            preference=preference,
+            solver=solver,
+            measure_every=measure_every,
+        )
 
     def _beta(self, group: Mapping[str, Any], k: int) -> float:
         return 0.0

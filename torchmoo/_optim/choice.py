@@ -44,10 +44,8 @@ class Choice(NamedTuple):
 def choice_for(draft: Draft, rows: weighting.Rows, theta: Array) -> Choice:
     """Also remember θ, for the steps until the next measurement."""
     jacobian, tasks, state = rows.jacobian, rows.tasks, draft.state
-    theta = _shared_with_first_goal(draft, tasks, theta * np.sign(rows.scales), rows.scales)
-    scales = rows.scales
-    if rows.preference is not None:
-        scales = scales * _preference_factors(draft, scales, rows.preference)
+    theta = _shared_with_first_goal(draft, tasks, theta * (rows.scales > 0), rows.scales)
+    scales = rows.scales * _preference_factors(draft, rows.scales, rows.preference)
     active = [task for task, scale in zip(tasks, scales.tolist(), strict=True) if scale > 0]
     weights, norms = _by_task(tasks, theta), jacobian.known_norms
     state.weights = state.weights | {task: weights[task] * len(active) for task in active}

@@ -1,4 +1,4 @@
-"""The options of parameter groups: their defaults, their checks, and those that all share."""
+"""Check parameter groups, and read the options that hold for all of them."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -18,11 +18,6 @@ _SHARED = (
     "switch",
     "measure_every",
 )
-
-
-def arguments_in(scope: Mapping[str, Any], but: Sequence[str] = ()) -> dict[str, Any]:
-    """A constructor's arguments, from its `locals()`."""
-    return {name: scope[name] for name in scope if name not in ("self", "__class__", *but)}
 
 
 def shared_options(group: Mapping[str, Any]) -> dict[str, Any]:

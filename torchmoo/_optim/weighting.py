@@ -30,7 +30,7 @@ _TRACKING_NOISE = 1e-3  # of the largest rate; rates that agree so closely say n
 
 
 def equal_weights(scales: Array) -> Array:
-    takes_part = np.sign(scales)
+    takes_part = scales > 0
     return np.asarray(takes_part / np.maximum(takes_part.sum(-1, keepdims=True), 1))
 
 
@@ -62,7 +62,7 @@ def floored_weights(theta: Array, equal: Array, last: Array) -> Array:
     answer near the mean gradient.
     """
     fresh = _FLOOR * equal + (1 - _FLOOR) * theta
-    mixed = (_FLOORED_MEMORY * last + (1 - _FLOORED_MEMORY) * fresh) * np.sign(equal)
+    mixed = (_FLOORED_MEMORY * last + (1 - _FLOORED_MEMORY) * fresh) * (equal > 0)
     return np.asarray(mixed / np.maximum(mixed.sum(-1, keepdims=True), TINY))
 
 
@@ -134,7 +134,7 @@ class Rows:
         return self.jacobian.rates(self._momentum)
 
     def products(self) -> Products:
-        """G u, and G S Gᵀ divided by the largest step size. `scales` reuses their norms."""
+        """G u, and G S Gᵀ over the largest step size. Call it before `scales`, which reuses it."""
         draft, jacobian = self._draft, self.jacobian
         return jacobian.products(*draft.qp_terms(draft, self._momentum, jacobian.reach))
 

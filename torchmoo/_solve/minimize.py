@@ -163,10 +163,8 @@ def minimize(
 
             weights = paper_step.batch_weights(problem, runs, at_y, settings, steps)
             moved, passed = paper_step.take_step(problem, runs, at_y, settings, weights)
-            if settings.backtracking and len(again := (~passed).nonzero()[:, 0]):
-                failed = runs.take(again), at_y.take(again)
-                retried, passed[again] = paper_step.backtrack(problem, *failed, settings, steps)
-                moved = moved.put(again, retried)
+            if settings.backtracking and not passed.all():
+                moved = paper_step.backtrack_(problem, runs, at_y, settings, steps, moved, passed)
             is_done = (moved.values - runs.values)[:, : problem.m].abs().amax(1) < tol
             is_done &= problem.violation(moved.values) <= FEASIBLE
             if not passed.all():

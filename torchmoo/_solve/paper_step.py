@@ -173,11 +173,16 @@ def take_step(
     return Runs(runs.rows, x, values, y, u, runs.size, k, *state), passed
 
 
-def backtrack(
-    problem: SmoothProblem, runs: Runs, at_y: Linearised, settings: Settings, steps: int
-) -> tuple[Runs, Tensor]:
-    """As `take_step`, for runs whose step has failed: each tries ever smaller step sizes."""
-    moved, passed = runs, torch.zeros_like(runs.rows, dtype=torch.bool)
+def backtrack_(
+    problem: SmoothProblem,
+    runs: Runs,
+    at_y: Linearised,
+    settings: Settings,
+    steps: int,
+    moved: Runs,
+    passed: Tensor,
+) -> Runs:
+    """Runs that have not ``passed`` try ever smaller step sizes. That mask is updated in place."""
     for factor in backtracking.shrink_factors(settings.backtracking)[1:]:
         again = (~passed).nonzero()[:, 0]
         shrunk, at = replace(runs.take(again), size=runs.size[again] * factor), at_y.take(again)
@@ -186,7 +191,7 @@ def backtrack(
         moved = moved.put(again, retried)
         if passed.all():
             break
-    return moved, passed
+    return moved
 
 
 def is_critical(

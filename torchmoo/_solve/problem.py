@@ -47,7 +47,7 @@ class SmoothProblem:
         if not outputs[0].requires_grad:
             raise _no_gradient("f's values do")
         self.m = outputs[0].shape[1]
-        self.eps = max(precision_behind(t.grad_fn for t in outputs), torch.finfo(x.dtype).eps)
+        self.eps = max(precision_behind(outputs), torch.finfo(x.dtype).eps)  # of the values
         self.maximized = sorted(
             {position_of("maximize", key, self.objective.names, self.m) for key in maximize}
         )

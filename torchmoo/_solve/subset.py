@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from torchmoo._autodiff.vectors import Array
 
-Rows: TypeAlias = NDArray[np.intp]
+Indices: TypeAlias = NDArray[np.intp]
 
 _REFERENCE = 1.1  # for values scaled to [0, 1]
 MOST_FOR_HYPERVOLUME = 3  # objectives; beyond that, it is estimated along rays
@@ -32,20 +32,20 @@ def unit_scaled(values: Array) -> Array:
     return scaled
 
 
-def ends_of(values: Array) -> Rows:
+def ends_of(values: Array) -> Indices:
     """Each objective's best row. Of rows that tie, it is the best in the others."""
-    rows: Rows = _tilted(unit_scaled(values)).argmin(0)
+    rows: Indices = _tilted(unit_scaled(values)).argmin(0)
     return rows
 
 
-def corners_of(values: Array) -> Rows:
+def corners_of(values: Array) -> Indices:
     """Each objective's worst row. They add little volume, but a front without them shrinks."""
     scaled = unit_scaled(values)
-    rows: Rows = (scaled - _CORNER_TILT * scaled.mean(1, keepdims=True)).argmax(0)
+    rows: Indices = (scaled - _CORNER_TILT * scaled.mean(1, keepdims=True)).argmax(0)
     return rows
 
 
-def best_subset(values: Array, count: int, proper: bool = False) -> Rows:
+def best_subset(values: Array, count: int, proper: bool = False) -> Indices:
     """The rows of up to ``count`` non-dominated points, each objective's best among them.
 
     A ``proper`` point does not owe its place to a tiny gain at a large cost.
@@ -119,7 +119,7 @@ def _steps_along_rays(count: int) -> NDArray[np.float32]:
     return steps
 
 
-def _by_rays(scaled: Array, is_end: NDArray[np.bool_], count: int) -> Rows:
+def _by_rays(scaled: Array, is_end: NDArray[np.bool_], count: int) -> Indices:
     """Drop the point that adds least, one by one. Only the rays that it led need a new look."""
     volumes = np.ascontiguousarray(_volumes(scaled, _REFERENCE).T)
     is_kept, leaders = np.ones(len(scaled), bool), np.zeros((2, _RAYS), np.intp)
@@ -136,12 +136,12 @@ def _by_rays(scaled: Array, is_end: NDArray[np.bool_], count: int) -> Rows:
     return np.flatnonzero(is_kept)
 
 
-def _droppable_together(scaled: Array, contributions: Array, most: int) -> Rows:
+def _droppable_together(scaled: Array, contributions: Array, most: int) -> Indices:
     """Points that add little, and less than their neighbours, who add more once they are gone."""
     order = contributions.argsort()
     rank = order.argsort()
     _, near = KDTree(scaled).query(scaled[order[:most]], 2 * scaled.shape[1] - 1)
-    rows: Rows = order[:most][rank[near].min(1) >= np.arange(most)]
+    rows: Indices = order[:most][rank[near].min(1) >= np.arange(most)]
     return rows
 
 

@@ -20,7 +20,9 @@ from torchmoo._solve.host_problem import CUT, HostProblem, Points
 from torchmoo._solve.region import FEASIBLE, constraint_rows
 from torchmoo._solve.units import HUGE
 
-CONSTRAINT_LENGTH = 3.0  # of its row over the objectives': longer ones near the boundary faster
+# Of a constraint's row over the objectives'. With more, a point nears the boundary in fewer steps,
+# but its steps are shorter.
+CONSTRAINT_LENGTH = 3.0
 NEWTON_STEPS = 3  # back onto the equalities, which a trial has left only by their curvature
 # The step size is 1 for the learnt curvature. It changes gradually, since one trial can mislead.
 _GROWTH, _SHRINKAGE, _SMALLEST_SIZE, _LARGEST_SIZE = 1.5, 100, 1e-30, 1e15
@@ -50,7 +52,6 @@ class _Runs(NamedTuple):
     theta: Array
 
 
-@np.errstate(all="ignore")
 def descend(host: HostProblem, proposal: Proposal, steps: int) -> Points:
     points, mix, targets = proposal
     best, theta = Points(*(column.copy() for column in points)), np.zeros_like(points.values)
@@ -71,6 +72,7 @@ def descend(host: HostProblem, proposal: Proposal, steps: int) -> Points:
     return best
 
 
+@np.errstate(all="ignore")
 def _step(host: HostProblem, runs: _Runs) -> tuple[_Runs, NDArray[np.bool_]]:
     """One trial for each point, which only a better point survives. Also say which go on."""
     m, end = host.m, host.equalities_from
