@@ -1,7 +1,7 @@
 """Saved in mid-run by the last release of each format, with where that run was some steps later.
 
-Formats 1 and 2 were saved after 12 steps and went on to 40. Format 3, by commit 8e464c9, was saved
-after 200 and went on to 230.
+Formats 1 and 2 were saved after 12 steps and went on to 40. Formats 3 and 4, by commits 8e464c9 and
+95bf6e5, were saved after 200 and went on to 230.
 """
 
 import copy
@@ -23,7 +23,10 @@ CASES = [
         ROOT / "tests" / "checkpoint" / f"pickles_{version}.pt", weights_only=True
     )
 ]
-FORMAT_3 = torch.load(ROOT / "tests" / "checkpoint" / "pickles_3.pt", weights_only=True)
+FORMAT_3, FORMAT_4 = (
+    torch.load(ROOT / "tests" / "checkpoint" / f"pickles_{version}.pt", weights_only=True)
+    for version in (3, 4)
+)
 
 pytestmark = quiet
 
@@ -103,6 +106,29 @@ def test_format_3_keeps_its_means_and_moves_gradually_to_goals_that_are_given(ca
         history.append(run.coefficients()[:2])
     assert run.balancer.goals == "all"
     assert torch.tensor(history).log().diff(dim=0).abs().max() < 0.1
+
+
+@pytest.mark.parametrize("source", ["pickle", "state_dict"])
+@pytest.mark.parametrize("case", FORMAT_4, ids=lambda c: f"{c['name']} {c['options']} {c['way']}")
+def test_format_4_loads_whole_and_goes_on(case, source):
+    run, options = restored(case, source), case["options"]
+    for name in ("goals", "limits", "preference"):
+        given, loaded = options.get(name), getattr(run.balancer, name, None)
+        assert (list(loaded) if isinstance(loaded, tuple) else loaded) == given
+    for param, saved in zip(run.model.parameters(), case["state_dict"]["state"].values()):  # noqa: B905
+        assert all(bool((run.optimizer.state[param][k] == v).all()) for k, v in saved.items())
+
+    start, problem = flat(run.model), named if case["problem"] == "named" else losses
+    if case["way"] == "combine":
+        run.train(range(200, 230), problem)
+    else:
+        train(run.model, run.optimizer, range(200, 230), case["way"] == "closure", problem)
+    heuristics = {"normalize", "measure_every"} & options.keys()
+    if case["name"] in ("AdamAccG", "Balancer") or heuristics:  # these need not keep their digits
+        moved, expected = flat(run.model) - start, case["later"] - start
+        assert (moved - expected).norm() < 0.3 * expected.norm()
+    else:
+        torch.testing.assert_close(flat(run.model), case["later"], atol=1e-7, rtol=0)
 
 
 @pytest.mark.parametrize("name", [*OPTIMIZERS, "Balancer"])
