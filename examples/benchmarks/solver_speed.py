@@ -17,6 +17,7 @@ from examples.benchmarks.reporting import (
     print_table,
     time_in_turn,
 )
+from examples.problems import gradients
 from torchmoo import problems
 
 EXAMPLES = ((problems.example1(), 5e-2, 50), (problems.example2(), 5e-3, 100))
@@ -71,6 +72,54 @@ def qp_table(rounds, out, batches=(1, 100, 10_000)):
         rows.append([f"{batch:,}", tasks, *times, f"{ratio:.0f}"])
     header = ["solver=auto, ms", "solver=qpth, ms", "Plain qpth, ms", "Plain qpth over auto"]
     print_table(["Batch", "Tasks", *header], rows, out / "qp_time.csv")
+
+
+def by_qpth_alone(G, u):
+    """Whether qpth needed no help, and the error of Gᵀθ over the shortest row of G."""
+    Q, p = torch.tensor(G @ G.T), torch.tensor(-G @ u)
+    with warnings.catch_warnings(record=True, action="always") as said:
+        difference = torchmoo.simplex_qp(Q, p, "qpth") - torchmoo.simplex_qp(Q, p)
+    return not said, np.linalg.norm(difference.numpy() @ G) / gradients.smallest_norm(G)
+
+
+def qpth_table(out, seeds=10):
+    rows, spreads = [], (1, 1e2, 1e5)
+    for family in gradients.FAMILIES:
+        rows.append([family.replace("_", " ").capitalize()])
+        errors = []
+        for spread in spreads:
+            cases = product(range(1000, 1000 + seeds), (2, 3, 5, 10, 40), (False, True))
+            drawn = (gradients.draw(family, seed, m, 1, spread, u) for seed, m, u in cases)
+            alone, some = zip(*(by_qpth_alone(*problem) for problem in drawn), strict=True)
+            rows[-1].append(f"{sum(alone)} of {len(alone)}")
+            errors += some
+        rows[-1].append(f"{max(errors):.0e}")
+    header = ["Gradients", *(f"Lengths {spread:,.0f} apart" for spread in spreads), "Largest error"]
+    print_table(header, rows, out / "qpth_alone.csv")
+
+
+def sparsemax_by_sorting(scores):
+    ordered = scores.sort(descending=True).values
+    levels = (ordered.cumsum(-1) - 1) / torch.arange(1, scores.shape[-1] + 1)
+    return (scores - levels.amax(-1, keepdim=True)).relu()
+
+
+def sparsemax_table(rounds, shapes=((512, 256), (4096, 1000))):
+    rows = []
+    for shape in shapes:
+        scores, identity = torch.randn(shape, requires_grad=True), torch.eye(shape[1])
+        layers = {
+            "ours": lambda z, Q=identity: torchmoo.simplex_qp(Q, -z),
+            "sorting": sparsemax_by_sorting,
+        }
+        jobs = {
+            name: lambda layer=layer, z=scores: torch.autograd.grad(layer(z).square().sum(), z)
+            for name, layer in layers.items()
+        }
+        seconds = time_in_turn(jobs, rounds)
+        ratio = median_ratio(seconds["ours"], seconds["sorting"])
+        rows.append([*shape, f"{1e3 * statistics.median(seconds['ours']):.0f}", f"{ratio:.1f}"])
+    print_table(["Rows", "Scores", "Ours, ms", "Over sorting"], rows)
 
 
 def in_numpy(problem):
@@ -164,7 +213,7 @@ def options_table(out, tol=1e-4, limit=5000):
 
 
 def main(argv=None):
-    tables = ("qp", "zfista", "scaling", "options")
+    tables = ("qp", "qpth", "sparsemax", "zfista", "scaling", "options")
     options = parser(__doc__)
     options.add_argument("--tables", nargs="+", choices=tables, default=tables)
     options.add_argument("--rounds", type=int, default=7)
@@ -172,6 +221,10 @@ def main(argv=None):
     torch.manual_seed(0)
     if "qp" in args.tables:
         qp_table(args.rounds, args.out)
+    if "qpth" in args.tables:
+        qpth_table(args.out)
+    if "sparsemax" in args.tables:
+        sparsemax_table(args.rounds)
     if "zfista" in args.tables:
         zfista_table(args.rounds)
     if "scaling" in args.tables:

@@ -18,6 +18,7 @@ from torchmoo import simplex_qp
 
 pytestmark = pytest.mark.filterwarnings("ignore:`torch.jit.script")
 solvers = pytest.mark.parametrize("solver", ["auto", "qpth"])
+qpth_may_miss = pytest.mark.filterwarnings("ignore:.*qpth's answer")
 TASKS = 5
 
 
@@ -174,7 +175,7 @@ def parallel(t, size):
     ("rows", "size", "slope", "qpth_can"),
     [
         (opposed, 10, -0.32, True),
-        (opposed, 1e5, -0.32, False),
+        pytest.param(opposed, 1e5, -0.32, False, marks=qpth_may_miss),
         (parallel, 1e-2, 0.25, True),
         (parallel, 1e-5, 0.25, False),
     ],

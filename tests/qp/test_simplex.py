@@ -9,17 +9,19 @@ from hypothesis import strategies as st
 from scipy.optimize import nnls
 from torch.autograd import forward_ad
 
-from tests.qp.families import FAMILIES, draw, nearest_in_hull, smallest_norm
+from examples.problems.gradients import FAMILIES, draw, smallest_norm
+from tests.qp.families import nearest_in_hull
 from torchmoo import simplex_qp
 
-TOLERANCE = {"auto": 1e-6, "qpth": 1e-3}
+qpth_may_miss = pytest.mark.filterwarnings("ignore:.*qpth's answer")
+TOLERANCE = {"auto": 1e-6, "qpth": 1e-6}
 
 
 def as_qp(G, u):
     return torch.tensor(G @ G.T), torch.tensor(-G @ u)
 
 
-@pytest.mark.parametrize("spread", [1, 1e5])
+@pytest.mark.parametrize("spread", [1, pytest.param(1e5, marks=qpth_may_miss)])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_direction_matches_a_search_of_every_face(family, spread):
     for seed, scale in enumerate([1e-12, 1e-7, 1, 1e5, 1e12] * 2):
@@ -33,7 +35,7 @@ def test_direction_matches_a_search_of_every_face(family, spread):
                 assert np.linalg.norm(theta.numpy() @ G - expected) <= tolerance * smallest_norm(G)
 
 
-@pytest.mark.parametrize("solver", TOLERANCE)
+@pytest.mark.parametrize("solver", ["auto", pytest.param("qpth", marks=qpth_may_miss)])
 def test_large_opposed_gradients_cancel_beside_a_small_one(solver):
     G = np.array([[1e5, 0], [-1e5, 0], [0, 1]])
     theta = simplex_qp(torch.tensor(G @ G.T), solver=solver).numpy()
@@ -132,7 +134,9 @@ def test_gradient_matches_the_closed_form_with_a_task_held_at_zero(scale):
         ((torch.eye(2), torch.ones(3)), "one entry for each row"),
         ((torch.eye(2).expand(3, 2, 2), torch.ones(4, 2)), "do not broadcast"),
         ((torch.eye(2) * torch.nan,), "Q must be finite"),
-        ((torch.eye(2), torch.tensor([0, torch.inf])), "p must be finite"),
+        ((torch.eye(2), torch.tensor([0, -torch.inf])), "p must be finite"),
+        ((torch.eye(2), torch.tensor([torch.nan, torch.inf])), "p must be finite"),
+        ((torch.eye(2) * torch.inf, torch.tensor([0, torch.inf])), "Q must be finite"),
         ((torch.tensor([[1.0, 2.0], [2.0, 1.0]]),), "semidefinite"),
         ((-torch.eye(2),), "semidefinite"),
         ((-1e-12 * torch.eye(2),), "semidefinite"),
@@ -143,12 +147,6 @@ def test_gradient_matches_the_closed_form_with_a_task_held_at_zero(scale):
 def test_bad_input_is_refused(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         simplex_qp(*arguments)
-
-
-def test_a_wrong_answer_from_qpth_is_refused(monkeypatch):
-    monkeypatch.setattr("qpth.qp.QPFunction", lambda **_: lambda Q, p, *rest: p + 0.1)
-    with pytest.raises(RuntimeError, match="qpth missed"):
-        simplex_qp(torch.eye(2), solver="qpth")
 
 
 def test_a_missing_qpth_says_how_to_get_it(monkeypatch):

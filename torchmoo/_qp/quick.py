@@ -47,7 +47,8 @@ def solve_by_pivoting(Q: Array, p: Array) -> Array:
     with np.errstate(all="ignore"):
         if not math.isfinite(Q.sum() + p.sum()):
             return solution
-        is_open = torch.linalg.cholesky_ex(torch.from_numpy(Q).mT).info.numpy() == 0
+        distinct = torch.from_numpy(Q if Q.strides[0] else Q[:1].copy())  # it may be broadcast
+        is_open = np.resize(torch.linalg.cholesky_ex(distinct.mT).info.numpy() == 0, len(p))
         rows, p = np.arange(len(p)), p - p.min(1, keepdims=True)
         free = _first_face(Q.diagonal(0, 1, 2), p)
         for _ in range(_MOST_PIVOTS):

@@ -3,11 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torchmoo._autodiff.vectors import Array
 
 # A gradient that is smaller still, next to the largest, is scaled as if it had this size.
 _SMALLEST_RATIO = 1e-8
+NO_WEIGHT = 4  # times Q's largest entry: a task that costs so much more than the best gets none
 
 
 class ScaledQP(NamedTuple):
@@ -20,6 +22,9 @@ class ScaledQP(NamedTuple):
     q: Array
     a: Array
     unit: Array  # what the objective was divided by
+
+    def take(self, rows: NDArray[np.bool_]) -> "ScaledQP":
+        return self if rows.all() else ScaledQP(*(part[rows] for part in self))
 
 
 def symmetric(Q: Array) -> Array:
@@ -43,7 +48,6 @@ def rescale(Q: Array, p: Array) -> ScaledQP:
     unit = np.maximum(np.where(diagonal > 0, diagonal, largest).min(1, keepdims=True), floor)
     a = np.sqrt(unit / np.maximum(diagonal, unit))
 
-    # Beyond this cost a task gets no weight, however much larger the cost is.
-    p = np.minimum(p, 4 * largest)
+    p = np.minimum(p, NO_WEIGHT * largest)
     H = Q / unit[:, :, None] * (a[:, :, None] * a[:, None, :])
     return ScaledQP(H, p / unit * a, a, unit)

@@ -1,0 +1,81 @@
+"""With solver="qpth" the answer and the gradient are qpth's, so a broken qpth is noticed."""
+
+import pytest
+import qpth.qp
+import torch
+
+import torchmoo
+from torchmoo import simplex_qp
+
+REAL = qpth.qp.QPFunction
+
+
+def problems(batch=4, tasks=12):
+    G, u = torch.randn(batch, tasks, tasks + 3).double(), torch.randn(batch, tasks + 3, 1).double()
+    return G @ G.mT, -(G @ u)[..., 0]
+
+
+def spoil(monkeypatch, change, calls=range(99)):
+    """Pass the answers of some calls of qpth through ``change``. Return each call's arguments."""
+    seen = []
+
+    def function(**options):
+        def solve(*arguments):
+            seen.append(arguments)
+            answer = REAL(**options)(*arguments)
+            return change(answer) if len(seen) - 1 in calls else answer
+
+        return solve
+
+    monkeypatch.setattr(qpth.qp, "QPFunction", function)
+    return seen
+
+
+@pytest.mark.parametrize("tasks", [2, 3, 10, 40])
+def test_ordinary_problems_need_no_other_solver(tasks, monkeypatch):
+    Q, p = problems(200, tasks)
+    expected = simplex_qp(Q, p)
+    for name in ("exact.solve_exact", "with_qpth.solve_exact", "simplex._exactly"):
+        monkeypatch.setattr(f"torchmoo._qp.{name}", None)
+    seen = spoil(monkeypatch, None, calls=())
+    actual = simplex_qp(Q, p, "qpth")
+    torch.testing.assert_close(actual, expected, atol=1e-10, rtol=0)
+    assert torch.equal(actual == 0, expected == 0)
+    assert len(seen[0][0]) == 200
+
+
+@pytest.mark.parametrize("calls", [[0], [1, 2], range(99)], ids=["first", "faces", "all"])
+@pytest.mark.parametrize(
+    "change",
+    [torch.zeros_like, torch.rand_like, lambda z: z * torch.nan],
+    ids=["zeros", "noise", "nan"],
+)
+def test_a_wrong_answer_is_mended_with_one_warning(change, calls, monkeypatch):
+    Q, p = problems(30, 20)
+    spoil(monkeypatch, change, calls)
+    with pytest.warns(torchmoo.TorchmooWarning, match="exact solver") as said:
+        actual = simplex_qp(Q, p, "qpth")
+    assert len(said) == 1
+    torch.testing.assert_close(actual, simplex_qp(Q, p))
+
+
+def test_a_wrong_backward_pass_is_refused(monkeypatch):
+    Q, p = problems()
+    theta = simplex_qp(Q, p.requires_grad_(), "qpth")
+    spoil(monkeypatch, lambda z: 2 * z - z.detach())
+    with pytest.raises(RuntimeError, match="cannot find this gradient"):
+        theta.square().sum().backward()
+
+
+@pytest.mark.parametrize("gap", [1e-4, 1e-7, 1e-10, -1e-10, -1e-7, -1e-4])
+def test_a_task_next_to_a_kink_is_on_the_right_side_of_it(gap):
+    scores = torch.tensor([0.5, 0.5, gap], dtype=torch.float64)
+    weight = simplex_qp(torch.eye(3), -scores, "qpth")[2].item()
+    assert weight == pytest.approx(max(2 * gap / 3, 0), rel=1e-4, abs=0)
+
+
+def test_minimize_tells_of_misses(monkeypatch):
+    spoil(monkeypatch, torch.zeros_like)
+    problem = torchmoo.problems.example1()
+    with pytest.warns(torchmoo.TorchmooWarning, match="exact solver"):
+        torchmoo.minimize(problem, problem.starts(2), lr=0.05, max_iter=2, solver="qpth")
