@@ -8,10 +8,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: demo test lint docs
 
 demo: $(VENV)/.examples
-	@echo "Balancing wins: two digits, with one loss in the wrong units."
 	$(BIN)/python examples/multimnist.py
-	@echo "A trade-off is kept: a variational autoencoder."
-	$(BIN)/python -m examples.applications.vae
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -n 2 --dist loadgroup

@@ -1,6 +1,7 @@
-"""Train one network to read both digits of MultiMNIST, with losses of unequal units.
+"""Train one network to read both digits of MultiMNIST.
 
-Without --optimizer it compares five optimizers, on unequal and on balanced losses.
+Without --optimizer it compares the paper's methods with Adam on balanced losses, and then the
+advised methods with one loss in the wrong units.
 """
 
 import argparse
@@ -30,11 +31,15 @@ OPTIMIZERS = {
     "sum-sgd": partial(torch.optim.SGD, lr=0.03, momentum=0.9, nesterov=True),
     "sum-adam": partial(torch.optim.Adam, lr=3e-3),
 }
-COMPARED = {
-    "accg": "AccG",
-    "accg-noq": "AccGNoQ",
-    "adam-accg": "AdamAccG",
-    "balancer-adam": "Adam with a Balancer",
+BALANCED = {
+    "accg": "AccG, as in the paper",
+    "accg-noq": "AccGNoQ, as in the paper",
+    "sum-adam": "Adam on the sum",
+}
+WRONG_UNITS = {
+    "accg-normalized": 'AccG, normalize="gradient"',
+    "adam-accg": 'AdamAccG, goals="all"',
+    "balancer-adam": 'Adam with a Balancer, goals="all"',
     "sum-adam": "Adam on the sum",
 }
 
@@ -206,24 +211,27 @@ def run_one(args: argparse.Namespace, run) -> Figure:
 
 def compare(args: argparse.Namespace, run) -> Figure:
     scale = args.scale or 1000
-    cases = {f"right loss × {scale:g}": scale, "balanced": 1}
-    figure = Figure(figsize=(9, 3.4), layout="constrained")
-    panels, rows = figure.subplots(1, 2, sharey=True), []
-    for color, (optimizer, name) in enumerate(COMPARED.items()):
-        rows.append(f"{name:<22}")
-        for axes, (title, factor) in zip(panels, cases.items(), strict=True):
+    parts = {"Balanced losses": (1, BALANCED), f"Right loss × {scale:g}": (scale, WRONG_UNITS)}
+    colors = {key: f"C{position}" for position, key in enumerate(BALANCED | WRONG_UNITS)}
+    figure = Figure(figsize=(9, 6), layout="constrained")
+    rows = figure.subplots(len(parts), len(TASKS), sharex=True, sharey=True)
+    for panels, (title, (factor, optimizers)) in zip(rows, parts.items(), strict=True):
+        print(f"\n{title + ': test accuracy':<36}" + "".join(f"{task:>9}" for task in TASKS))
+        for optimizer, name in optimizers.items():
             try:
-                log, scores = run(optimizer, factor, args.epochs or 3)
-            except torchmoo.NotFiniteError:  # the paper's steps grow with a loss's units
-                rows[-1] += f"{'diverges':>20}"
+                log, scores = run(optimizer, factor, args.epochs or 2)
+            except torchmoo.NotFiniteError:
+                print(f"{name:<36}{'diverges':>18}")
                 continue
-            rows[-1] += "".join(f"{score:>9.1f}%" for score in scores)
-            plot(axes, log, "loss/left", f"C{color}", name)
-            axes.set(title=title, xlabel="step", yscale="log")
-    panels[0].set_ylabel("training loss of the left digit")
-    panels[1].legend(loc="upper right", fontsize="small", ncols=2)
-    print(f"\n{'test accuracy':<22}" + "".join(f"{title:>20}" for title in cases))
-    print(" " * 22 + "".join(f"{task:>10}" for task in 2 * TASKS), *rows, sep="\n")
+            print(f"{name:<36}" + "".join(f"{score:>8.1f}%" for score in scores), flush=True)
+            for axes, task in zip(panels, TASKS, strict=True):
+                plot(axes, log, f"loss/{task}", colors[optimizer], name)
+                axes.set(title=f"{title}: the {task} digit", yscale="log")
+        panels[0].set_ylabel("training loss, in its own units")
+        if panels[1].lines:
+            panels[1].legend(loc="upper right", fontsize="small")
+    for axes in rows[-1]:
+        axes.set_xlabel("step")
     return figure
 
 
@@ -233,7 +241,7 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     add("--optimizer", choices=OPTIMIZERS, help="train with this one alone; sum-*: baselines")
     add("--scale", type=float, help="of the right loss (default: 1000; with --optimizer, 1)")
     add("--lr", type=float, help="default: one that suits the optimizer")
-    add("--epochs", type=int, help="default: 3; with --optimizer, 4")
+    add("--epochs", type=int, help="default: 2; with --optimizer, 4")
     add("--pairs", type=int, default=60_000, help="training images to make (default: 60000)")
     add("--seed", type=int, default=0, help="default: 0")
     add("--data", type=Path, metavar="DIR", help="read full MNIST from DIR/MNIST/raw")

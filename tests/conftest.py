@@ -29,7 +29,7 @@ def pytest_collection():
 
 @pytest.fixture(autouse=True, scope="module")
 def _set_aside_old_objects():
-    """Searches for live modules then skip what the compiler and the frameworks have cached."""
+    """Collections then skip what the compiler and the frameworks have cached."""
     gc.collect()
     gc.freeze()
 

@@ -15,7 +15,7 @@ from torchmoo._solve.minimize import History, MinimizeResult, minimize
 from torchmoo._solve.pareto_front import pareto_front
 from torchmoo._solve.plot import plot_front
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AccG",
@@ -39,7 +39,4 @@ __all__ = [
     "simplex_qp",
 ]
 
-_CLASSES = [kind for kind in map(globals().get, __all__) if isinstance(kind, type)]
-for _kind in _CLASSES:
-    _kind.__module__ = __name__  # so that pickles name only what is public
-_provide_old_modules(_CLASSES)
+_provide_old_modules([kind for kind in map(globals().get, __all__) if isinstance(kind, type)])

@@ -10,14 +10,17 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmoo._autodiff.losses import Task, Tasks, plain_name
+from torchmoo._autodiff.losses import ByTask, Task, Tasks, plain_name
 
 Normalize: TypeAlias = Literal["auto", "gradient", "loss"] | None
 Solver: TypeAlias = Literal["auto", "qpth"]
-Weighting: TypeAlias = Callable[[Tensor], Any]
+WeightingFunction: TypeAlias = Callable[[Tensor], Any]
 Preference: TypeAlias = Sequence[float] | Mapping[str, float] | Tensor | None
 GoalsLike: TypeAlias = Literal["all"] | Sequence[str] | Sequence[int] | None
 LimitsLike: TypeAlias = Sequence[float | None] | Mapping[str, float | None] | None
+
+# Far above real use. They turn a slip of the keyboard into an error, and not into a hang.
+_MOST_POINTS, _MOST_EFFORT, _MOST_BACKTRACKING = 100_000, 10_000, 0.999
 
 
 def _real(value: Any) -> float:
@@ -72,7 +75,10 @@ RANGES: dict[str, _Range] = {
     "max_momentum": _FRACTION,
     "restart": _FLAG,
     "max_iter": (lambda v: _count(v, 0), "a whole number, 0 or more"),
-    "points": (lambda v: _count(v, 1), "a whole number, 1 or more"),
+    "points": (
+        lambda v: _count(v, 1) and v <= _MOST_POINTS,
+        f"a whole number from 1 to {_MOST_POINTS:,}",
+    ),
     "measure_every": (lambda v: v is None or _count(v, 1), "None or a whole number, 1 or more"),
     "betas": (
         lambda v: (
@@ -85,8 +91,8 @@ RANGES: dict[str, _Range] = {
         'None, "auto" or a number of steps',
     ),
     "backtracking": (
-        lambda v: isinstance(v, bool) or 0 < _real(v) < 1,
-        "True, False or a shrinking factor between 0 and 1",
+        lambda v: isinstance(v, bool) or 0 < _real(v) <= _MOST_BACKTRACKING,
+        f"True, False or a shrinking factor above 0 and up to {_MOST_BACKTRACKING}",
     ),
     "normalize": (
         lambda v: v in (None, "auto", "gradient", "loss"),
@@ -104,7 +110,10 @@ RANGES: dict[str, _Range] = {
 
 
 # Apart, since a parameter group may have keys of the user's own by these names.
-SEARCH_RANGES = RANGES | {"effort": _POSITIVE, "seed": RANGES["max_iter"]}
+SEARCH_RANGES = RANGES | {
+    "effort": (lambda v: 0 < _real(v) <= _MOST_EFFORT, f"above 0 and at most {_MOST_EFFORT:,}"),
+    "seed": RANGES["max_iter"],
+}
 
 
 def check_ranges(options: Mapping[str, Any], ranges: Mapping[str, _Range] = RANGES) -> None:
@@ -131,6 +140,20 @@ def check_greedy(options: Mapping[str, Any]) -> None:
         raise ValueError(
             f"solver={options['solver']!r} has no effect: AccG w/o Q solves no QP unless "
             "switch is set."
+        )
+
+
+def check_weighting(weighting: object) -> None:
+    """TorchJD's aggregators take G. On G Gᵀ they would give wrong weights of the right shape."""
+    if weighting is not None and (not callable(weighting) or isinstance(weighting, type)):
+        raise TypeError(f"weighting must be callable on a Gram matrix, not {weighting!r}.")
+    kinds = {
+        kind.__name__ for kind in type(weighting).__mro__ if kind.__module__.startswith("torchjd")
+    }
+    if kinds & {"Aggregator", "_Composition"}:
+        raise TypeError(
+            f"weighting gets the Gram matrix, but TorchJD's {type(weighting).__name__} expects the "
+            "Jacobian. Pass its Gramian weighting, such as UPGradWeighting() for UPGrad()."
         )
 
 
@@ -167,6 +190,14 @@ def _plain_entry(entry: Any) -> Any:
     return entry.item() if is_one_number else plain(entry)
 
 
+def levels_by_task(limits: LimitsLike) -> ByTask:
+    """The limit of each task that has one."""
+    check_ranges({"limits": limits})
+    given = plain(limits)
+    entries = given.items() if isinstance(given, Mapping) else enumerate(given or ())
+    return {task: float(level) for task, level in entries if level is not None}
+
+
 def checked_goals(given: object) -> str | Tasks | None:
     """A plain copy, without repeats."""
     goals = list(given) if isinstance(given, KeysView) else given
@@ -184,10 +215,10 @@ def checked_goals(given: object) -> str | Tasks | None:
 
 def preference_by_task(
     preference: Preference, listed: Sequence[Task], wanted: Sequence[Task]
-) -> NDArray[np.float64] | None:
+) -> NDArray[np.float64]:
     """The preferences of the ``wanted`` among all tasks. One that a dict leaves out has 1."""
     if preference is None:
-        return None
+        return np.ones(len(wanted))
     named = isinstance(listed[0], str)
     if isinstance(preference, Mapping):
         by_task: dict[Any, Any] = dict(preference)
@@ -210,7 +241,7 @@ def relative_preference(preference: Preference, listed: Sequence[Task]) -> dict[
     """Each task's preference over the largest. It also answers for names that come later."""
     if preference is None or not listed:
         return defaultdict(lambda: 1.0)
-    known: Any = preference_by_task(preference, listed, listed)
+    known = preference_by_task(preference, listed, listed)
     if not (largest := float(max(known.max(), *_entries(preference)))):
         raise ValueError(f"preference must be above 0 for some task, not {preference!r}.")
     entries = preference.items() if isinstance(preference, Mapping) else enumerate(preference)

@@ -1,12 +1,10 @@
 """The networks and methods whose cost is measured."""
 
-from contextlib import nullcontext
 from functools import partial
 from itertools import pairwise
 
 import torch
 from torch import nn
-from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.nn.functional import cross_entropy
 
 import torchmoo
@@ -26,18 +24,16 @@ class Headed(nn.Module):
 
 
 class Encoder(nn.Module):
-    """Two layers of width 128. The fused attention kernel has no forward mode; plain has."""
+    """Two layers of width 128. The fused attention kernel has no forward mode."""
 
-    def __init__(self, plain_attention):
+    def __init__(self):
         super().__init__()
         self.embedding = nn.Embedding(1000, 128)
         layer = nn.TransformerEncoderLayer(128, 4, 256, dropout=0.0, batch_first=True)
         self.layers = nn.TransformerEncoder(layer, 2)
-        self.plain_attention = plain_attention
 
     def forward(self, tokens):
-        with sdpa_kernel(SDPBackend.MATH) if self.plain_attention else nullcontext():
-            return self.layers(self.embedding(tokens)).mean(1)
+        return self.layers(self.embedding(tokens)).mean(1)
 
 
 def mlp(tasks, width):
@@ -46,15 +42,14 @@ def mlp(tasks, width):
     return Headed(nn.Sequential(*layers), sizes[-1], tasks), torch.randn(128, 784)
 
 
-def transformer(tasks, plain_attention):
-    return Headed(Encoder(plain_attention), 128, tasks), torch.randint(1000, (32, 32))
+def transformer(tasks):
+    return Headed(Encoder(), 128, tasks), torch.randint(1000, (32, 32))
 
 
 NETWORKS = {
     "LeNet": lambda tasks: (LeNet(tasks), torch.randn(256, 1, 28, 28)),
     "MLP 2M": partial(mlp, width=1000),
-    "Transformer": partial(transformer, plain_attention=False),
-    "Transformer, plain attention": partial(transformer, plain_attention=True),
+    "Transformer": transformer,
     "MLP 20M": partial(mlp, width=3700),
 }
 
@@ -74,10 +69,10 @@ METHODS = {
 }
 
 
-def make_step(network, tasks, method):
+def make_step(network, tasks, method, device="cpu"):
     """A function that takes one training step on a fixed batch."""
     torch.manual_seed(0)
-    model, x = NETWORKS[network](tasks)
-    labels = torch.randint(10, (tasks, len(x)))
+    model, x = (part.to(device) for part in NETWORKS[network](tasks))
+    labels = torch.randint(10, (tasks, len(x))).to(device)
     _, step = METHODS[method](model, lambda outputs, y: list(map(cross_entropy, outputs, y)), 1e-5)
     return partial(step, x, labels)

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 from itertools import accumulate
 from pathlib import Path
 
+import torch
 from torch.profiler import ProfilerActivity, profile
 
 
@@ -18,6 +19,20 @@ def parser(description: str, writes: bool = True) -> argparse.ArgumentParser:
     if writes:
         options.add_argument("--out", type=Path, default=Path("results"), help="default: results")
     return options
+
+
+def timing_parser(description: str) -> argparse.ArgumentParser:
+    options = parser(description)
+    options.add_argument("--device", type=available, default="cpu", help="default: cpu")
+    return options
+
+
+def available(name: str) -> str:
+    try:
+        torch.zeros(1, device=name)
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise argparse.ArgumentTypeError(f"{name} cannot be used here: {error}") from None
+    return name
 
 
 class Results:
@@ -38,14 +53,22 @@ class Results:
         return json.loads(path.read_text())
 
 
-def time_in_turn(jobs: dict[str, Callable[[], object]], rounds: int) -> dict[str, list[float]]:
+def time_in_turn(
+    jobs: dict[str, Callable[[], object]], rounds: int, device: str = "cpu"
+) -> dict[str, list[float]]:
     """Seconds for each job in each round. Taking turns spreads the machine's noise evenly."""
+
+    def now() -> float:
+        if torch.device(device).type != "cpu":  # an accelerator works through its queue later
+            torch.accelerator.synchronize(device)
+        return time.perf_counter()
+
     seconds = {name: [] for name in jobs}
     for _ in range(rounds):
         for name, job in jobs.items():
-            start = time.perf_counter()
+            start = now()
             job()
-            seconds[name].append(time.perf_counter() - start)
+            seconds[name].append(now() - start)
     return seconds
 
 

@@ -12,10 +12,10 @@ from scipy.special import logsumexp, softmax
 import torchmoo
 from examples.benchmarks.reporting import (
     median_ratio,
-    parser,
     peak_megabytes,
     print_table,
     time_in_turn,
+    timing_parser,
 )
 from examples.problems import gradients
 from torchmoo import problems
@@ -39,7 +39,7 @@ def plain_qpth(Q, p):
     """qpth as its users call it, with its defaults."""
     from qpth.qp import QPFunction
 
-    ones = torch.ones(1, p.shape[-1], dtype=p.dtype)
+    ones = torch.ones(1, p.shape[-1], dtype=p.dtype, device=p.device)
     return QPFunction(verbose=-1)(Q, p, -ones[0].diag(), 0 * ones[0], ones, ones[:, 0])
 
 
@@ -48,15 +48,15 @@ def forward_and_backward(solve, cases):
         torch.autograd.grad(solve(Q, p), (Q, p), incoming)
 
 
-def qp_cases(batch, tasks):
+def qp_cases(batch, tasks, device="cpu"):
     """Random gradients and momenta. Small batches are drawn several times, to outlast the clock."""
     for _ in range(10 if batch <= 100 else 1):
         G, u = torch.randn(batch, tasks, 60).double(), torch.randn(batch, 60, 1).double()
-        Q, p = (G @ G.mT).requires_grad_(), (-G @ u)[..., 0].requires_grad_()
+        Q, p = (part.to(device).requires_grad_() for part in (G @ G.mT, (-G @ u)[..., 0]))
         yield Q, p, torch.randn_like(p)
 
 
-def qp_table(rounds, out, batches=(1, 100, 10_000)):
+def qp_table(rounds, out, device, batches=(1, 100, 10_000)):
     solvers = {
         "auto": torchmoo.simplex_qp,
         "qpth": partial(torchmoo.simplex_qp, solver="qpth"),
@@ -64,9 +64,9 @@ def qp_table(rounds, out, batches=(1, 100, 10_000)):
     }
     rows = []
     for batch, tasks in product(batches, (3, 10, 50)):
-        cases = list(qp_cases(batch, tasks))
+        cases = list(qp_cases(batch, tasks, device))
         jobs = {name: partial(forward_and_backward, f, cases) for name, f in solvers.items()}
-        seconds = time_in_turn(jobs, rounds if batch * tasks < 1e5 else min(rounds, 3))
+        seconds = time_in_turn(jobs, rounds if batch * tasks < 1e5 else min(rounds, 3), device)
         times = [f"{1e3 * statistics.median(seconds[name]) / len(cases):,.2f}" for name in jobs]
         ratio = median_ratio(seconds["plain"], seconds["auto"])
         rows.append([f"{batch:,}", tasks, *times, f"{ratio:.0f}"])
@@ -100,14 +100,15 @@ def qpth_table(out, seeds=10):
 
 def sparsemax_by_sorting(scores):
     ordered = scores.sort(descending=True).values
-    levels = (ordered.cumsum(-1) - 1) / torch.arange(1, scores.shape[-1] + 1)
+    levels = (ordered.cumsum(-1) - 1) / torch.ones_like(ordered[0]).cumsum(0)
     return (scores - levels.amax(-1, keepdim=True)).relu()
 
 
-def sparsemax_table(rounds, shapes=((512, 256), (4096, 1000))):
+def sparsemax_table(rounds, device, shapes=((512, 256), (4096, 1000))):
     rows = []
     for shape in shapes:
-        scores, identity = torch.randn(shape, requires_grad=True), torch.eye(shape[1])
+        scores = torch.randn(shape).to(device).requires_grad_()
+        identity = torch.eye(shape[1]).to(device)
         layers = {
             "ours": lambda z, Q=identity: torchmoo.simplex_qp(Q, -z),
             "sorting": sparsemax_by_sorting,
@@ -116,7 +117,7 @@ def sparsemax_table(rounds, shapes=((512, 256), (4096, 1000))):
             name: lambda layer=layer, z=scores: torch.autograd.grad(layer(z).square().sum(), z)
             for name, layer in layers.items()
         }
-        seconds = time_in_turn(jobs, rounds)
+        seconds = time_in_turn(jobs, rounds, device)
         ratio = median_ratio(seconds["ours"], seconds["sorting"])
         rows.append([*shape, f"{1e3 * statistics.median(seconds['ours']):.0f}", f"{ratio:.1f}"])
     print_table(["Rows", "Scores", "Ours, ms", "Over sorting"], rows)
@@ -214,17 +215,21 @@ def options_table(out, tol=1e-4, limit=5000):
 
 def main(argv=None):
     tables = ("qp", "qpth", "sparsemax", "zfista", "scaling", "options")
-    options = parser(__doc__)
-    options.add_argument("--tables", nargs="+", choices=tables, default=tables)
+    options = timing_parser(__doc__)
+    options.add_argument("--tables", nargs="+", choices=tables, help="default: all for the device")
     options.add_argument("--rounds", type=int, default=7)
     args = options.parse_args(argv)
+    offered = tables if args.device == "cpu" else ("qp", "sparsemax")
+    if refused := set(args.tables or ()) - set(offered):
+        options.error(f"{sorted(refused)} run on the CPU alone")
+    args.tables = args.tables or offered
     torch.manual_seed(0)
     if "qp" in args.tables:
-        qp_table(args.rounds, args.out)
+        qp_table(args.rounds, args.out, args.device)
     if "qpth" in args.tables:
         qpth_table(args.out)
     if "sparsemax" in args.tables:
-        sparsemax_table(args.rounds)
+        sparsemax_table(args.rounds, args.device)
     if "zfista" in args.tables:
         zfista_table(args.rounds)
     if "scaling" in args.tables:

@@ -15,8 +15,7 @@ def peak(network, tasks, method):
 
 def main(argv=None):
     options = parser(__doc__)
-    defaults = [name for name in NETWORKS if "plain" not in name]
-    options.add_argument("--networks", nargs="+", choices=NETWORKS, default=defaults)
+    options.add_argument("--networks", nargs="+", choices=NETWORKS, default=list(NETWORKS))
     options.add_argument("--tasks", nargs="+", type=int, default=[2, 10, 40])
     args = options.parse_args(argv)
     results = Results(args.out / "step_memory")

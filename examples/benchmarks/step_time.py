@@ -1,9 +1,11 @@
 """The time of a step against the number of tasks, as a multiple of a summed-loss step."""
 
 import statistics
+from contextlib import nullcontext
 from functools import partial
 from itertools import islice
 
+import torch
 from matplotlib.figure import Figure
 
 import torchmoo
@@ -12,9 +14,9 @@ from examples.benchmarks.networks import METHODS, NETWORKS, TORCHJD, make_step
 from examples.benchmarks.reporting import (
     Results,
     median_ratio,
-    parser,
     print_table,
     time_in_turn,
+    timing_parser,
 )
 from examples.benchmarks.rivals import by_backward, steps_of, summed
 
@@ -22,17 +24,17 @@ COLUMNS = ("TorchJD MGDA", "AccG", "AccGNoQ", "AccG, tracked", "AdamAccG, tracke
 BLOCK = 4  # tracked weights measure a gradient norm in every fourth step
 
 
-def measure(network, tasks, rounds):
-    steps = {method: make_step(network, tasks, method) for method in METHODS}
+def measure(network, tasks, rounds, device):
+    steps = {method: make_step(network, tasks, method, device) for method in METHODS}
     time_in_turn(steps, 2)  # the first steps check the fast routes
-    trial = time_in_turn({name: steps[name] for name in TORCHJD}, 3)
+    trial = time_in_turn({name: steps[name] for name in TORCHJD}, 3, device)
     fastest = min(TORCHJD, key=lambda name: statistics.median(trial[name]))
     steps["TorchJD MGDA"] = steps[fastest]
     blocks = {
         name: lambda step=steps[name]: [step() for _ in range(BLOCK)]
         for name in ("SGD", *COLUMNS[2:], "Adam", *COLUMNS[:2])
     }
-    seconds = time_in_turn(blocks, rounds)
+    seconds = time_in_turn(blocks, rounds, device)
     result = {
         name: median_ratio(seconds[name], seconds["Adam" if "Adam" in name else "SGD"])
         for name in COLUMNS
@@ -41,14 +43,16 @@ def measure(network, tasks, rounds):
     return {**result, "SGD ms": 1e3 * statistics.median(seconds["SGD"]) / BLOCK, "fastest": fastest}
 
 
-def small_network(rounds):
+def small_network(rounds, device):
     """On the Helmholtz network the optimizer's fixed cost shows: an exact step over Adam's."""
     blocks = {}
     exact = by_backward(partial(torchmoo.AdamAccG, normalize="gradient"))
     for name, method in (("Adam", summed()), ("AdamAccG", exact)):
-        steps = steps_of(Helmholtz(), method, 1e-3)
+        (workload := Helmholtz()).model.to(device)
+        steps = steps_of(workload, method, 1e-3)
         blocks[name] = lambda steps=steps: list(islice(steps, 20))
-    seconds = time_in_turn(blocks, rounds)
+    with nullcontext() if device == "cpu" else torch.device(device):  # it draws its own points
+        seconds = time_in_turn(blocks, rounds, device)
     ratio, plain = (
         median_ratio(seconds["AdamAccG"], seconds["Adam"]),
         statistics.median(seconds["Adam"]),
@@ -57,8 +61,8 @@ def small_network(rounds):
 
 
 def main(argv=None):
-    options = parser(__doc__)
-    options.add_argument("--networks", nargs="+", choices=NETWORKS, default=list(NETWORKS)[:4])
+    options = timing_parser(__doc__)
+    options.add_argument("--networks", nargs="+", choices=NETWORKS, default=list(NETWORKS)[:3])
     options.add_argument("--tasks", nargs="+", type=int, default=[2, 10, 40])
     options.add_argument("--rounds", type=int, default=7)
     args = options.parse_args(argv)
@@ -67,7 +71,7 @@ def main(argv=None):
     panels = figure.subplots(1, len(args.networks), sharey=True, squeeze=False)[0]
     rows = []
     for ax, network in zip(panels, args.networks, strict=True):
-        get = partial(results.get, measure, network=network)
+        get = partial(results.get, measure, network=network, device=args.device)
         cases = [get(tasks=tasks, rounds=args.rounds) for tasks in args.tasks]
         for tasks, case in zip(args.tasks, cases, strict=True):
             ratios = [f"{case[name]:.1f}" for name in COLUMNS]
@@ -85,7 +89,7 @@ def main(argv=None):
     figure.savefig(args.out / "step_time.png", dpi=95)
     header = ["Network", "Tasks", "SGD, ms", *COLUMNS, "AccG over TorchJD"]
     print_table(header, rows, args.out / "step_time.csv")
-    print("\nHelmholtz:", results.get(small_network, rounds=10 * args.rounds))
+    print("\nHelmholtz:", results.get(small_network, rounds=10 * args.rounds, device=args.device))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,8 @@
 """What torchmoo assumes of torch's private parts. A failure here means that torch has changed."""
 
 import ast
+import subprocess
+import sys
 import threading
 
 import pytest
@@ -12,6 +14,7 @@ from torch.distributed.fsdp import fully_shard
 from torch.nn.modules._functions import SyncBatchNorm
 from torch.utils.checkpoint import checkpoint
 
+import torchmoo
 from tests.paths import ROOT
 from torchmoo._autodiff import internals
 
@@ -28,13 +31,48 @@ def test_no_other_file_uses_private_names_of_a_library():
     assert [name for name in used if name.startswith("_") and not name.endswith("__")] == []
 
 
+@pytest.mark.parametrize("name", internals._NAMES)
+def test_every_private_name_is_there(name):
+    assert callable(getattr(internals, name))
+
+
+def test_a_private_name_that_is_gone_breaks_one_feature_with_a_clear_message():
+    script = """
+import torch
+x = torch.ones(2, requires_grad=True)
+torch.optim.SGD([x])  # torch's own lazy imports need the names
+del torch._C._current_graph_task_id, torch._foreach_addcmul_, torch._disable_dynamo
+import torchmoo
+torchmoo.AccG([x], 0.1).step(lambda: [x[0] ** 2, x[1] ** 2])
+assert x.sum() < 2
+try:
+    torchmoo.AdamAccG([x]).step(lambda: [x[0] ** 2, x[1] ** 2])
+except NotImplementedError as error:
+    print(error)
+"""
+    printed = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert "torch._foreach_addcmul_ is missing" in printed
+    assert "Upgrade torchmoo" in printed
+
+
+def test_a_private_attribute_that_is_gone_is_explained(monkeypatch):
+    x, scaler = torch.ones(2, requires_grad=True), torch.amp.GradScaler("cpu")
+    optimizer = torchmoo.AccG([x], 0.1)
+    optimizer.backward(x.square(), scaler=scaler)
+    monkeypatch.delattr(scaler, "_per_optimizer_states")
+    with pytest.raises(AttributeError, match="private part of torch"):
+        optimizer.step()
+
+
 def test_the_names_and_saved_tensors_of_nodes():
     x = torch.ones(2, requires_grad=True)
     y = x.exp()
     assert type(y.grad_fn.next_functions[0][0]) is internals.Leaf
     assert torch.stack([x, x]).grad_fn.name() == internals.STACK
-    assert internals.dtypes_of(x.half().grad_fn) == [torch.float16]
-    internals.free_saved_tensors(y.grad_fn)
+    assert [(g.dtype, g.shape) for g in internals.gradients_into(x.half().grad_fn)] == [
+        (torch.float16, [2])
+    ]
+    internals.free(internals.saved_tensors([y.grad_fn]))
     with pytest.raises(RuntimeError, match="second time"):
         y.sum().backward()
     with pytest.raises(RuntimeError, match="use_reentrant=False"):
@@ -108,10 +146,10 @@ def one_rank():
 def test_the_parts_of_ddp(one_rank):
     model = nn.parallel.DistributedDataParallel(nn.BatchNorm1d(2), static_graph=True)
     before = internals.collectives_so_far(None)
-    internals.join_buffer_broadcast(list(model.parameters()))
+    internals.join_buffer_broadcast(model)
     assert internals.collectives_so_far(None) > before
     output = model(torch.randn(3, 2))
-    assert type(output.grad_fn) is internals.DDPSink
+    assert type(output.grad_fn).__name__ == internals.DDP_SINK
     before = internals.collectives_so_far(None)
     with internals.reducers_asleep([output.grad_fn]):
         torch.autograd.grad(output.sum(), list(model.parameters()), retain_graph=True)

@@ -13,8 +13,8 @@ from torch import nn
 import torchmoo
 from tests.balance.loops import Loop, both, loop, twins, uneven
 from tests.optim.toys import Net, assert_same, flat, flat_grad, jacobian
+from torchmoo._balance.saving import balancer_text, read_balancer
 from torchmoo._balance.state import BalanceState
-from torchmoo._checkpoint.current import balancer_text, read_balancer
 
 pytestmark = pytest.mark.filterwarnings("error:torchmoo")
 

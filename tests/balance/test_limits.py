@@ -15,8 +15,8 @@ import torchmoo
 from tests.balance.loops import Loop, both, loop, quiet, twins, uneven
 from tests.optim.toys import Net, assert_same, flat, saved_and_loaded
 from torchmoo._balance.limits import OptimizerTraits
+from torchmoo._balance.saving import balancer_text, read_balancer
 from torchmoo._balance.state import BalanceState
-from torchmoo._checkpoint.current import balancer_text, read_balancer
 
 pytestmark = [pytest.mark.filterwarnings("error:torchmoo"), quiet]
 TARGET = torch.tensor([1.2, 1.6, 0.0], dtype=torch.float64)  # at a distance of 2

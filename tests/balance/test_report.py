@@ -141,11 +141,6 @@ def test_the_history_is_bounded_and_spans_the_run():
     assert (100 < len(steps) <= 256, steps[0], steps[-1] > 6900) == (True, 1, True)
 
 
-def test_a_report_needs_the_rule():
-    with pytest.raises(ValueError, match='normalize="auto"'):
-        loop("AdamAccG", Net(), normalize="gradient").optimizer.report()
-
-
 @both
 def test_a_warning_has_our_class_and_points_at_the_users_line(kind):
     run = loop(kind, Net(), preference={"typo": 2})

@@ -5,6 +5,7 @@ Formats 1 and 2 were saved after 12 steps and went on to 40. Formats 3 and 4, by
 """
 
 import copy
+import inspect
 import pickle
 import pickletools
 
@@ -96,9 +97,7 @@ def test_format_3_keeps_its_means_and_moves_gradually_to_goals_that_are_given(ca
     model = restored(case, "pickle").model
     run = loop(case["name"], model, goals="all")
     run.optimizer.load_state_dict(copy.deepcopy(case["state_dict"]))
-    stats = run.balancer.stats() or run.optimizer._run.loss_weighting.stats(
-        run.balancer.preference, None
-    )
+    stats = run.balancer.stats() or run.optimizer._run.goals.stats(run.balancer.preference)
     assert stats == pytest.approx({key: case["stats"][key] for key in stats})
     history = [[value for key, value in stats.items() if key.startswith("coefficient/")][:2]]
     for step in range(200, 220):
@@ -132,7 +131,7 @@ def test_format_4_loads_whole_and_goes_on(case, source):
 
 
 @pytest.mark.parametrize("name", [*OPTIMIZERS, "Balancer"])
-def test_a_new_pickle_names_nothing_private(name):
+def test_a_new_pickle_names_no_class_but_its_own(name):
     model = Net()
     if name == "Balancer":
         saved = torchmoo.Balancer(torch.optim.SGD(model.parameters()))
@@ -140,7 +139,32 @@ def test_a_new_pickle_names_nothing_private(name):
         train(model, saved := OPTIMIZERS[name](model.parameters()), 3)
     codes = pickletools.genops(pickle.dumps(saved, protocol=2))
     names = [argument for code, argument, _ in codes if code.name == "GLOBAL"]
-    assert [n for n in names if "torchmoo" in n] == [f"torchmoo {type(saved).__name__}"]
+    assert [n for n in names if "torchmoo" in n] == [
+        f"{type(saved).__module__} {type(saved).__name__}"
+    ]
+
+
+# Where pickles find the public classes. If one moves, legacy.py must provide the old module.
+HOMES = {
+    "_optim.accg": "AccG AccGNoQ",
+    "_optim.adam_accg": "AdamAccG",
+    "_optim.base": "MultiTaskOptimizer",
+    "_optim.baselines": "InertialG SteepestDescent",
+    "_balance.balancer": "Balancer",
+    "_balance.report": "Report",
+    "_errors": "NotFiniteError TorchmooWarning",
+    "_solve.front": "Front",
+    "_solve.minimize": "History MinimizeResult",
+}
+
+
+@pytest.mark.parametrize("name", [n for n in torchmoo.__all__ if n[0].isupper()])
+def test_a_public_class_shows_its_source_and_is_found_where_pickles_look(name):
+    kind = getattr(torchmoo, name)
+    assert f"class {name}" in inspect.getsource(kind)
+    (home,) = (module for module, names in HOMES.items() if name in names.split())
+    for module in ("torchmoo", f"torchmoo.{home}"):
+        assert pickle.loads(f"c{module}\n{name}\n.".encode()) is kind
 
 
 @pytest.mark.parametrize(

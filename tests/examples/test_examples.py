@@ -81,31 +81,27 @@ def test_accg_learns_both_digits(tmp_path, capsys):
     assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_the_demo_shows_what_unequal_units_do_to_a_sum(tmp_path, capsys, monkeypatch):
-    compared = {key: multimnist.COMPARED[key] for key in ("accg-noq", "adam-accg", "sum-adam")}
-    monkeypatch.setattr(multimnist, "COMPARED", compared)  # the next test has them all, briefly
-    multimnist.main(["--epochs", "2", "--pairs", "24000", "--figure", str(tmp_path / "demo.png")])
+def test_the_demo_shows_the_papers_methods_and_then_what_wrong_units_do(tmp_path, capsys):
+    multimnist.main(["--epochs", "1", "--pairs", "36000", "--figure", str(tmp_path / "demo.png")])
     printed, bars = capsys.readouterr()
     assert not bars  # this is no terminal
-    rows = re.findall(r"^(\S.*?)((?: +[\d.]+%){4})$", printed, re.MULTILINE)
-    table = {name: [float(score) for score in row.replace("%", "").split()] for name, row in rows}
-    assert set(multimnist.COMPARED.values()) - table.keys() <= {"AccGNoQ"}  # it may diverge
-    assert min(map(float, re.search(r"^AccGNoQ.* (\S+)% +(\S+)%$", printed, re.M).groups())) > 70
-    assert table["AdamAccG"][0] == pytest.approx(table["AdamAccG"][2], abs=3)
-    assert table["AdamAccG"][0] > table["Adam on the sum"][0] + 10
+    rows = re.findall(r"^(\S.*?) +([\d.]+)% +([\d.]+)%$", printed, re.MULTILINE)
+    names = [*multimnist.BALANCED.values(), *multimnist.WRONG_UNITS.values()]
+    assert [name for name, *_ in rows] == names
+    *learnt, summed = (min(map(float, scores)) for _, *scores in rows)
+    assert min(learnt) > max(75, summed + 10)
     assert (tmp_path / "demo.png").exists()
 
 
 def test_the_demo_goes_on_after_a_run_that_diverges(tmp_path, capsys):
-    options = f"--scale 1e30 --epochs 1 --pairs 1000 --figure {tmp_path}/demo.png"
+    options = f"--scale 1e39 --epochs 1 --pairs 1000 --figure {tmp_path}/demo.png"
     multimnist.main(options.split())
     printed = capsys.readouterr().out
-    assert re.search(r"^AccGNoQ +diverges +[\d.]+% +[\d.]+%$", printed, re.MULTILINE)
-    for name in multimnist.COMPARED.values():
-        assert re.search(rf"^{name} .* [\d.]+% +[\d.]+%$", printed, re.MULTILINE)
+    assert re.search(r"^AccG, normalize.* diverges$", printed, re.MULTILINE)
+    assert len(re.findall(r"^Adam on the sum .*%$", printed, re.MULTILINE)) == 2
 
 
-def test_the_demo_shows_a_trade_off_that_is_kept(capsys):
+def test_the_autoencoder_keeps_its_trade_off(capsys):
     vae.main(["--steps", "300"])
     rows = re.findall(r"^(\S.*?)((?: +[\d.]+){3})$", capsys.readouterr().out, re.MULTILINE)
     plain, *ours, free = (float(row.split()[-1]) for _, row in rows)

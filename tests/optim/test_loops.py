@@ -3,6 +3,7 @@
 import copy
 import gc
 import weakref
+from unittest import mock
 
 import pytest
 import torch
@@ -301,3 +302,42 @@ def test_memory_stays_flat_over_1000_steps(make):
         assert live_tensors() == early
     finally:
         gc.enable()
+
+
+@each()
+@pytest.mark.parametrize("way", ["backward", "combine"])
+def test_a_group_whose_rate_is_zero_stands_still_and_goes_on_without_its_old_momentum(make, way):
+    model = Net()
+    optimizer = make([{"params": part.parameters()} for part in (model.trunk, model.heads)])
+    train(model, optimizer, 10, way=way)
+    lr, optimizer.param_groups[0]["lr"] = optimizer.param_groups[0]["lr"], 0.0
+    trunk, heads = flat(model.trunk), flat(model.heads)
+    train(model, optimizer, range(10, 15), way=way)
+    with optimizer.iterate():
+        assert torch.equal(flat(model.trunk), trunk)
+    assert not torch.equal(flat(model.heads), heads)
+    optimizer.param_groups[0]["lr"] = lr
+    assert not torch.equal(flat(train(model, optimizer, 2, way=way).trunk), trunk)
+
+
+@each("accg", "accg_noq", "adam")
+def test_iterate_leaves_alone_the_parameters_that_were_clamped_and_says_so_once(make):
+    bounded, free = (torch.ones(2, requires_grad=True) for _ in range(2))
+    optimizer = make([bounded, free], lr=0.1)
+    for _ in range(20):
+        optimizer.step(lambda: (bounded + 9).square() + (free - 99).square())
+        with torch.no_grad():
+            bounded.clamp_(min=0)
+    held = free.detach().clone()
+    with pytest.warns(torchmoo.TorchmooWarning, match="changed after the last step") as said:  # noqa: PT031
+        for _ in range(2):
+            with optimizer.iterate():
+                assert (bounded.tolist(), torch.equal(free, held)) == ([0, 0], False)
+    assert len(said) == 1
+
+
+def test_each_new_group_is_checked_a_few_times_however_many_there_are():
+    groups = [{"params": [torch.zeros(1, requires_grad=True)]} for _ in range(100)]
+    with mock.patch.object(torchmoo.AccG, "_check_options") as check:
+        torchmoo.AccG(groups, lr=0.1)
+    assert 100 <= check.call_count <= 300

@@ -160,6 +160,7 @@ def test_gradients_that_are_not_ready_are_not_applied(make):
         (torchmoo.AccG, {"restart": "yes"}),
         (torchmoo.AccG, {"weight_decay": -0.1}),
         (torchmoo.AccG, {"backtracking": 1.0}),
+        (torchmoo.AccG, {"backtracking": 0.999999}),
         (torchmoo.AccG, {"normalize": "norm"}),
         (torchmoo.AccG, {"preference": [1, 0]}),
         (torchmoo.AccG, {"preference": 2}),

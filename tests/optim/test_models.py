@@ -82,7 +82,7 @@ TRUNKS = {
             block(),
             nn.TransformerEncoderLayer(6, 2, 8, dropout=0.0),
         ),
-        "loop",
+        "forward_mode",  # with plain attention in place of the fused kernel
     ),
     "checkpoint": (
         lambda: Apply(lambda x, inner: checkpoint(inner, x, use_reentrant=False), block()),
@@ -174,7 +174,7 @@ def test_a_model_that_is_handled_in_pieces_takes_the_same_steps(kind, options, m
     (model, optimizer), (twin, other) = twins(kind, Net(3), lr=0.5, weight_decay=0.1, **options)
     train(twin, other, 10, closure=True)
     monkeypatch.setattr("torchmoo._autodiff.stored._LARGE", 6)
-    monkeypatch.setattr("torchmoo._optim.parts._PART", 7)
+    monkeypatch.setattr("torchmoo._optim.update._PART", 7)
     assert_same(train(model, optimizer, 10, closure=True), twin, 1e-9)
 
 

@@ -55,7 +55,7 @@ def test_qpth_gives_the_same_iterates(method, monkeypatch):
     problem, options = oracle.Example1(), {"switch": 0} if method == "accg_noq" else {}
     actual, _ = path(PAPER[method], problem, 10, 0.05, solver="qpth", **options)
     np.testing.assert_allclose(actual, oracle.iterates(problem, method, 10, 0.05, **options), 1e-6)
-    assert len(calls) == 10
+    assert sum(options["maxIter"] > 1 for options in calls) == 10  # the others only refine
 
 
 def test_with_one_task_accg_is_nesterovs_method():

@@ -1,9 +1,11 @@
 """What else torch lets a loop do: other gradients, hooks, threads, devices and loaders."""
 
 import copy
+import gc
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
+from functools import partial
 
 import pytest
 import torch
@@ -244,12 +246,15 @@ def test_torch_distributed_checkpoint_resumes_bit_for_bit(make, helpers, tmp_pat
 
 
 @pytest.mark.filterwarnings("ignore:Using `torch.compile")
-def test_replays_leave_buffers_as_one_call_would_also_compiled_and_expanded():
+@pytest.mark.parametrize("backend", ["eager", "aot_eager"])
+@pytest.mark.parametrize("make", [partial(torchmoo.AccG, backtracking=True), torchmoo.AccGNoQ])
+def test_replays_leave_buffers_as_one_call_would_also_compiled_and_expanded(make, backend):
     torch.compiler.reset()
     model = Net(trunk=nn.Sequential(nn.Linear(4, 6), nn.BatchNorm1d(6, affine=False)))
     model.register_buffer("grid", torch.arange(4.0).expand(3, -1))
-    optimizer, (x, y) = torchmoo.AccG(model.parameters(), lr=5.0, backtracking=True), batch(0, 2)
-    closure = torch.compile(lambda: errors(model, x, y), backend="aot_eager")
+    optimizer, (x, y) = make(model.parameters(), lr=5.0), batch(0, 2)
+    closure = torch.compile(lambda: errors(model, x, y), backend=backend)
+    gc.freeze()  # as large jobs do, which hides the model from the collector
     for _ in range(3):
         optimizer.step(closure)
     torch.compiler.reset()

@@ -128,6 +128,11 @@ def test_what_it_cannot_go_with_is_refused(make):
     params = list(Net().parameters())
     with pytest.raises(TypeError, match="callable"):
         make(params, weighting="upgrad")
+    with pytest.raises(TypeError, match="callable"):
+        make(params, weighting=aggregation.UPGradWeighting)
+    for on_the_jacobian in (aggregation.UPGrad(), aggregation.Mean(), aggregation.MGDA().weighting):
+        with pytest.raises(TypeError, match=r"expects the Jacobian.*UPGradWeighting"):
+            make(params, weighting=on_the_jacobian)
     for solver in ("qpth", "tracked"):
         with pytest.raises(ValueError, match="no effect"):
             make(params, weighting=torch.diagonal, solver=solver)

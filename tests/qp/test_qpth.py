@@ -35,7 +35,7 @@ def spoil(monkeypatch, change, calls=range(99)):
 def test_ordinary_problems_need_no_other_solver(tasks, monkeypatch):
     Q, p = problems(200, tasks)
     expected = simplex_qp(Q, p)
-    for name in ("exact.solve_exact", "with_qpth.solve_exact", "simplex._exactly"):
+    for name in ("exact.solve_exact", "with_qpth.solve_exact", "solvers._exactly"):
         monkeypatch.setattr(f"torchmoo._qp.{name}", None)
     seen = spoil(monkeypatch, None, calls=())
     actual = simplex_qp(Q, p, "qpth")
@@ -79,3 +79,12 @@ def test_minimize_tells_of_misses(monkeypatch):
     problem = torchmoo.problems.example1()
     with pytest.warns(torchmoo.TorchmooWarning, match="exact solver"):
         torchmoo.minimize(problem, problem.starts(2), lr=0.05, max_iter=2, solver="qpth")
+
+
+def test_an_optimizer_tells_of_misses_once(monkeypatch):
+    spoil(monkeypatch, torch.zeros_like)
+    x, G = torch.zeros(5, requires_grad=True), torch.randn(3, 5)
+    optimizer = torchmoo.AccG([x], 0.1, solver="qpth")
+    with pytest.warns(torchmoo.TorchmooWarning, match="exact solver") as said:
+        [optimizer.step(lambda: G @ x + 9) for _ in range(4)]
+    assert len(said) == 1

@@ -175,3 +175,9 @@ def test_dropping_many_points_at_once_is_as_good_as_one_by_one(objectives):
     actual = values[best_subset(values, 100)]
     assert len(actual) == 100
     assert metrics.hypervolume(actual, reference) > 0.9999 * metrics.hypervolume(kept, reference)
+
+
+@pytest.mark.parametrize(("name", "value"), [("points", 10**9), ("effort", 1e9)])
+def test_an_absurd_amount_of_work_is_refused_before_any(name, value):
+    with pytest.raises(ValueError, match=f"{name} must be .* 10+,000"):
+        pareto_front(None, [0.0], **{name: value})

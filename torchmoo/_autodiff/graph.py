@@ -1,7 +1,8 @@
 """The autograd graph behind one call's losses: who reaches what, and backward passes."""
 
+import math
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import TypeAlias
@@ -12,13 +13,18 @@ from torch.autograd.function import BackwardCFunction
 
 from torchmoo._autodiff import internals
 from torchmoo._autodiff.internals import Node
-from torchmoo._autodiff.losses import Losses, Task
+from torchmoo._autodiff.losses import ByTask, Losses, Task
 from torchmoo._autodiff.replay import buffers_restored
 from torchmoo._autodiff.space import ShardedSpace, Space
-from torchmoo._autodiff.vectors import Vectors, norm, widened
+from torchmoo._autodiff.vectors import Vectors, norm, to_device, widened, working_dtype
 
 # For each parameter that is used, the tasks that depend on it.
 Reach: TypeAlias = dict[int, frozenset[Task]]
+
+# A batched pass holds a copy of every gradient in the graph for each task. It gains where launching
+# an operation costs more than its arithmetic: on a CPU, that ends near this many numbers a task.
+_LARGEST_BATCHED_ON_CPU = 1 << 18
+_MOST_BATCHED = 1 << 25  # numbers for all the tasks together, which bounds the memory at 128 MB
 
 
 def join_reach(reaches: Iterable[Reach]) -> Reach:
@@ -36,37 +42,39 @@ class TaskGraph:
     """
 
     def __init__(self, losses: Losses, space: Space, *, keep: bool, loss_scale: float) -> None:
-        self.losses = losses
-        self.tasks = tuple(losses.scalars)
-        self.space = space
-        self._keep = keep
-        self._loss_scale = loss_scale
-        self._leaves = space.leaves
-        self._roots = losses.roots()
-        self._nodes = _tasks_by_node([root.node for root in self._roots.values()])
-        # A set of tasks is an integer, with a bit for each.
-        self._bit = {task: 1 << position for position, task in enumerate(self.tasks)}
+        self.losses, self.tasks, self.space = losses, tuple(losses.scalars), space
+        self._keep, self._loss_scale, self._leaves = keep, loss_scale, space.leaves
+        self._outputs, self._roots = losses.roots()
+        self._is_vector = len(self._outputs) == 1 and self._outputs[0].ndim == 1
+        self._versions = list(map(internals.version, self._outputs))
+        self._finest = max(self._outputs, key=Tensor.element_size, default=space.params[0])
+        self._positions = {task: position for position, task in enumerate(self.tasks)}
+        # A set of tasks is an integer, with a bit for each position.
+        self._nodes = _tasks_by_node([root.node for root in self._roots])
+        self._inner: dict[Node, int] = {}  # without the leaves
         self._freed = 0  # the tasks whose pass has freed their nodes
-
+        self._custom: list[Node] = []
+        self._saved: list[object] | None = None  # tensors that a batched pass has left to be freed
         self.accumulators: dict[int, Node] = {}  # through these autograd adds to `.grad`
         self.outsiders: list[Tensor] = []  # trainable parameters that the optimizer lacks
-        nodes, leaf_type = self._nodes, internals.Leaf
-        self._sharing = {bits for node, bits in nodes.items() if type(node) is not leaf_type}
-        self._custom: list[Node] = [node for node in nodes if isinstance(node, BackwardCFunction)]
-        for node in self._custom:
-            internals.prepare_for_repeated_passes(node)
-        self._unproven = {type(node) for node in self._custom}  # may overwrite what they saved
-        position = {id(leaf): index for index, leaf in self._leaves.items()}
-        for node in [node for node in nodes if type(node) is leaf_type]:
-            if (leaf := node.variable).requires_grad:
-                if id(leaf) in position:
-                    self.accumulators[position[id(leaf)]] = node
+
+        indices, leaf_type = {id(leaf): i for i, leaf in self._leaves.items()}, internals.Leaf
+        for node, bits in self._nodes.items():
+            if type(node) is not leaf_type:
+                self._inner[node] = bits
+                if isinstance(node, BackwardCFunction):
+                    internals.prepare_for_repeated_passes(node)
+                    self._custom.append(node)
+            elif (leaf := node.variable).requires_grad:
+                if id(leaf) in indices:
+                    self.accumulators[indices[id(leaf)]] = node
                 elif isinstance(leaf, nn.Parameter):
                     self.outsiders.append(leaf)
+        self._unproven = set(map(type, self._custom))  # may overwrite what they saved
 
         masks = {index: self._nodes[node] for index, node in sorted(self.accumulators.items())}
         users = {
-            bits: frozenset(task for task, bit in self._bit.items() if bits & bit)
+            bits: frozenset(task for task, at in self._positions.items() if bits >> at & 1)
             for bits in set(masks.values())
         }
         self.reach: Reach = {index: users[bits] for index, bits in masks.items()}
@@ -80,59 +88,73 @@ class TaskGraph:
     def has_collectives(self) -> bool:
         return any(map(internals.is_collective, self._custom))
 
+    def weights(self, by_task: ByTask) -> Tensor:
+        """One for each task of the graph, with the digits of the finest loss."""
+        return to_device([by_task.get(task, 0.0) for task in self.tasks], self._finest)
+
     def gradient(
-        self,
-        weights: Mapping[Task, float | Tensor],
-        *,
-        into: Vectors | None = None,
-        last: bool = False,
-        create: bool = False,
+        self, weights: ByTask, *, into: Vectors | None = None, last: bool = False
     ) -> Vectors:
         """The dense gradient of Σ weight·loss, for the parameters that it reaches.
 
         Parts that have a place ``into`` move there at once, so that autograd can free them.
         After the ``last`` pass of a task, only tasks that come after it may be differentiated.
         """
-        weights = {task: weight for task, weight in weights.items() if task in self._bit}
-        # A rank without these tasks still owes its share to any collective in the pass.
-        weights = weights or dict.fromkeys(self.tasks, 0.0)
-        indices = [index for index, tasks in self.reach.items() if not tasks.isdisjoint(weights)]
-        if not indices:
+        if not self.tasks:
             return {}
-        seeds = []
-        for task, weight in weights.items():
-            loss, seed = self.losses.scalars[task], weight * self._loss_scale
-            seeds.append(seed if isinstance(seed, Tensor) else loss.new_tensor(seed))
-        mine = sum(self._bit[task] for task in weights)
-        frees = last and self._may_free(mine)
+        # A rank without these tasks still owes its share to any collective in the pass.
+        tasks = [task for task in weights if task in self._positions] or self.tasks
+        frees = last and self._may_free(tasks)
+        return self._pass(tasks, self.weights(weights), into or {}, frees=frees)
 
-        taken: Vectors = {}
-        with self._hidden_from_hooks(indices), ExitStack() as hooks:
-            if self._unproven and not frees:
-                hooks.enter_context(self._refusing_overwrites(mine))
-            for index in indices:
-                if self.space.sharded or (into and index in into):
-                    take = partial(self._take, index, taken, (into or {}).get(index))
-                    hooks.enter_context(self._leaves[index].register_hook(take))
+    def differentiable_gradient(self, tasks: Sequence[Task], weights: Tensor) -> Vectors:
+        """The same for some tasks, with a weight for each of the graph's. Call it in grad mode."""
+        return self._pass(tasks, weights, {}, create=True)
+
+    def all_gradients(self) -> Vectors | None:
+        """From one batched pass, each with a first dimension for the tasks; if the graph suits it.
+
+        That goes by size and never by a timing, so that a run can be repeated. Custom nodes, hooks
+        on parameters and checkpointing cannot be trusted with batched gradients.
+        """
+        count, is_cpu = len(self.tasks), self.space.params[0].is_cpu
+        leaves = [self._leaves[index] for index in self.reach]
+        if count < 2 or self._custom or any(map(internals.gradient_hooks, leaves)):
+            return None
+        if self._versions != list(map(internals.version, self._outputs)):  # as by `loss /= 2`
+            return None
+        room = min(_MOST_BATCHED // count, _LARGEST_BATCHED_ON_CPU if is_cpu else math.inf)
+        room -= sum(map(Tensor.numel, leaves))
+        for node in self._inner:
+            for gradient in internals.gradients_into(node):
+                room -= math.prod(gradient.shape)
+            if room < 0:
+                return None
+        saved = internals.saved_tensors(self._inner)
+        if any(each.unpack_hook for each in saved):
+            return None
+
+        like = self._finest
+        seeds = torch.eye(count, dtype=working_dtype(like), device=like.device)
+        seeds = seeds if self._loss_scale == 1 else seeds * self._loss_scale
+        outputs, starts = self._outputs, [seeds] if self._is_vector else seeds.unbind()
+        parts: Sequence[Tensor | None]
+        # torch's older batching starts much sooner, but loops over more kinds of operation.
+        if is_cpu:
             parts = torch.autograd.grad(
-                [self._roots[task] for task in weights],
-                [self._leaves[index] for index in indices],
-                seeds,
-                retain_graph=not frees,
-                create_graph=create,
-                allow_unused=True,
+                outputs, leaves, starts, True, allow_unused=True, is_grads_batched=True
             )
-        return {
-            index: taken[index] if index in taken else self._plain(part)
-            for index, part in zip(indices, parts, strict=True)
-            if part is not None
-        }
+        else:
+            parts = _mapped_grad(outputs, leaves, starts)
+        self._saved = saved
+        found = ((i, part) for i, part in zip(self.reach, parts, strict=True) if part is not None)
+        return dict(found) if self._loss_scale == 1 else {i: self._plain(part) for i, part in found}
 
     def is_curved(self, task: Task) -> bool:
         """Whether a loss without a gradient has a second derivative, as at a true minimum."""
         try:
             with torch.enable_grad(), buffers_restored():
-                gradient = self.gradient({task: 1.0}, create=True)
+                gradient = self.differentiable_gradient([task], self.weights({task: 1.0}))
                 parts = [part for part in gradient.values() if part.requires_grad]
                 # Uneven, since a loss may well be flat along (1, …, 1).
                 probes = [torch.ones_like(s).flatten().cumsum(0).cos().view(s.shape) for s in parts]
@@ -146,11 +168,11 @@ class TaskGraph:
 
     def release(self) -> None:
         """Free the saved tensors, as one backward pass through the whole graph would."""
-        nodes, self._nodes = self._nodes, {}  # first: after a Ctrl-C, none may be freed twice
-        if not self._keep:
-            for node, bits in nodes.items():
-                if not bits & self._freed:
-                    internals.free_saved_tensors(node)
+        nodes, self._inner, self._nodes = self._inner, {}, {}  # first, so none is freed twice
+        saved, self._saved = self._saved, None
+        if not self._keep and nodes:
+            held = (node for node, bits in nodes.items() if not bits & self._freed)
+            internals.free(internals.saved_tensors(held) if saved is None else saved)
 
     def fingerprint(self) -> int:
         """A number that changes when the graph holds another kind of operation."""
@@ -159,9 +181,46 @@ class TaskGraph:
     def precision(self) -> float:
         return _precision(self._nodes)
 
-    def _may_free(self, mine: int) -> bool:
+    def _pass(
+        self,
+        tasks: Sequence[Task],
+        weights: Tensor,
+        into: Vectors,
+        *,
+        frees: bool = False,
+        create: bool = False,
+    ) -> Vectors:
+        """One backward pass from these tasks. ``weights`` has an entry for each of the graph's."""
+        seeds = weights if self._loss_scale == 1 else weights * self._loss_scale
+        if self._is_vector:
+            roots, starts = self._roots[:1], [seeds]
+        else:
+            positions = [self._positions[task] for task in tasks]
+            roots, starts = [self._roots[at] for at in positions], [seeds[at] for at in positions]
+        indices = [index for index, users in self.reach.items() if not users.isdisjoint(tasks)]
+        leaves, taken = [self._leaves[index] for index in indices], dict[int, Tensor]()
+        with ExitStack() as guards:
+            if self._custom or any(map(internals.gradient_hooks, leaves)):
+                guards.enter_context(self._hidden_from_hooks(leaves))
+            if self._unproven and not frees:
+                guards.enter_context(self._refusing_overwrites(self._bits(tasks)))
+            for index in indices if self.space.sharded else into.keys() & indices:
+                take = partial(self._take, index, taken, into.get(index))
+                guards.enter_context(self._leaves[index].register_hook(take))
+            parts = torch.autograd.grad(roots, leaves, starts, not frees, create, allow_unused=True)
+        return {
+            index: taken[index] if index in taken else self._plain(part)
+            for index, part in zip(indices, parts, strict=True)
+            if part is not None
+        }
+
+    def _bits(self, tasks: Sequence[Task]) -> int:
+        return sum(1 << self._positions[task] for task in tasks)
+
+    def _may_free(self, tasks: Sequence[Task]) -> bool:
         """Whether no later task shares a node with these. If so, they count as freed."""
-        if self._keep or any(bits & mine and bits >> mine.bit_length() for bits in self._sharing):
+        mine, shared = self._bits(tasks), set(self._inner.values())
+        if self._keep or any(bits & mine and bits >> mine.bit_length() for bits in shared):
             return False
         self._freed |= mine
         return True
@@ -205,17 +264,13 @@ class TaskGraph:
                 )
 
     @contextmanager
-    def _hidden_from_hooks(self, indices: list[int]) -> Iterator[None]:
+    def _hidden_from_hooks(self, leaves: list[Tensor]) -> Iterator[None]:
         """Hide a pass from the parameters' hooks and from DDP, and guard `.grad` against it."""
-        tables = (internals.gradient_hooks(self._leaves[index]) for index in indices)
-        hooks = [(table, dict(table)) for table in tables if table]
-        if not hooks and not self._custom:
-            yield
-            return
+        hooks = [(table, dict(table)) for table in map(internals.gradient_hooks, leaves) if table]
         # Only a custom node can run a backward pass of its own.
         guarded = self.space.params if self._custom and not self.space.sharded else ()
         grads = [param.grad for param in guarded]
-        sinks = [node for node in self._custom if type(node) is internals.DDPSink]
+        sinks = [n for n in self._custom if type(n).__name__ == internals.DDP_SINK]
         for table, _ in hooks:
             table.clear()
         for param in guarded:
@@ -237,13 +292,27 @@ class TaskGraph:
                 param.grad = grad
 
 
+def _mapped_grad(
+    outputs: list[Tensor], leaves: list[Tensor], seeds: Sequence[Tensor]
+) -> list[Tensor | None]:
+    def one_pass(*starts: Tensor) -> Vectors:
+        parts = torch.autograd.grad(outputs, leaves, starts, True, allow_unused=True)
+        return {position: part for position, part in enumerate(parts) if part is not None}
+
+    internals.set_vmap_warnings(False)  # an operation that it must loop over is still right
+    try:
+        return list(map(torch.vmap(one_pass)(*seeds).get, range(len(leaves))))
+    finally:
+        internals.set_vmap_warnings(True)
+
+
 def precision_behind(tensors: Iterable[Tensor]) -> float:
     return _precision(_tasks_by_node([t.grad_fn for t in tensors if t.grad_fn is not None]))
 
 
 def _precision(nodes: Iterable[Node]) -> float:
     """The machine epsilon of the coarsest type in a graph."""
-    dtypes = {dtype for node in nodes for dtype in internals.dtypes_of(node)}
+    dtypes = {gradient.dtype for node in nodes for gradient in internals.gradients_into(node)}
     return max(torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point)
 
 
@@ -258,7 +327,7 @@ def _tasks_by_node(roots: list[Node]) -> dict[Node, int]:
         children[node] = below = []
         for child, output in node.next_functions:
             # DDP may pass all of a model's outputs through one node, which mixes nothing.
-            if type(child) is internals.DDPSink:
+            if type(child).__name__ == internals.DDP_SINK:
                 sinks[child] = (1 << len(roots)) - 1
                 child = child.next_functions[output][0]
             if child is None:

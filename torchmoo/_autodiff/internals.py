@@ -1,53 +1,78 @@
-"""All that leans on private parts of torch or Lightning. Each has a test that pins it."""
+"""All that leans on private parts of torch or Lightning. Each has a test that pins it.
 
-import gc
+Nothing private is needed at import, so a change in torch breaks only the feature that uses it.
+"""
+
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache, partial
+from operator import attrgetter
+from pkgutil import resolve_name
 from typing import Any, NoReturn, TypeAlias, TypeVar
 
 import torch
 import torch.distributed as dist
-from torch import Tensor, nn
-from torch._compile import _disable_dynamo
-from torch.amp.grad_scaler import GradScaler, OptState
-from torch.autograd.grad_mode import _unsafe_preserve_version_counter
-from torch.nn.parallel.distributed import _DDPSink
+from torch import Tensor
+from torch.amp.grad_scaler import GradScaler
 
 Node: TypeAlias = Any
-T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
 
 _NEAREST_CALLERS = 12  # frames, which span the wrappers of schedulers, hooks and frameworks
-
-never_compiled = _disable_dynamo  # unlike torch.compiler.disable, it imports no compiler
-keeping_versions = _unsafe_preserve_version_counter
-current_backward_pass: Callable[[], int] = torch._C._current_graph_task_id  # −1 outside one
-under_torch_func: Callable[[], bool] = torch._C._are_functorch_transforms_active
-# Inside a custom `jvp`, forward mode is off, and an outer `jvp` would silently see zeros.
-nested_forward_mode = partial(torch.autograd.forward_ad._set_fwd_grad_enabled, True)
-
-add_each, add_each_ = torch._foreach_add, torch._foreach_add_
-addcmul_each_ = torch._foreach_addcmul_
-mul_each, mul_each_ = torch._foreach_mul, torch._foreach_mul_
-copy_each_, norm_each, sqrt_each = torch._foreach_copy_, torch._foreach_norm, torch._foreach_sqrt
-# One flat tensor of several; of a single one it may be a view.
-flatten_tensors: Callable[[Sequence[Tensor]], Tensor] = torch._utils._flatten_dense_tensors
-
-
-def version(tensor: Tensor) -> int:
-    """A count of the tensor's changes in place."""
-    return tensor._version
+_CHANGED = (
+    f"This feature of torchmoo leans on a private part of torch, which torch {torch.__version__} "
+    "has changed. Upgrade torchmoo, or install torch 2.14."
+)
+# Attributes of this module, each looked up in torch at its first use.
+_NAMES = {
+    "keeping_versions": "autograd.grad_mode:_unsafe_preserve_version_counter",
+    "current_backward_pass": "_C:_current_graph_task_id",  # −1 outside one
+    "under_torch_func": "_C:_are_functorch_transforms_active",
+    "set_grad_mode": "_C:_set_grad_enabled",  # the public name builds an object at each call
+    "set_forward_mode": "autograd.forward_ad:_set_fwd_grad_enabled",
+    "set_vmap_warnings": "_C:_functorch._set_vmap_fallback_warning_enabled",
+    "flatten_tensors": "_C:_nn.flatten_dense_tensors",  # of a single tensor it may be a view
+    "Leaf": "_C:_functions.AccumulateGrad",
+}
 
 
-def dual_level() -> int:
-    """Of forward mode; −1 outside it."""
-    return torch.autograd.forward_ad._current_level
+def __getattr__(name: str) -> Any:
+    """Also `add_each_` and its kin, which are torch's operations on lists of tensors."""
+    operation, each, in_place = name.partition("_each")
+    if name not in _NAMES and not each:
+        raise AttributeError(name)
+    path = f"torch:_foreach_{operation}{in_place}" if each else f"torch.{_NAMES[name]}"
+    try:
+        return globals().setdefault(name, resolve_name(path))
+    except (ImportError, AttributeError) as error:
+        raise NotImplementedError(f"{path.replace(':', '.')} is missing. {_CHANGED}") from error
 
 
-def live(kind: type[T]) -> list[T]:
-    """Every instance in the process. It takes tens of milliseconds."""
-    return [each for each in gc.get_objects() if issubclass(type(each), kind)]
+def explain(error: BaseException) -> None:
+    """Add the cause to an error about a private attribute that an object has lost."""
+    if isinstance(error, AttributeError) and (error.name or "").startswith("_"):
+        trace = error.__traceback__
+        while trace is not None and trace.tb_next is not None:
+            trace = trace.tb_next
+        if trace is not None and trace.tb_frame.f_globals is globals():
+            error.add_note(_CHANGED)
+
+
+def never_compiled(function: F) -> F:
+    """The public way does the same, but imports the compiler at once, which takes seconds."""
+    disable = getattr(torch, "_disable_dynamo", torch.compiler.disable)
+    uncompiled: F = disable(function)
+    return uncompiled
+
+
+version: Callable[[Tensor], int] = attrgetter("_version")  # a count of changes in place
+# A parameter's hooks, or None. These are the live tables, which autograd reads.
+gradient_hooks = attrgetter("_backward_hooks")
+post_accumulate_hooks = attrgetter("_post_accumulate_grad_hooks")
+gradients_into = attrgetter("_input_metadata")  # the shapes and types that arrive at a node
+# The level of forward mode; −1 outside it.
+dual_level: Callable[[], int] = partial(getattr, torch.autograd.forward_ad, "_current_level", -1)
 
 
 def caller(class_name: str) -> Any:
@@ -62,9 +87,7 @@ def caller(class_name: str) -> Any:
 
 # The autograd graph.
 
-Leaf: Any = torch._C._functions.AccumulateGrad
-DDPSink: Any = _DDPSink._backward_cls
-STACK = "StackBackward0"
+STACK, DDP_SINK = "StackBackward0", "_DDPSinkBackward"
 ONE_PASS = "AdamAccG.combine with its default options, and Balancer, make only one backward pass."
 
 
@@ -119,20 +142,27 @@ def is_collective(node: Node) -> bool:
     )
 
 
-def dtypes_of(node: Node) -> list[torch.dtype]:
-    return [output.dtype for output in node._input_metadata]
+def saved_tensors(nodes: Iterable[Node]) -> list[Any]:
+    """What the nodes still keep. One with an `unpack_hook` is offloaded, or computed anew."""
+    found: list[Any] = []
+    for node in nodes:
+        kind: type = type(node)
+        for field in _saved_fields(kind):
+            try:
+                entry = getattr(node, field)
+            except RuntimeError:  # a backward pass has freed this node
+                break
+            found += entry if isinstance(entry, tuple) else [entry]
+    return found
 
 
-def free_saved_tensors(node: Node) -> None:
-    kind: type = type(node)
-    for field in _saved_fields(kind):
+def free(saved_tensors: Iterable[Any]) -> None:
+    for saved in saved_tensors:
         try:
-            entry = getattr(node, field)
-        except RuntimeError:  # a backward pass has freed this node
-            return
-        for saved in entry if isinstance(entry, tuple) else [entry]:
             if saved.unpack_hook is None and saved.data is not None:
-                saved.register_hooks(lambda tensor: None, _already_freed)
+                saved.register_hooks(type, _already_freed)  # `type` keeps nothing of a tensor
+        except RuntimeError:  # it is a view of a tensor that has changed since
+            continue
 
 
 @cache
@@ -140,22 +170,11 @@ def _saved_fields(kind: type) -> list[str]:
     return [name for name in dir(kind) if name.startswith("_raw_saved_")]
 
 
-def _already_freed(packed: None) -> NoReturn:
+def _already_freed(packed: object) -> NoReturn:
     raise RuntimeError(
         "Trying to backward through the graph a second time, after its saved tensors have been "
         "freed. Pass retain_graph=True to optimizer.backward."
     )
-
-
-# Hooks on parameters. These are the live tables, which autograd reads.
-
-
-def gradient_hooks(param: Tensor) -> dict[int, Callable[[Tensor], Tensor | None]]:
-    return param._backward_hooks or {}
-
-
-def post_accumulate_hooks(param: Tensor) -> dict[int, Callable[[Tensor], object]]:
-    return param._post_accumulate_grad_hooks or {}
 
 
 # torch.compile.
@@ -195,7 +214,7 @@ def step_overflowed(optimizer: object) -> bool:
 
 def has_unscaled(scaler: GradScaler) -> bool:
     states = scaler._per_optimizer_states.values()
-    return any(state["stage"] is not OptState.READY for state in states)
+    return any(state["stage"].name != "READY" for state in states)
 
 
 # DistributedDataParallel and FSDP.
@@ -220,12 +239,10 @@ def collectives_so_far(group: "dist.ProcessGroup | None") -> int:
     return int(world._get_sequence_number_for_group())
 
 
-def join_buffer_broadcast(params: Sequence[Tensor]) -> None:
+def join_buffer_broadcast(model: Any) -> None:
     """Take the part that this rank would have had at the start of DDP's forward pass."""
-    ours = set(params)
-    for model in live(nn.parallel.DistributedDataParallel):
-        if model._check_sync_bufs_pre_fwd() and not ours.isdisjoint(model.parameters()):
-            model._sync_buffers()
+    if model._check_sync_bufs_pre_fwd():
+        model._sync_buffers()
 
 
 def is_fsdp1(param: Tensor) -> bool:

@@ -1,6 +1,7 @@
 """G of one step: summed over calls, averaged over ranks, and computed only as far as asked."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -57,6 +58,7 @@ class Jacobian:
         graph: TaskGraph,
         known: Routes,
         spare: list[StoredRows],
+        warn_once: Callable[[str], None],
         *,
         earlier: "Jacobian | None" = None,
         tangents: Array | None = None,
@@ -64,19 +66,22 @@ class Jacobian:
         store: bool = False,
     ) -> None:
         self.graph, self._space, self._spare = graph, graph.space, spare
-        self._earlier, self._tangents = earlier, tangents
+        self._earlier, self._tangents, self._warn_once = earlier, tangents, warn_once
         self._stored: StoredRows | None = None
         self.known_norms: ByTask = {}
         self._rates: Array | None = None
         self.plain_gram: Array | None = None
-        self._synchronize = synchronize or graph.has_collectives  # ranks are in step anyway
-        self.routes = replace(known, accumulates=earlier is not None)
+        self._was_batched = False
+        accumulates = earlier is not None
+        is_same = known.accumulates == accumulates
+        self.routes = known if is_same else replace(known, accumulates=accumulates)
 
         outline = _Outline(graph.losses.listed, graph.losses.values(), graph.reach)
         if earlier is not None:
             outline = _joined([_Outline(earlier.listed, earlier.losses, earlier.reach), outline])
-        self._must_store = store or earlier is not None
-        self._in_lockstep = self._synchronize and self._space.ranks.size > 1
+        self.is_stored = store or earlier is not None or not synchronize  # or will be, once asked
+        # With a collective in the graph, the ranks are in step anyway.
+        self._in_lockstep = self._space.is_distributed and (synchronize or graph.has_collectives)
         if self._in_lockstep:
             outline = self._agree(outline)
         self.listed: Tasks = outline.listed
@@ -87,19 +92,29 @@ class Jacobian:
     def store(self) -> StoredRows:
         """G in memory, where more can be added to it."""
         if self._stored is None:
-            graph = self.graph
+            graph, gradients = self.graph, None
             stored = reused_rows(self._spare, self._space, self.tasks, self.reach)
-            done = all(self.losses.values())  # or `idle` may need the graph
-            passes = self.tasks if self._in_lockstep else graph.tasks
-            stored.fill(graph, passes, last=done and passes == graph.tasks)
-            if done:
-                graph.release()
+            try:
+                gradients = (
+                    None if routes.BATCHED in self.routes.ruled_out else graph.all_gradients()
+                )
+            except RuntimeError as error:  # batching has no one error; a user's will recur below
+                if not routes.is_out_of_memory(error):
+                    self.routes = self.routes.without(routes.BATCHED)
+            if gradients is None:
+                passes = self.tasks if self._in_lockstep else graph.tasks
+                is_last = all(self.losses.values())  # or `idle` may need the graph
+                stored.fill(graph, passes, last=is_last and passes == graph.tasks)
+            else:
+                stored.fill_from(gradients, graph.tasks)
+                self._was_batched = True
             if self._earlier is not None:
                 stored.add(self._earlier.store(), self._earlier.reach)
-            if self._synchronize:
+            if self._in_lockstep:
                 stored.average()
-            self._stored, self._earlier = stored, None
-            self.routes = replace(self.routes, last=routes.STORED)
+            self._stored, self._earlier, self.is_stored = stored, None, True
+            if self.routes.last != routes.STORED:
+                self.routes = replace(self.routes, last=routes.STORED)
         return self._stored
 
     def forget(self, indices: set[int]) -> None:
@@ -114,15 +129,19 @@ class Jacobian:
 
     def products(self, direction: Vectors, sizes: Diagonal | None = None) -> Products:
         result = self.store().products(direction, sizes)
-        require_finite("gradient", self.tasks, result.norms)
+        if not math.isfinite(sum(norms := result.norms.tolist())):
+            if self._was_batched:  # there one task's infinity, times 0, spoils every row
+                own = self.graph.tasks
+                require_finite("gradient", own, self._loop(own, {}, averaged=False)[0])
+            require_finite("gradient", self.tasks, norms)
         self.plain_gram = result.plain_gram
-        self.known_norms = dict(zip(self.tasks, result.norms.tolist(), strict=True))
+        self.known_norms = dict(zip(self.tasks, norms, strict=True))
         return result
 
     def norms(self, tasks: Sequence[Task], direction: Vectors) -> Array:
         """The lengths of some rows. If that takes a pass for all, G u comes with it."""
         missing = [task for task in tasks if task not in self.known_norms]
-        if missing and self._is_stored:
+        if missing and self.is_stored:
             rates = self.products(direction).rates
             self._rates = rates if direction else None
         elif missing:
@@ -138,7 +157,7 @@ class Jacobian:
         if self._rates is not None:
             return self._rates
         few = len(self.tasks) <= FEW_TASKS and self._tangents is None
-        if self._is_stored or self._space.sharded or few:
+        if self.is_stored or self._space.sharded or few:
             return self.products(direction).rates
         if not direction:
             return np.zeros(len(self.tasks))
@@ -146,16 +165,14 @@ class Jacobian:
         mine, known = routes.fast_rates(self.graph, direction, self._tangents, self.routes, loop)
         by_rank, failures = zip(*self._space.ranks.gather((mine, known.ruled_out)), strict=True)
         self.routes = replace(known, ruled_out=tuple(sorted(set().union(*failures))))
+        if routes.DOUBLE_BACKWARD in self.routes.ruled_out and known.last == routes.LOOP:
+            self._warn_once(routes.SLOW.format(len(self.tasks)))
         rates: Array = np.mean(by_rank, axis=0)
         require_finite("gradient", self.tasks, rates)
         return rates
 
-    @property
-    def _is_stored(self) -> bool:
-        return self._stored is not None or self._must_store
-
     def row(self, task: Task) -> Vectors:
-        if self._is_stored:
+        if self.is_stored:
             return self.store().row(task)
         with buffers_restored():
             return self._gradient({task: 1.0}, [task], averaged=True)
@@ -163,6 +180,8 @@ class Jacobian:
     def idle(self) -> list[Task]:
         """The tasks whose loss is zero all around, as 0 * output is in a batch without labels."""
         zero = [task for task, value in self.losses.items() if value == 0]
+        if not zero:
+            return []
         flat = [task for task, size in zip(zero, self.norms(zero, {}), strict=True) if size == 0]
         if self.routes.accumulates or self._in_lockstep or self._space.sharded:
             return flat
@@ -170,7 +189,7 @@ class Jacobian:
 
     def combine(self, coefficients: list[float]) -> Vectors:
         """Gᵀ times the coefficients, in at most one pass."""
-        if self._is_stored:
+        if self.is_stored:
             return self.store().combine(coefficients)
         pairs = zip(self.tasks, coefficients, strict=True)
         gradient = self._gradient({task: c for task, c in pairs if c}, self.tasks, averaged=True)
@@ -184,15 +203,14 @@ class Jacobian:
 
     def require_finite(self, gradient: Vectors) -> None:
         """For a gradient from `combine`, which may be the first sight of some rows."""
-        is_checked = len(self.known_norms) == len(self.tasks)
-        if not is_checked and not np.isfinite(size := norm(gradient.values())):
+        if not np.isfinite(size := norm(gradient.values())):
             self.norms(self.tasks, {})
             require_finite("weighted gradient", self.tasks, [size] * len(self.tasks))
 
     def _agree(self, mine: _Outline) -> _Outline:
         graph, ranks = self.graph, self._space.ranks
         shapes = [param.shape for param in self._space.params]
-        message = mine, self._must_store, graph.tasks, shapes
+        message = mine, self.is_stored, graph.tasks, shapes
         outlines, stores, present, all_shapes = zip(*ranks.gather(message), strict=True)
         with ranks.in_agreement():
             if any(theirs != shapes for theirs in all_shapes):
@@ -206,7 +224,7 @@ class Jacobian:
                     "on this rank, pass 0 * output.sum() in place of None."
                 )
             # Only when storing do ranks with different tasks make the same passes.
-            self._must_store = any(stores) or len(set(present)) > 1
+            self.is_stored = any(stores) or len(set(present)) > 1
             return _joined(outlines, ranks.size)
 
     def _gradient(self, weights: ByTask, tasks: Sequence[Task], *, averaged: bool) -> Vectors:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge, get_gradient_edge
 
 from torchmoo._autodiff.internals import STACK
-from torchmoo._autodiff.vectors import to_host
+from torchmoo._autodiff.vectors import packed
 from torchmoo._errors import NotFiniteError
 
 _Loss: TypeAlias = Tensor | float | None
@@ -30,7 +30,9 @@ class Losses(NamedTuple):
     metrics: dict[Task, Tensor]  # what a dict holds beside them
 
     def values(self) -> ByTask:
-        return dict(zip(self.scalars, to_host(list(self.scalars.values())).tolist(), strict=True))
+        is_whole = self.vector is not None and len(self.scalars) == len(self.listed)
+        parts: Any = [self.vector] if is_whole else list(self.scalars.values())
+        return dict(zip(self.scalars, packed(parts).tolist() if parts else (), strict=True))
 
     def detached(self) -> "Losses":
         scalars = {task: loss.detach() for task, loss in self.scalars.items()}
@@ -41,14 +43,14 @@ class Losses(NamedTuple):
             scalars = {task: -loss for task, loss in self.scalars.items()}
         return Losses(self.listed, scalars, None, {})
 
-    def roots(self) -> dict[Task, GradientEdge]:
-        """Where each task's backward pass starts."""
-        if (vector := self.vector) is None:
-            return {task: get_gradient_edge(loss) for task, loss in self.scalars.items()}
+    def roots(self) -> tuple[list[Tensor], list[GradientEdge]]:
+        """The tensors to differentiate, which may be one vector; and where each task starts."""
+        scalars, vector = list(self.scalars.values()), self.vector
+        if vector is None or not scalars:
+            return scalars, list(map(get_gradient_edge, scalars))
         if edges := _stacked(vector):  # from behind a stack, a task would seem to use every head
-            return {task: GradientEdge(*edges[int(task)]) for task in self.scalars}
-        with torch.enable_grad():  # a pass through `unbind` would make a zero for every task
-            return {task: get_gradient_edge(vector[int(task)]) for task in self.scalars}
+            return scalars, [GradientEdge(*edges[int(task)]) for task in self.scalars]
+        return [vector], [get_gradient_edge(vector)] * len(scalars)
 
 
 def read_scalars(given: object, *, metrics: bool) -> dict[Task, Tensor | None]:
@@ -59,7 +61,9 @@ def read_scalars(given: object, *, metrics: bool) -> dict[Task, Tensor | None]:
                 f"A tensor of losses must be 1-D, one entry a task, but has shape "
                 f"{tuple(given.shape)}. Do not sum the tasks; for a single task pass [loss]."
             )
-        named = dict[Task, object](enumerate(given.unbind()))
+        if len(given) and not given.is_complex():
+            return dict(enumerate(given.unbind()))
+        named = dict[Task, object](enumerate(given))
     elif isinstance(given, Mapping):
         if not all(isinstance(name, str) for name in given):
             raise TypeError(f"Task names must be strings, not {list(given)}.")
@@ -121,7 +125,9 @@ def check_same_form(known: Tasks, new: Tasks) -> None:
 def join_tasks(*several: Tasks) -> Tasks:
     """Names may come and go. A sequence has only its positions, so it must keep its length."""
     listings = {tasks for tasks in several if tasks}
-    if len(listings) > 1 and any(isinstance(tasks[0], int) for tasks in listings):
+    if len(listings) == 1:
+        return listings.pop()
+    if any(isinstance(tasks[0], int) for tasks in listings):
         described = [
             str(list(tasks)) if isinstance(tasks[0], str) else f"a sequence of {len(tasks)}"
             for tasks in dict.fromkeys(several)

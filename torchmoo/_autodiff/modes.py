@@ -1,11 +1,10 @@
 """torch's grad mode, autocast and forward mode, which a Ctrl-C must leave as they were."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
 import torch
-from torch import Tensor
 from torch.autograd import forward_ad
 
 from torchmoo._autodiff import internals
@@ -13,48 +12,42 @@ from torchmoo._autodiff import internals
 P = ParamSpec("P")
 T = TypeVar("T")
 
+_ACCELERATOR = torch.accelerator.current_accelerator()
+_DEVICES = ["cpu"] if _ACCELERATOR is None else ["cpu", _ACCELERATOR.type]
+_WITH_AUTOCAST = list(filter(torch.amp.is_autocast_available, _DEVICES))
 
-class _Modes:
-    """The modes as they are now. Leaving it as a context puts them back."""
 
-    def __init__(self, devices: Sequence[str]) -> None:
+class OwnArithmetic:
+    """A context that is unrecorded and outside any autocast. It leaves the modes as it met them."""
+
+    def __init__(self) -> None:
         self._grad = torch.is_grad_enabled()
-        self.autocast = [
-            device
-            for device in devices
-            if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
-        ]
+        self._autocast = [*filter(torch.is_autocast_enabled, _WITH_AUTOCAST)]
 
     def __enter__(self) -> None:
-        torch.set_grad_enabled(False)
-        for device in self.autocast:
+        internals.set_grad_mode(False)
+        for device in self._autocast:
             torch.set_autocast_enabled(device, False)
 
     def __exit__(self, *error: object) -> None:
-        torch.set_grad_enabled(self._grad)
-        for device in self.autocast:
+        internals.set_grad_mode(self._grad)
+        for device in self._autocast:
             torch.set_autocast_enabled(device, True)
-
-
-def no_grad_or_autocast(params: Sequence[Tensor]) -> _Modes:
-    """A context for the optimizer's own arithmetic: unrecorded, and outside any autocast."""
-    return _Modes([device.type for device in {param.device for param in params}])
 
 
 def keeping_modes(function: Callable[P, T]) -> Callable[P, T]:
     """A `with` alone will not do, since an interrupt can come while it enters or exits."""
-    accelerator = torch.accelerator.current_accelerator()
-    devices = ["cpu"] if accelerator is None else ["cpu", accelerator.type]
 
     @wraps(function)
     def guarded(*args: P.args, **kwargs: P.kwargs) -> T:
-        before, level = _Modes(devices), internals.dual_level()
+        before, level = OwnArithmetic(), internals.dual_level()
         try:
             return function(*args, **kwargs)
-        except BaseException:
+        except BaseException as error:
             before.__exit__()
             if internals.dual_level() > level:
                 forward_ad.exit_dual_level()
+            internals.explain(error)
             raise
 
     return guarded

@@ -13,8 +13,8 @@ from torchmoo._autodiff.vectors import Vectors
 from torchmoo._errors import NotFiniteError
 
 T = TypeVar("T")
+E = TypeVar("E", bound=Exception)
 
-# Marks an error that every rank is raising, so that nobody waits to hear of it.
 _SHARED = "torchmoo_shared"
 
 
@@ -61,24 +61,23 @@ class Ranks:
         messages = self._exchange(message)
         for rank, received in enumerate(messages):
             if isinstance(received, Exception):
-                error = type(received)(f"Rank {rank} failed with {received}")
-                setattr(error, _SHARED, True)
-                raise error
+                raise self.on_all(type(received)(f"Rank {rank} failed with {received}"))
         return messages
 
-    @contextmanager
-    def reporting_errors(self) -> Iterator[None]:
-        """Send an error raised inside to the other ranks, who are on their way to `gather`."""
-        try:
-            yield
-        except Exception as error:
-            if self.size > 1 and not hasattr(error, _SHARED):
-                # Handlers should agree across ranks, but the error itself may not pickle.
-                kinds = (NotFiniteError, RuntimeError, ValueError, TypeError, Exception)
-                kind = next(kind for kind in kinds if isinstance(error, kind))
-                self._exchange(kind(f"{type(error).__name__}: {error}"))
-                setattr(error, _SHARED, True)
-            raise
+    def report(self, error: Exception) -> None:
+        """Send an error to the other ranks, who are on their way to `gather`."""
+        if self.size > 1 and not hasattr(error, _SHARED):
+            # Handlers should agree across ranks, but the error itself may not pickle.
+            kinds = (NotFiniteError, RuntimeError, ValueError, TypeError, Exception)
+            kind = next(kind for kind in kinds if isinstance(error, kind))
+            self._exchange(kind(f"{type(error).__name__}: {error}"))
+            self.on_all(error)
+
+    def on_all(self, error: E) -> E:
+        """Mark an error that every rank is raising, so that nobody waits to hear of it."""
+        if self.size > 1:
+            setattr(error, _SHARED, True)
+        return error
 
     @contextmanager
     def in_agreement(self) -> Iterator[None]:
@@ -86,8 +85,7 @@ class Ranks:
         try:
             yield
         except Exception as error:
-            if self.size > 1:
-                setattr(error, _SHARED, True)
+            self.on_all(error)
             raise
 
     def average_(self, tensor: Tensor) -> Tensor:

@@ -2,12 +2,13 @@
 
 import random
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils.hooks import RemovableHandle
 
 from torchmoo._autodiff import internals
 
@@ -18,17 +19,12 @@ class Buffers:
     def __init__(self, modules: Iterable[nn.Module] = ()) -> None:
         self._thread = threading.get_ident()
         self.saved: dict[nn.Module, list[tuple[str, Tensor, Tensor]]] = {}
-        self.include(modules)
-
-    def include(self, modules: Iterable[nn.Module]) -> None:
         for module in modules:
             self._save(module)
 
-    @contextmanager
-    def watching(self) -> Iterator[None]:
-        """Save each module's buffers before it first runs: an optimizer knows no modules."""
-        with nn.modules.module.register_module_forward_pre_hook(self._before_forward):
-            yield
+    def watching(self) -> RemovableHandle:
+        """A context that saves each module's buffers before it first runs, and so finds them."""
+        return nn.modules.module.register_module_forward_pre_hook(self._before_forward)
 
     def restore(self) -> None:
         for module, buffers in self.saved.items():
@@ -60,13 +56,6 @@ def _distinct_entries(buffer: Tensor) -> Tensor:
     if buffer.layout != torch.strided or 0 not in buffer.stride():
         return buffer.data
     return buffer.data[tuple(slice(None if stride else 1) for stride in buffer.stride())]
-
-
-def owners(params: Sequence[Tensor]) -> list[nn.Module]:
-    """The modules that hold these parameters. Inside a compiled function no hook finds them."""
-    ours = set(params)
-    built = (module for module in internals.live(nn.Module) if "_parameters" in vars(module))
-    return [module for module in built if not ours.isdisjoint(module.parameters())]
 
 
 @contextmanager

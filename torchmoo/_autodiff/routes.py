@@ -10,13 +10,20 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from torchmoo._autodiff import internals
 from torchmoo._autodiff.graph import TaskGraph
-from torchmoo._autodiff.internals import keeping_versions
 from torchmoo._autodiff.losses import Losses
 from torchmoo._autodiff.replay import buffers_restored
 from torchmoo._autodiff.vectors import Array, Vectors, norm, to_host
 
 FORWARD_MODE, DOUBLE_BACKWARD, LOOP, STORED = "forward_mode", "double_backward", "loop", "stored"
+BATCHED = "batched"  # no route to G u, but a way to store G that can be ruled out as they can
+SLOW = (
+    "each step now takes a backward pass for each of the {} tasks, since the fast ways to their "
+    "rates of change do not work on this model. Pass step a closure that returns the losses, which "
+    "also mends fused attention. If you do already, look for compiled code, a custom autograd "
+    "function, or a recurrent layer without forward mode or second derivatives."
+)
 _DIGITS = 2 / 3  # the share of them in which a route must agree with the loop; the rest is rounding
 _FIRST_CHECK, _LONGEST_GAP = 16, 1000  # steps; the gaps double, so that checks cost little
 
@@ -50,7 +57,7 @@ def give_tangents(params: Sequence[Tensor], tangents: Vectors) -> None:
     """Give parameters tangents, so that every loss in this dual level has its entry of G u."""
     _load_forward_mode()
     # The values stay as they are, so a graph that was built earlier stays valid.
-    with torch.no_grad(), keeping_versions(tuple(params)):
+    with torch.no_grad(), internals.keeping_versions(tuple(params)):
         for index, tangent in tangents.items():
             param = params[index]
             if param.requires_grad:
@@ -103,15 +110,14 @@ def fast_rates(
 
 def _double_backward(graph: TaskGraph, direction: Vectors) -> Array:
     """Gᵀw is linear in w, so the derivative of ⟨Gᵀw, u⟩ by w is G u."""
-    scalars = graph.losses.scalars
-    seeds = {task: torch.ones_like(loss, requires_grad=True) for task, loss in scalars.items()}
+    weights = graph.weights(dict.fromkeys(graph.tasks, 1.0)).requires_grad_()
     with torch.enable_grad(), buffers_restored():
-        gradient = graph.gradient(seeds, create=True)
+        gradient = graph.differentiable_gradient(graph.tasks, weights)
         shared = [index for index in gradient if index in direction]
         if not shared:
-            return np.zeros(len(seeds))
+            return np.zeros(len(weights))
         parts, u = [gradient[index] for index in shared], [direction[index] for index in shared]
-        return to_host(torch.autograd.grad(parts, [*seeds.values()], u, materialize_grads=True))
+        return to_host(torch.autograd.grad(parts, [weights], u, materialize_grads=True))
 
 
 @cache

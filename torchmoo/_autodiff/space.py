@@ -20,20 +20,16 @@ class Space:
     sharded = False
 
     def __init__(self, params: Sequence[Tensor], ranks: Ranks) -> None:
-        self.params = params
-        self.ranks = ranks
+        self.params, self.ranks = params, ranks
+        self.points = params  # this rank's part of each parameter
+        self.is_distributed = ranks.size > 1
 
-    @property
-    def points(self) -> Sequence[Tensor]:
-        """This rank's part of each parameter."""
-        return self.params
-
-    @property
+    @cached_property
     def leaves(self) -> Vectors:
         """What stands for each parameter in the autograd graph."""
         return dict(enumerate(self.params))
 
-    @cached_property
+    @property
     def replicas(self) -> int:
         """How many ranks hold each coordinate."""
         return self.ranks.size
@@ -69,9 +65,9 @@ class ShardedSpace(Space):
 
     sharded = True
 
-    @cached_property
-    def points(self) -> Sequence[Tensor]:
-        return list(self.local(dict(enumerate(self.params))).values())
+    def __init__(self, params: Sequence[Tensor], ranks: Ranks) -> None:
+        super().__init__(params, ranks)
+        self.points = list(self.local(dict(enumerate(params))).values())
 
     @property
     def leaves(self) -> Vectors:
@@ -122,7 +118,7 @@ class ShardedSpace(Space):
         ours = set(self.params)
         return [g for g in internals.fsdp_groups() if ours & internals.fsdp_stand_ins(g).keys()]
 
-    @cached_property
+    @property
     def replicas(self) -> int:
         sharded: list[Any] = [param for param in self.params if is_sharded(param)]
         meshes = {param.device_mesh for param in sharded}

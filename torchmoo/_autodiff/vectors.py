@@ -2,6 +2,7 @@
 
 import math
 import sys
+from array import array
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias, TypeVar
@@ -11,7 +12,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmoo._autodiff.internals import flatten_tensors, norm_each
+from torchmoo._autodiff import internals
 
 # By the parameter's position in the optimizer. A missing one counts as zero.
 Vectors: TypeAlias = dict[int, Tensor]
@@ -56,12 +57,33 @@ def packed(tensors: Sequence[Tensor]) -> Tensor:
     tensors = [t if type(t) is Tensor or not is_sharded(t) else t.full_tensor() for t in tensors]  # type: ignore[attr-defined]
     if len({tensor.device for tensor in tensors}) > 1:
         tensors = [tensor.to(tensors[0].device) for tensor in tensors]
-    return flatten_tensors(tensors)
+    flat: Tensor = internals.flatten_tensors(tensors)
+    return flat
 
 
 def to_host(tensors: Sequence[Tensor]) -> Array:
     """Those entries, in one transfer from the device."""
-    return np.array(packed(tensors).tolist() if tensors else [], float)
+    if not tensors:
+        return np.empty(0)
+    flat = packed(tensors)
+    return np.array(
+        flat.tolist() if flat.dtype == torch.bfloat16 else flat.numpy(force=True), float
+    )
+
+
+def to_device(numbers: Sequence[float], like: Tensor) -> Tensor:
+    """Without waiting for the device's queue, as `torch.tensor(numbers, device=...)` would."""
+    entries = array("d" if like.dtype == torch.float64 else "f", numbers)
+    on_host = torch.from_numpy(np.asarray(entries))
+    return on_host if like.is_cpu else on_host.to(like.device, non_blocking=True)
+
+
+def has_float64(device: torch.device) -> bool:
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):  # as on Apple's MPS
+        return False
+    return True
 
 
 def lengths(tensors: Iterable[Tensor]) -> list[Tensor]:
@@ -70,7 +92,8 @@ def lengths(tensors: Iterable[Tensor]) -> list[Tensor]:
     for tensor in tensors:
         entries = tensor.coalesce().values() if tensor.is_sparse else tensor
         by_type[working_dtype(tensor)].append(entries)
-    return [norm for dtype, some in by_type.items() for norm in norm_each(some, dtype=dtype)]
+    norms = (internals.norm_each(some, dtype=dtype) for dtype, some in by_type.items())
+    return [norm for some in norms for norm in some]
 
 
 def norm(tensors: Iterable[Tensor]) -> float:

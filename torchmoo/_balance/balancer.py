@@ -14,6 +14,7 @@ from torchmoo._autodiff import internals
 from torchmoo._autodiff.losses import ByTask, Losses, LossesLike, read_losses
 from torchmoo._autodiff.modes import keeping_modes
 from torchmoo._autodiff.ranks import Ranks
+from torchmoo._balance import saving
 from torchmoo._balance.combination import combination, outside_compiled_graphs, plain_sum
 from torchmoo._balance.loss_weighting import LossWeighting
 from torchmoo._balance.notices import MissedSteps
@@ -106,11 +107,11 @@ class Balancer:
 
     def stats(self) -> dict[str, float]:
         """Each task's mean loss, coefficient and excess over a limit; empty before a step."""
-        return self._current().stats(self._preference, self._ranks)
+        return self._current().stats(self._preference)
 
     def report(self) -> Report:
         """What the weighting has done. Print it, or take its ``weights`` or its ``plot()``."""
-        return self._current().report(self._preference, self._ranks)
+        return self._current().report(self._preference)
 
     @property
     def goals(self) -> GoalsLike:
@@ -151,9 +152,12 @@ class Balancer:
         self._attach(state["optimizer"])
 
     def _start(self, ranks: Ranks, text: str | None) -> None:
-        self._weighting, self._ranks, self._missed_steps = LossWeighting(), ranks, MissedSteps()
+        self._weighting, self._ranks, self._missed_steps = (
+            LossWeighting(ranks),
+            ranks,
+            MissedSteps(),
+        )
         self._preference = None
-        self._step: Step | None = None
         self._has_losses = False  # a pipeline's earlier stages never do
         self._is_in_deepspeed_probe = False
         self._hidden: dict[Tensor, Tensor] = {}
@@ -179,19 +183,15 @@ class Balancer:
         self, kind: type[Step], params: list[Tensor], losses: Losses, incoming: Tensor
     ) -> ByTask:
         weighting, self._has_losses, self._is_in_deepspeed_probe = self._weighting, True, False
-        preference = weighting.relative(self._preference, losses.listed)
-        if self._step is None:
-            self._step = kind(weighting.balance, params, self._ranks.use_device_of(params))
-            self._step.choose_probe(losses, preference, None)
-        elif self._missed_steps.misses_steps(self._step):
+        if weighting.step is not None and self._missed_steps.misses_steps(weighting.step):
             weighting.notices.warn_once(
                 "the optimizer's steps do not reach this Balancer, so it cannot balance, and its "
                 "coefficients stay as they are. Give it the very optimizer whose step() is called."
             )
-            self._step.close()
-            self._step = kind(weighting.balance, params, self._ranks)  # with no endless probe
+            weighting.drop_step()
+            weighting.step = kind(weighting.balance, params, self._ranks)  # with no endless probe
         self._missed_steps.note(params)
-        return self._step.add(losses, incoming, preference)
+        return weighting.coefficients(losses, incoming, params, self._preference, kind=kind)
 
     @internals.never_compiled
     def _before_step(
@@ -199,8 +199,8 @@ class Balancer:
     ) -> tuple[tuple[Any, ...], dict[str, Any]]:
         if not self._has_losses and self._ranks.size > 1:  # it must still join the exchanges
             weighting, params = self._current(), params_of(optimizer)
-            self._step = Step(weighting.balance, params, self._ranks.use_device_of(params))
-            self._step.choose_probe(None, weighting.relative(self._preference), None)
+            weighting.step = Step(weighting.balance, params, self._ranks.use_device_of(params))
+            weighting.step.choose_probe(None, weighting.relative(self._preference), None)
         if callable(kwargs.get("closure")):
             kwargs = kwargs | {"closure": partial(self._hide_after, kwargs["closure"])}
         elif len(args) > 1 and callable(args[1]):
@@ -216,7 +216,7 @@ class Balancer:
 
     def _hide_a_probe(self) -> None:
         """An optimizer leaves a parameter and its state alone if that has no gradient."""
-        if (step := self._step) is not None and step.probed is not None:
+        if (step := self._weighting.step) is not None and step.probed is not None:
             step.read_if_missed()
             # ZeRO steps once for each group.
             self._is_in_deepspeed_probe = isinstance(step, DeepSpeedStep)
@@ -228,19 +228,15 @@ class Balancer:
 
     @internals.never_compiled
     def _after_step(self, optimizer: Optimizer, args: object, kwargs: object) -> None:
-        step, self._step = self._step, None
         self._missed_steps.reset()
         while self._hidden:
             param, grad = self._hidden.popitem()
             param.grad = grad
-        if step is None:
-            return
-        step.close()
-        if internals.step_overflowed(optimizer):
-            return
-        balance = self._weighting.balance
-        if self._weighting.finish(step, self._preference, [self._group]) is None:
-            self._write(checkpoint.with_steps(self._text, balance.steps))
+        weighting = self._weighting
+        if weighting.step is None or internals.step_overflowed(optimizer):
+            weighting.drop_step()
+        elif weighting.finish(self._preference, [self._group]) is None:
+            self._write(checkpoint.with_steps(self._text, weighting.balance.steps))
         else:
             self._write()
 
@@ -248,7 +244,7 @@ class Balancer:
     # groups, and saves and loads them without running this optimizer's hooks.
 
     def _write(self, text: str | None = None) -> None:
-        text = text or checkpoint.balancer_text(self._weighting.balance, self._preference)
+        text = text or saving.balancer_text(self._weighting.balance, self._preference)
         self._text = self._group[checkpoint.KEY] = text
 
     def _current(self) -> LossWeighting:
@@ -259,7 +255,7 @@ class Balancer:
         return self._weighting
 
     def _saved(self) -> str:
-        self._current().catch_up(self._ranks)
+        self._current().catch_up()
         self._write()
         return self._text
 
@@ -267,7 +263,7 @@ class Balancer:
         state_dict["param_groups"][0][checkpoint.KEY] = self._saved()
 
     def _before_loading(self, optimizer: Optimizer, state_dict: dict[str, Any]) -> None:
-        checkpoint.read_balancer(state_dict["param_groups"][0].get(checkpoint.KEY))
+        saving.read_balancer(state_dict["param_groups"][0].get(checkpoint.KEY))
 
     def _after_loading(self, optimizer: Optimizer) -> None:
         self._group, self._loads = optimizer.param_groups[0], self._loads + 1
@@ -277,7 +273,7 @@ class Balancer:
     def _load_by(self, load: Callable[..., Any], state_dict: Any, *args: Any, **kwargs: Any) -> Any:
         groups = state_dict.get("param_groups") if isinstance(state_dict, Mapping) else None
         text = groups[0].get(checkpoint.KEY) if isinstance(groups, list) else None
-        checkpoint.read_balancer(text)
+        saving.read_balancer(text)
         loads, returned = self._loads, load(state_dict, *args, **kwargs)
         self._current()
         if loads == self._loads and text:
@@ -295,10 +291,7 @@ class Balancer:
     def _adopt(self, text: str | None) -> None:
         """A checkpoint from before the balancer starts it afresh."""
         given = self._preference
-        balance, self._preference = checkpoint.read_balancer(text) or (BalanceState(), given)
-        if self._step is not None:
-            self._step.close()
-        self._step = None
+        balance, self._preference = saving.read_balancer(text) or (BalanceState(), given)
         self._weighting.adopt(balance, self._preference)
         if given not in (None, self._preference):
             self._weighting.notices.about_saved_setting("preference", given, self._preference)

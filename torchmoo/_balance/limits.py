@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from torchmoo._autodiff.losses import ByTask, Losses, Task, Tasks
 from torchmoo._balance.goals import bounded
 from torchmoo._balance.multiplier import Context, Multiplier
-from torchmoo._options import LimitsLike, Preference, check_ranges, plain, preference_by_task
+from torchmoo._options import LimitsLike, Preference, levels_by_task, plain, preference_by_task
 
 OTHERS: Task = -1  # in a probe, all the tasks without a limit together
 _LONGEST_GAP = 61  # steps between probes; a prime, for tasks that take turns
@@ -20,14 +20,6 @@ _LEFT = 1e-3  # the share of steps, below which a task has left the run
 LARGEST_LOSS = 1e150  # beyond this a loss counts as infinite, so that ratios stay finite
 _GRACE = 50  # steps, in which a named task may still come
 _TYPO = 0.8  # difflib's similarity, from which a name is taken for a misspelling of another
-
-
-def levels_by_task(limits: LimitsLike) -> ByTask:
-    """The limit of each task that has one."""
-    check_ranges({"limits": limits})
-    given = plain(limits)
-    entries = given.items() if isinstance(given, Mapping) else enumerate(given or ())
-    return {task: float(level) for task, level in entries if level is not None}
 
 
 class Others(NamedTuple):
@@ -113,7 +105,7 @@ class Limits:
         if not free and (len(listed) > 1 or steps > 1):
             raise _nothing_left()
         preferences = preference_by_task(preference, listed, list(self.levels))
-        if preferences is not None and (preferences != 1).any():
+        if (preferences != 1).any():
             raise ValueError(
                 f"A limit sets its task's weight, so the preference of {list(self.levels)} must "
                 f"be 1 or left out, not {preferences.tolist()}."

@@ -4,9 +4,11 @@ import math
 from collections.abc import Container, Mapping, Sequence
 from typing import Any, TypeAlias, cast
 
+from torch import Tensor
+
 from torchmoo._autodiff.losses import ByTask, Losses, Task, Tasks, check_same_form, join_tasks
 from torchmoo._autodiff.ranks import Ranks
-from torchmoo._balance.limits import OptimizerTraits, levels_by_task
+from torchmoo._balance.limits import OptimizerTraits
 from torchmoo._balance.notices import Notices
 from torchmoo._balance.pooling import Call, Pooled, pooled
 from torchmoo._balance.report import Journal, Report, report_of
@@ -17,6 +19,7 @@ from torchmoo._options import (
     LimitsLike,
     Preference,
     checked_goals,
+    levels_by_task,
     plain,
     relative_preference,
 )
@@ -25,9 +28,11 @@ Groups: TypeAlias = Sequence[Mapping[str, Any]]
 
 
 class LossWeighting:
-    """Holds the state, checks the user's settings, and ends each step."""
+    """All of a `Balancer` but its hooks on an optimizer. Each of our optimizers owns one too."""
 
-    def __init__(self) -> None:
+    def __init__(self, ranks: Ranks) -> None:
+        self.ranks = ranks
+        self.step: Step | None = None  # the backward passes since the optimizer's last step
         self.balance, self.notices, self._journal = BalanceState(), Notices(), Journal()
         self._unread: list[list[Call]] = []  # the steps whose losses are still on the device
         self._are_goals_checked = False
@@ -81,6 +86,7 @@ class LossWeighting:
 
     def adopt(self, loaded: BalanceState, preference: Preference) -> None:
         """A checkpoint's goals and limits hold. If it has none, those that were given stay."""
+        self.drop_step()
         given, self.balance, self._journal = self.balance, loaded, Journal()
         self._unread, self._are_goals_checked = [], False
         if loaded.named is None and given.named is not None:
@@ -98,10 +104,10 @@ class LossWeighting:
         elif given.limits.given is not None and given.limits.levels != loaded.limits.levels:
             self.notices.about_saved_setting("limits", given.limits.given, loaded.limits.given)
 
-    def check(self, losses: Losses, preference: Preference) -> None:
-        """Of a call's losses, before anything has changed."""
+    def check(self, losses: Losses, preference: Preference, known: Tasks = ()) -> None:
+        """Of a call's losses, before anything has changed. ``known`` are tasks of unread steps."""
         balance = self.balance
-        check_same_form(balance.listed, losses.listed)
+        check_same_form(known or balance.listed, losses.listed)
         self.relative(preference, losses.listed)
         if balance.limits.given is not None:
             listed = join_tasks(balance.listed, losses.listed)
@@ -111,12 +117,34 @@ class LossWeighting:
             self._are_goals_checked = True
         self.notices.about_metrics(losses)
 
+    def coefficients(
+        self,
+        losses: Losses,
+        incoming: Tensor,
+        params: Sequence[Tensor],
+        preference: Preference,
+        every: int | None = None,
+        kind: type[Step] = Step,
+    ) -> ByTask:
+        """For one call of `combine`, when the backward pass of its loss begins."""
+        relative = self.relative(preference, losses.listed)
+        if self.step is None:
+            self.step = kind(self.balance, params, self.ranks.use_device_of(params))
+            self.step.choose_probe(losses, relative, every)
+        return self.step.add(losses, incoming, relative)
+
+    def drop_step(self) -> Step | None:
+        step, self.step = self.step, None
+        if step is not None:
+            step.close()
+        return step
+
     def finish(
-        self, step: Step, preference: Preference, groups: Groups, every: int | None = None
+        self, preference: Preference, groups: Groups, every: int | None = None
     ) -> Pooled | None:
         """End a step of one pass. Return what was read, if anything was."""
-        balance = self.balance
-        step.close()
+        balance, step = self.balance, self.drop_step()
+        assert step is not None
         if not balance.wants_losses:
             self._unread.append(step.calls)
             balance.pass_step()
@@ -152,29 +180,30 @@ class LossWeighting:
             others, traits = balance.others(losses, relative), OptimizerTraits.of(groups)
             out_of_reach = balance.limits.update(losses, norms, others, traits, balance.steps)
             self.notices.about_limits(balance, out_of_reach)
-        self._journal.write(balance, relative)
+        if self._journal.is_due(balance.steps):
+            means = balance.mean_losses()
+            self._journal.write(balance.steps, means, balance.coefficients(means, relative))
         self.notices.after_step(balance, preference, relative, norms)
 
-    def observe(self, listed: Tasks, losses: ByTask, preference: Preference) -> None:
+    def observe(self, listed: Tasks, losses: ByTask) -> None:
         """End a step of an optimizer that has another ``normalize``, and wants only `stats`."""
         self.balance.listed = listed
         self.balance.note(losses)
         self.balance.pass_step()
-        self.notices.about_preferences(preference, self.balance)
 
-    def catch_up(self, ranks: Ranks) -> None:
+    def catch_up(self) -> None:
         """Bring the means up to date. One of several ranks cannot, since it may be asked alone."""
-        if self._unread and ranks.size == 1:
+        if self._unread and self.ranks.size == 1:
             steps, self._unread = self._unread, []
-            for losses in read.losses if (read := pooled(steps, (), ranks)) else ():
+            for losses in read.losses if (read := pooled(steps, (), self.ranks)) else ():
                 self.balance.note(losses)
 
-    def stats(self, preference: Preference, ranks: Ranks) -> dict[str, float]:
-        self.catch_up(ranks)
+    def stats(self, preference: Preference) -> dict[str, float]:
+        self.catch_up()
         return self.balance.stats(self.relative(preference))
 
-    def report(self, preference: Preference, ranks: Ranks) -> Report:
-        self.catch_up(ranks)
+    def report(self, preference: Preference) -> Report:
+        self.catch_up()
         return report_of(self.balance, self._journal, self.relative(preference))
 
 

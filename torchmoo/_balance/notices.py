@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torchmoo._autodiff import internals
-from torchmoo._autodiff.losses import ByTask, Losses, Task
+from torchmoo._autodiff.losses import ByTask, Losses, Task, Tasks
 from torchmoo._balance.state import BalanceState
 from torchmoo._balance.step import Step
 from torchmoo._errors import warn
@@ -34,7 +34,7 @@ class Notices:
     def about_metrics(self, losses: Losses) -> None:
         if new := [name for name in losses.metrics if name not in self.metrics]:
             self.warn_once(
-                f"{_names(new)}: no gradient, so this is taken for a metric, which adds to the "
+                f"{names_of(new)}: no gradient, so this is taken for a metric, which adds to the "
                 "value but is not trained. If it is a loss, compute it without detach() or item()."
             )
             self.metrics.update(new)
@@ -48,7 +48,7 @@ class Notices:
     def after_step(
         self, balance: BalanceState, preference: Preference, relative: ByTask, norms: ByTask
     ) -> None:
-        self.about_preferences(preference, balance)
+        self.about_preferences(preference, balance.listed)
         if balance.named is None:
             self._about_guess(balance, relative)
         if norms and self._blank_readings >= 0:
@@ -60,8 +60,8 @@ class Notices:
                     ".grad must also reach the step without clipping or a scaler."
                 )
 
-    def about_preferences(self, preference: Preference, balance: BalanceState) -> None:
-        if unknown := unknown_preferences(preference, balance.listed):
+    def about_preferences(self, preference: Preference, tasks: Tasks) -> None:
+        if unknown := unknown_preferences(preference, tasks):
             self.warn_once(f"{unknown} Check the spelling, unless the others join later.")
 
     def _about_guess(self, balance: BalanceState, preference: ByTask) -> None:
@@ -71,10 +71,12 @@ class Notices:
         goals, lifts = balance.balanced_goals(preference), balance.raised()
         lifted = [task for task in lifts if task not in goals]
         if not self._raised.issuperset(goals[1:]):
-            what = f"{_names(goals)} had fallen together, and became goals"
+            what = f"{names_of(goals)} had fallen together, and became goals"
         elif new := [task for task in lifted if task not in self._raised]:
             largest = max(lifts[task] for task in new)
-            what = f"the weight of {_names(new)} was raised up to {largest:.3g}-fold, for its units"
+            what = (
+                f"the weight of {names_of(new)} was raised up to {largest:.3g}-fold, for its units"
+            )
         else:
             return
         self._raised.update(goals[1:], lifted)
@@ -124,7 +126,7 @@ def _version(params: Sequence[Tensor]) -> int:
     return sum(map(internals.version, params))
 
 
-def _names(tasks: Sequence[Task]) -> str:
+def names_of(tasks: Sequence[Task]) -> str:
     names = [repr(task) for task in sorted(tasks)[:_NAMED]]
     names += [f"{len(tasks) - _NAMED} more"] * (len(tasks) > _NAMED)
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

@@ -28,13 +28,16 @@ class Journal:
     entries: list[tuple[int, ByTask, ByTask]] = field(default_factory=list)
     gap: int = _FIRST_GAP
 
-    def write(self, balance: BalanceState, preference: ByTask) -> None:
-        if self.entries and balance.steps < self.entries[-1][0] + self.gap:
+    def is_due(self, step: int) -> bool:
+        return not self.entries or step >= self.entries[-1][0] + self.gap
+
+    def write(self, step: int, means: ByTask, coefficients: ByTask) -> None:
+        if not self.is_due(step):
             return
-        means = dict(islice(balance.mean_losses().items(), _MOST_TASKS))
-        self.entries.append((balance.steps, means, balance.coefficients(means, preference)))
+        means = dict(islice(means.items(), _MOST_TASKS))
+        self.entries.append((step, means, {task: coefficients[task] for task in means}))
         if len(self.entries) > _MOST_ENTRIES:
-            mean_gap = (balance.steps - self.entries[0][0]) // len(self.entries)
+            mean_gap = (step - self.entries[0][0]) // len(self.entries)
             self.entries, self.gap = self.entries[::2], 2 * max(self.gap, mean_gap)
 
     def of(self, task: Task) -> list[tuple[int, float, float]]:
@@ -154,7 +157,7 @@ def report_of(balance: BalanceState, journal: Journal, preference: ByTask) -> Re
     means, goals = balance.mean_losses(), balance.balanced_goals(preference)
     coefficients = balance.coefficients(sorted({*balance.listed, *means}), preference)
     norms = balance.goals.norms()
-    shares = _shares({task: coefficients[task] * norms[task] for task in goals if task in norms})
+    shares = shares_of({task: coefficients[task] * norms[task] for task in goals if task in norms})
     roles, firsts = _roles(balance, list(coefficients), goals), balance.firsts
     rows = {
         task: Row(roles[task], firsts.get(task), means.get(task), coefficient, shares.get(task))
@@ -168,7 +171,7 @@ def report_of(balance: BalanceState, journal: Journal, preference: ByTask) -> Re
         t: trend for t, trend in known.items() if t not in balance.limits.levels and preference[t]
     }
     are_goals = {task for task in free if roles[task].endswith("goal")}
-    sizes = _shares({task: coefficients[task] * abs(means[task]) for task in free})
+    sizes = shares_of({task: coefficients[task] * abs(means[task]) for task in free})
     troubles = [*findings.of_losses(free, are_goals, sizes), *findings.of_limits(balance.limits)]
     return Report(balance.steps, rows, troubles, curves, bool(known))
 
@@ -182,6 +185,6 @@ def _roles(balance: BalanceState, tasks: list[Task], balanced: list[Task]) -> di
     return roles | {task: f"limit {level:.4g}" for task, level in balance.limits.levels.items()}
 
 
-def _shares(sizes: ByTask) -> ByTask:
+def shares_of(sizes: ByTask) -> ByTask:
     total = sum(sizes.values()) or 1.0
     return {task: size / total for task, size in sizes.items()}

@@ -8,19 +8,15 @@ added the loss weighting, and chose its weights by the angles between gradients.
 import math
 import sys
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
 from types import ModuleType, SimpleNamespace
 from typing import Any
 
-from torchmoo._autodiff.losses import ByTask, Task
 from torchmoo._autodiff.routes import Routes
-from torchmoo._balance.guess import Guess
-from torchmoo._balance.limits import levels_by_task
-from torchmoo._balance.means import START, History
-from torchmoo._optim.state import Schedule, TaskSize
+from torchmoo._options import levels_by_task
 
 WITHOUT_BALANCE = 2  # the last format that had no loss weighting
 _WITHOUT_GOALS = 3
+_FIRST_SAMPLES = 3  # whose mean is where a loss started
 _FORMAT_1_TRUST = 4.0  # by which it let a measured norm follow that of the task's head
 _FORMAT_3_OFFSET = 0.4  # of its controller, in units of its ratio of gradient norms, "par"
 _OLD_MODULES = (
@@ -36,10 +32,17 @@ _OLD_RECORDS = (
 )
 
 
+class _Size(tuple[float, ...]):
+    """Stands in for a named tuple."""
+
+    def __new__(cls, *fields: float) -> "_Size":
+        return super().__new__(cls, fields)
+
+
 def provide_old_modules(public: Iterable[type]) -> None:
     """Old pickles name classes in modules that are gone."""
     module = ModuleType("torchmoo._checkpoint.old_modules")
-    vars(module).update({kind.__name__: kind for kind in public}, Size=TaskSize)
+    vars(module).update({kind.__name__: kind for kind in public}, Size=_Size)
     vars(module).update(Result=vars(module)["MinimizeResult"])
     vars(module).update(dict.fromkeys(_OLD_RECORDS, SimpleNamespace))
     sys.modules.update({f"torchmoo.{name}": module for name in _OLD_MODULES})
@@ -77,8 +80,7 @@ def _from_format_1(old: Mapping[str, Any]) -> dict[str, Any]:
     for task, known in zip(tasks, old["norms"]["by_task"], strict=False):
         change = known["head"] / known["head_at_anchor"] if known["head_at_anchor"] else 1.0
         if norm := known["anchor"] * min(max(change, 1 / _FORMAT_1_TRUST), _FORMAT_1_TRUST):
-            when = known["measured_at"]
-            sizes[task] = TaskSize(square=norm**2, measurements=1, measured_at=when, peak=norm)
+            sizes[task] = 0.0, 0, 0.0, norm**2, 1, known["measured_at"], 0.0, norm  # a TaskSize
     lags = dict(zip(tasks, old["lags"], strict=False))
     return {
         "steps": old["steps"],
@@ -87,34 +89,9 @@ def _from_format_1(old: Mapping[str, Any]) -> dict[str, Any]:
         "metric": {"step_factor": old["step_factor"]},
         "weigh": {"weights": {}, "stalls": old["stalls"], "lags": lags, "turns": old["steps"]},
         "move": {"age": old["age"]},
-        "schedule": vars(Schedule()),
+        "schedule": {},
         "routes": old["routes"] | {"accumulates": old["accumulates"]},
     }
-
-
-@dataclass
-class InheritedGuess(Guess):
-    """A run from format 3 keeps the factors that it had reached, until it has goals."""
-
-    inherited: ByTask = field(default_factory=dict)
-
-    def to_probe(self) -> list[Task]:
-        return []
-
-    def bounded_lifts(self, norms: ByTask) -> ByTask:
-        return self.inherited
-
-    def least_lift(self) -> float:
-        return min(self.inherited.values())
-
-    def wanted_lifts(self, judged: dict[Task, History], largest: float) -> ByTask:
-        return self.inherited
-
-
-def inherited_guess(saved: dict[str, Any]) -> Guess | None:
-    """Take the inherited factors out of a saved guess."""
-    inherited = dict(saved.pop("inherited", ()))
-    return InheritedGuess(**saved, inherited=inherited) if inherited else None
 
 
 def upgraded_balance(old: dict[str, Any], version: int) -> dict[str, Any]:
@@ -146,7 +123,7 @@ def _history(trace: dict[str, Any]) -> dict[str, Any]:
         "size": size,
         "start": start,
         "peak": max(trace["peak"], size, start),
-        "samples": min(trace["seen"], START),
+        "samples": min(trace["seen"], _FIRST_SAMPLES),
         "presence": trace["presence"],
         "signed": trace["signed"],
     }

@@ -9,45 +9,59 @@ tasks' gradients at y. The parameters hold y, and the optimizer's state holds u 
     θ = accg_noq_weights(G u)                    Algorithm 2
     accg_update_(y, u, Gᵀθ, s, momentum_factor(k))
 
-An optimizer's `backward` chooses θ, and its `step` makes the update. `minimize` calls the same
-functions, except that under bounds or constraints θ comes from `solve_in_box`. In the weights,
-tasks run along the last dimension, and any before it are a batch.
+An optimizer's `backward` chooses θ by a weighting, `SimplexQP` or `Greedy`, and its `step` makes
+the update, `Nesterov`. pipeline.py joins such stages. `minimize` calls the same functions, so there
+tasks run along the last dimension, and any dimensions before it are a batch.
 """
 
-from collections.abc import Iterable, Mapping
-from typing import Any, Literal, TypeVar
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ClassVar, Literal, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.distributed import ProcessGroup
 from torch.optim.optimizer import ParamsT
 
 from torchmoo._autodiff import internals
-from torchmoo._autodiff.jacobian import Jacobian
 from torchmoo._autodiff.vectors import Array
-from torchmoo._optim import weighting
+from torchmoo._errors import warn
 from torchmoo._optim.base import MultiTaskOptimizer
-from torchmoo._optim.choice import Choice, choice_for
-from torchmoo._optim.parts import Part, StepSizes
-from torchmoo._optim.state import Draft, Kind, State
-from torchmoo._options import Normalize, Preference, Solver, Weighting, check_greedy
+from torchmoo._optim.pipeline import NOTHING, Memory, Progress, Rows, Weighting, preference_as_rates
+from torchmoo._optim.stages import HEURISTICS, Method
+from torchmoo._optim.update import Group, Part, StepSizes, Update
+from torchmoo._options import (
+    GoalsLike,
+    Normalize,
+    Preference,
+    Solver,
+    WeightingFunction,
+    check_greedy,
+)
 from torchmoo._qp import SOLVERS, solve_gram
 
 Count = TypeVar("Count", float, Tensor, Array)
 ALPHA = 3  # the paper's damping
 
 
-def accg_weights(gram: Array, rates: Array, solver: str = "auto") -> Array:
+def accg_weights(
+    gram: Array, rates: Array, scales: Array, solver: str, tell: Callable[[str], None] = warn
+) -> Array:
     """Algorithm 1: the θ on the simplex that minimises ‖s Gᵀθ − u‖².
 
-    ``gram`` is s G Gᵀ, and ``rates`` is G u: how fast each loss changes along the momentum.
+    ``gram`` is s G Gᵀ, and ``rates`` is G u: how fast each loss changes along the momentum. The
+    rows of G are multiplied by ``scales``, which are 1 in the paper. A scale of 0 bars a task.
     """
-    return solve_gram(gram, -rates, solver)
+    gram, barred = gram * scales[..., :, None] * scales[..., None, :], scales == 0
+    return solve_gram(
+        gram, -rates * scales, solver, barred=barred if barred.any() else None, tell=tell
+    )
 
 
-def accg_noq_weights(rates: Array) -> Array:
+def accg_noq_weights(rates: Array, scales: Array) -> Array:
     """Algorithm 2: all the weight on the task with the largest ⟨∇fᵢ(y), u⟩, the first on a tie."""
-    return np.asarray(np.arange(rates.shape[-1]) == rates.argmax(-1, keepdims=True), float)
+    slowest = np.where(scales > 0, rates * scales, -np.inf).argmax(-1, keepdims=True)
+    return np.asarray(np.arange(rates.shape[-1]) == slowest, float)
 
 
 def momentum_factor(k: Count, alpha: float = ALPHA, cap: float = 1.0) -> Count:
@@ -86,53 +100,74 @@ def ascent(gradient: Tensor, u: Tensor, s: float | Tensor) -> Tensor:
     return (gradient * (u - s * gradient)).sum(-1)
 
 
-def choose_weights(draft: Draft, jacobian: Jacobian) -> Choice:
-    """θ for a step of any of our optimizers. ``draft`` is that step, and ``jacobian`` is G.
+def count_stalls(stalls: NDArray[np.int64] | int, rates: Array) -> NDArray[np.int64]:
+    """For how many steps in a row the momentum has raised some loss. Our `switch` goes by it.
 
-    Without `normalize` and `preference`, rescaling multiplies every row of G by 1.
+    At a Pareto critical point every direction does, so a long run means that Algorithm 2
+    is zigzagging at the front.
     """
-    rows, solver = weighting.Rows(draft, jacobian), draft.options["solver"]
-    if draft.kind == "algorithm 1":
-        theta = accg_weights(*rows.rescaled_qp(), solver)
-    elif draft.kind == "algorithm 2":
-        theta = accg_noq_weights(rows.rescaled_rates())
-        draft.state.stalls = int(weighting.count_stalls(draft.state.stalls, rows.rates))
-    elif draft.kind == "floored":
-        theta = rows.floored(accg_weights(*rows.rescaled_qp(is_floored=True), solver))
-    else:
-        theta = weighting.heuristic_weights(draft, rows)
-    return choice_for(draft, rows, theta)
+    return np.where(rates.max(-1) > 0, stalls + 1, 0)
 
 
-class Accelerated(MultiTaskOptimizer):
-    """The update that `AccG`, `AccGNoQ` and `AdamAccG` share."""
+class SimplexQP(Weighting):
+    """Algorithm 1's weights."""
 
-    _looks_ahead = True
-    _choose = staticmethod(choose_weights)
+    def __init__(self, solver: str, warn_once: Callable[[str], None]) -> None:
+        self._solver, self._warn_once = solver, warn_once
 
-    def _beta(self, group: Mapping[str, Any], k: int) -> float:
+    def __call__(self, rows: Rows, progress: Progress) -> tuple[Array, Memory]:
+        gram = rows.step_size * rows.gram
+        return accg_weights(
+            gram, rows.rates, rows.preferred, self._solver, self._warn_once
+        ), NOTHING
+
+    def preference_factors(self, scales: Array, preference: Array) -> Array:
+        return preference_as_rates(scales, preference)
+
+
+class Greedy(Weighting):
+    """Algorithm 2's weights."""
+
+    blank: ClassVar[Memory] = {"stalls": 0}
+    needs_gram = False
+
+    def needs_rates(self, progress: Progress) -> bool:
+        return True
+
+    def __call__(self, rows: Rows, progress: Progress) -> tuple[Array, Memory]:
+        stalls = int(count_stalls(progress.memory["stalls"], rows.rates))
+        return accg_noq_weights(rows.rates, rows.preferred), {"stalls": stalls}
+
+
+class Nesterov(Update):
+    """The update of both algorithms."""
+
+    looks_ahead = True
+
+    def beta(self, group: Group, k: int) -> float:
         # OneCycleLR and CyclicLR need a "momentum" to cycle; without them it is 1.
         cap = min(group["max_momentum"], group["momentum"])
         return momentum_factor(float(k), float(group["alpha"]), float(cap))
 
-    def _update(self, draft: Draft, parts: Iterable[Part]) -> None:
-        is_uphill = False
-        if draft.options.get("restart"):
+    def move(self, parts: Iterable[Part], age: int) -> int:
+        k = age + 1
+        if self.groups[0].get("restart"):
             parts = list(parts)
-            is_uphill = draft.space.sum([term for part in parts for term in _ascents(part)]) > 0
-        k = draft.state.age = 0 if is_uphill else draft.state.age + 1
+            k = 0 if self.space.sum([term for part in parts for term in _ascents(part)]) > 0 else k
         for part in parts:
-            beta = self._beta(part.group, k)
+            beta = self.beta(part.group, k) if part.step_size else 0.0  # a rate of 0 stands still
             accg_update_(part.points, part.momenta, part.gradients, part.step_sizes, beta)
+        return k
 
 
 def _ascents(part: Part) -> list[Tensor]:
-    assert isinstance(part.step_sizes, float)
     pairs = zip(part.gradients, part.momenta, strict=True)
-    return [ascent(gradient.reshape(-1), u.reshape(-1), part.step_sizes) for gradient, u in pairs]
+    return [
+        ascent(g.reshape(-1), u.reshape(-1), part.step_size) for g, u in pairs if part.step_size
+    ]
 
 
-class AccG(Accelerated):
+class AccG(MultiTaskOptimizer):
     """The accelerated multiobjective gradient method, Algorithm 1 of Sonntag and Peitz (2024).
 
     With the tasks' gradients at y as the rows of G, u = y − x and s = `lr`, step k is
@@ -141,7 +176,9 @@ class AccG(Accelerated):
         x ← y − s Gᵀθ
         y ← x + min(max_momentum, k / (k + alpha)) (x − previous x)
 
-    The paper's uncapped momentum is for exact gradients. On minibatches, set `max_momentum`.
+    The defaults are the paper's, which are for exact gradients. It stops at the first Pareto
+    critical point, where a task may still be untrained. For a network, set `max_momentum=0.9` and
+    `normalize="gradient"`.
 
     Args:
         params: parameters or parameter groups, shared and task-specific alike.
@@ -152,9 +189,10 @@ class AccG(Accelerated):
         weight_decay: adds `weight_decay`/2 ‖y‖² to every loss.
         backtracking: shrink the step size until it passes the paper's test, by half or by the
             given factor. It needs `step(closure)`.
-        normalize: `"auto"` weights the losses as a `Balancer` does. `"gradient"` and `"loss"`
-            divide each task's gradient by a running mean of its norm, or of its loss. With any of
+        normalize: `"gradient"` and `"loss"` divide each task's gradient by a running mean of its
+            norm, or of its loss. `"auto"` weights the losses as a `Balancer` does. With any of
             them it is no longer Algorithm 1: each task keeps three quarters of an equal weight.
+        goals: as for `Balancer`. They imply `normalize="auto"`.
         preference: a positive number for each task, or with `normalize="auto"` also 0. A larger
             one makes that loss fall faster.
         solver: `"auto"` or `"qpth"` for the QP, or `"tracked"` for a heuristic whose cost does
@@ -177,8 +215,7 @@ class AccG(Accelerated):
         tensor([0.5000, 0.0000])
     """
 
-    _name = "AccG"
-    _solvers = (*SOLVERS, "tracked")
+    _method = Method("AccG", SimplexQP, Nesterov, solvers=(*SOLVERS, *HEURISTICS))
 
     def __init__(
         self,
@@ -191,9 +228,10 @@ class AccG(Accelerated):
         weight_decay: float = 0.0,
         backtracking: bool | float = False,
         normalize: Normalize = None,
+        goals: GoalsLike = None,
         preference: Preference = None,
         solver: Solver | Literal["tracked"] = "auto",
-        weighting: Weighting | None = None,
+        weighting: WeightingFunction | None = None,
         measure_every: int | None = None,
         process_group: ProcessGroup | None = None,
     ) -> None:
@@ -201,6 +239,7 @@ class AccG(Accelerated):
             params,
             process_group,
             weighting,
+            goals=goals,
             lr=lr,
             alpha=alpha,
             max_momentum=max_momentum,
@@ -220,7 +259,7 @@ class AccG(Accelerated):
             raise ValueError('solver="tracked" follows the momentum, so max_momentum cannot be 0.')
 
 
-class AccGNoQ(Accelerated):
+class AccGNoQ(MultiTaskOptimizer):
     """AccG without quadratic subproblems, Algorithm 2 of Sonntag and Peitz (2024).
 
     Each step follows the one task whose loss the momentum u lowers least:
@@ -228,8 +267,8 @@ class AccGNoQ(Accelerated):
         j = argmax ⟨∇fᵢ(y), u⟩,    x ← y − s ∇fⱼ(y)
 
     That needs only G u, so its cost does not grow with the number of tasks. The paper proves no
-    convergence for it, and near the Pareto front it zigzags. The arguments that are not listed
-    are those of `AccG`.
+    convergence for it, and near the Pareto front it zigzags. It is for exact gradients. The
+    arguments that are not listed are those of `AccG`.
 
     Args:
         switch: go on as `AccG` after this many steps or, with `"auto"`, once it zigzags.
@@ -246,7 +285,7 @@ class AccGNoQ(Accelerated):
         True
     """
 
-    _name = "AccGNoQ"
+    _method = Method("AccGNoQ", SimplexQP, Nesterov, before_switch=Greedy())
     _check_options = staticmethod(check_greedy)
 
     def __init__(
@@ -261,6 +300,7 @@ class AccGNoQ(Accelerated):
         weight_decay: float = 0.0,
         backtracking: bool | float = False,
         normalize: Normalize = None,
+        goals: GoalsLike = None,
         preference: Preference = None,
         solver: Solver = "auto",
         measure_every: int | None = None,
@@ -269,6 +309,7 @@ class AccGNoQ(Accelerated):
         super().__init__(
             params,
             process_group,
+            goals=goals,
             lr=lr,
             alpha=alpha,
             max_momentum=max_momentum,
@@ -282,8 +323,3 @@ class AccGNoQ(Accelerated):
             solver=solver,
             measure_every=measure_every,
         )
-
-    def _kind(self, state: State, is_periodic: bool) -> Kind:
-        if weighting.has_switched(self.param_groups[0]["switch"], state.steps, state.stalls):
-            return super()._kind(state, is_periodic)
-        return "algorithm 2"

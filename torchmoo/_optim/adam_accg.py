@@ -13,18 +13,17 @@ from torch.optim.optimizer import ParamsT
 from torchmoo._autodiff import internals
 from torchmoo._autodiff.stored import Diagonal
 from torchmoo._autodiff.vectors import Vectors, widened
-from torchmoo._balance.report import Report
-from torchmoo._optim.accg import Accelerated, momentum_factor
-from torchmoo._optim.parts import Part, buffers, zeros_for
-from torchmoo._optim.state import Draft, Group, Kind, State
-from torchmoo._optim.weighting import heuristic_kind
+from torchmoo._optim.accg import Nesterov, SimplexQP, momentum_factor
+from torchmoo._optim.base import MultiTaskOptimizer
+from torchmoo._optim.stages import HEURISTICS, Method
+from torchmoo._optim.update import MOMENTUM, Group, Part
 from torchmoo._options import (
     GoalsLike,
     LimitsLike,
     Normalize,
     Preference,
     Solver,
-    Weighting,
+    WeightingFunction,
     check_auto,
 )
 from torchmoo._qp import SOLVERS
@@ -38,38 +37,68 @@ def adam_step_sizes(group: Group, v: list[Tensor], steps: list[int], lr: float) 
     corrections = [math.sqrt(1 - beta2**count) for count in steps]
     sizes = list(internals.sqrt_each(v))
     internals.add_each_(sizes, [group["eps"] * correction for correction in corrections])
-    for size, correction in zip(sizes, corrections, strict=True):
-        torch.div(lr * (1 - beta1) * correction, size, out=size)
+    internals.reciprocal_each_(sizes)
+    internals.mul_each_(sizes, [lr * (1 - beta1) * correction for correction in corrections])
     return sizes
 
 
-def adam_qp_terms(draft: Draft, u: Vectors, used: Container[int]) -> tuple[Vectors, Diagonal]:
-    """The QP's u, and its relative step sizes by the last step's v."""
-    groups, v = draft.relative_step_sizes(used), draft.state_tensors(_SECOND_MOMENT)
-    params, points = draft.space.params, draft.space.points
-    kinds = {
-        index: (position, int(draft.param_state.get(params[index], {}).get("step", 0)))
-        for position, (_, indices, _) in enumerate(groups)
-        for index in indices
-    }
-    is_first = not any(steps for _, steps in kinds.values())
+class AdamNesterov(Nesterov):
+    buffers = (_SECOND_MOMENT, MOMENTUM)
+    is_adaptive = True
 
-    def entries(indices: list[int]) -> Tensor:
-        sizes = []
-        # Parameters that are alike take one set of calls, since calls cost the most.
-        for (position, steps), alike in groupby(indices, kinds.__getitem__):
-            group, _, share = groups[position]
-            if steps:  # a coordinate that has had no gradient has no step size yet
-                flat = internals.flatten_tensors([v[index] for index in alike])
-                sizes.append(adam_step_sizes(group, [flat], [steps], share)[0] * flat.sign())
-            else:
-                sizes += [torch.full_like(points[index], share * is_first) for index in alike]
-        return internals.flatten_tensors(sizes)
+    def beta(self, group: Group, k: int) -> float:
+        return momentum_factor(float(k), cap=float(group["betas"][0]))
 
-    return u, entries
+    def prepared(self, part: Part, factor: float, age: int) -> Part:
+        """v is the second moment of `.grad` itself, whatever the user has added to that."""
+        group, lr = part.group, part.step_size
+        gradients = [widened(gradient) for gradient in part.gradients]
+        v, beta2 = self.tensors(_SECOND_MOMENT, part.indices), group["betas"][1]
+        internals.mul_each_(v, beta2)
+        internals.addcmul_each_(v, gradients, gradients, value=(1 - beta2) * factor**2)
+        states = [self.state[self.space.params[index]] for index in part.indices]
+        for state in states:
+            state["step"] = int(state.get("step", 0)) + 1
+        if group["normalize"] == "auto":  # while β is growing, the momentum adds up fewer steps
+            factor *= (1 - self.beta(group, age)) / (1 - group["betas"][0])
+        sizes = adam_step_sizes(group, v, [state["step"] for state in states], lr * factor)
+        if group["weight_decay"]:
+            internals.mul_each_(part.points, 1 - lr * group["weight_decay"])
+        return part._replace(gradients=gradients, step_sizes=sizes)
+
+    def qp_terms(self, u: Vectors, used: Container[int]) -> tuple[Vectors, Diagonal]:
+        """The QP's u, and its relative step sizes by the last step's v."""
+        groups, largest = list(self.by_group(used)), max(self.step_sizes)
+        params, points = self.space.params, self.space.points
+        kinds = {
+            index: (position, int(self.state.get(params[index], {}).get("step", 0)))
+            for position, (_, indices, _) in enumerate(groups)
+            for index in indices
+        }
+        is_first = not any(steps for _, steps in kinds.values())
+
+        def entries(indices: list[int]) -> Tensor:
+            sizes = []
+            # Parameters that are alike take one set of calls, since calls cost the most.
+            for (position, steps), alike in groupby(indices, kinds.__getitem__):
+                group, _, size = groups[position]
+                share = size / largest if largest else 1.0
+                if steps:  # a coordinate that has had no gradient has no step size yet
+                    flat = internals.flatten_tensors(self.tensors(_SECOND_MOMENT, list(alike)))
+                    sizes.append(adam_step_sizes(group, [flat], [steps], share)[0] * flat.sign())
+                else:
+                    sizes += [torch.full_like(points[index], share * is_first) for index in alike]
+            joined: Tensor = internals.flatten_tensors(sizes)
+            return joined
+
+        return u, entries
+
+    @classmethod
+    def blank_state(cls, param: Tensor) -> dict[str, object]:
+        return super().blank_state(param) | {"step": 0}
 
 
-class AdamAccG(Accelerated):
+class AdamAccG(MultiTaskOptimizer):
     """AccG's update with Adam's step sizes. It is ours, not the paper's.
 
     It weights the losses as a `Balancer` does: goals are balanced, a limit is held, and every
@@ -107,10 +136,7 @@ class AdamAccG(Accelerated):
         1000.0
     """
 
-    _name = "AdamAccG"
-    _solvers = (*SOLVERS, "tracked")
-    _combines_in_one_pass = True
-    _qp_terms = staticmethod(adam_qp_terms)
+    _method = Method("AdamAccG", SimplexQP, AdamNesterov, solvers=(*SOLVERS, *HEURISTICS))
 
     @staticmethod
     def _check_options(options: Mapping[str, Any]) -> None:
@@ -130,7 +156,7 @@ class AdamAccG(Accelerated):
         goals: GoalsLike = None,
         limits: LimitsLike = None,
         solver: Solver | Literal["tracked"] = "auto",
-        weighting: Weighting | None = None,
+        weighting: WeightingFunction | None = None,
         measure_every: int | None = None,
         process_group: ProcessGroup | None = None,
     ) -> None:
@@ -149,43 +175,12 @@ class AdamAccG(Accelerated):
         )
         self.goals, self.limits = goals, limits
 
-    def report(self) -> Report:
-        """What the weighting has done. Print it, or take its `weights` or its `plot()`."""
-        check_auto(self.param_groups[0]["normalize"], reports=True)
-        return self._run.loss_weighting.report(self.preference, self._run.ranks)
-
     @property
     def limits(self) -> LimitsLike:
         """The most that each of some losses may be. It may be assigned between steps."""
-        return self._run.loss_weighting.balance.limits.shown
+        return self._run.goals.balance.limits.shown
 
     @limits.setter
     def limits(self, limits: LimitsLike) -> None:
         check_auto(self.param_groups[0]["normalize"], limits=limits)
-        self._run.loss_weighting.set_limits(limits, self.preference)
-
-    def _beta(self, group: Mapping[str, Any], k: int) -> float:
-        return momentum_factor(float(k), cap=float(group["betas"][0]))
-
-    def _kind(self, state: State, is_periodic: bool) -> Kind:
-        return heuristic_kind(self.param_groups[0], self._run.custom_weighting, is_periodic)
-
-    def _blank_state(self, param: Tensor) -> dict[str, object]:
-        return {_SECOND_MOMENT: zeros_for(param), "step": 0} | super()._blank_state(param)
-
-    def _prepared(self, draft: Draft, part: Part, factor: float, k: int) -> Part:
-        """v is the second moment of `.grad` itself, whatever the user has added to that."""
-        group, lr = part.group, draft.step_size(part.group)
-        gradients = [widened(gradient) for gradient in part.gradients]
-        v, beta2 = buffers(draft, _SECOND_MOMENT, part.indices), group["betas"][1]
-        internals.mul_each_(v, beta2)
-        internals.addcmul_each_(v, gradients, gradients, value=(1 - beta2) * factor**2)
-        states = [draft.param_state[draft.space.params[index]] for index in part.indices]
-        for state in states:
-            state["step"] = int(state.get("step", 0)) + 1
-        if draft.is_auto:  # while β is still growing, the momentum adds up fewer steps
-            factor *= (1 - self._beta(group, k)) / (1 - group["betas"][0])
-        sizes = adam_step_sizes(group, v, [state["step"] for state in states], lr * factor)
-        if group["weight_decay"]:
-            internals.mul_each_(part.points, 1 - lr * group["weight_decay"])
-        return Part(group, part.indices, part.points, part.momenta, gradients, sizes)
+        self._run.goals.set_limits(limits, self.preference)

@@ -5,23 +5,21 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmoo._autodiff.modes import no_grad_or_autocast
+from torchmoo._autodiff.modes import OwnArithmetic
 from torchmoo._autodiff.replay import Snapshot
 from torchmoo._autodiff.space import Space
 from torchmoo._autodiff.vectors import ROUNDINGS, Array, Number, Vectors, products
 from torchmoo._optim.backward import Gathered
 from torchmoo._optim.closures import Closure
 from torchmoo._optim.grads import deliver, read_grads
-from torchmoo._optim.state import MOMENTUM
-
-if TYPE_CHECKING:
-    from torchmoo._optim.base import MultiTaskOptimizer
+from torchmoo._optim.pipeline import Progress
+from torchmoo._optim.update import MOMENTUM, Update
 
 _DEFAULT_SHRINK = 0.5  # the usual choice, which loses at most half of the best step size
 _SMALLEST = 1e-12  # of the step size; a smooth loss would have passed by then
@@ -66,93 +64,88 @@ def restored_afterwards(space: Space, points: Sequence[Tensor]) -> Iterator[list
         space.forget_copies()
 
 
-def backtrack(optimizer: "MultiTaskOptimizer", closure: Closure) -> Any:
+def backtrack(closure: Closure, update: Update, progress: Progress, shrink: bool | float) -> Any:
     """Leave the accepted step pending, and all else as one call of the closure would."""
-    run = optimizer._run
-    if run.current() is not None:
+    pending = closure.pending
+    if pending.current() is not None:
         raise RuntimeError(
             "backtracking can replay only the closure, but backward was called before it. "
             "Call zero_grad(), and compute all of the step's losses inside the closure."
         )
     start = closure.snapshot()
     with start.buffers.watching():
-        returned = closure.run_once()
-    if not isinstance(pending := run.current(), Gathered) or pending.choice is None:
+        returned = closure()
+    if not isinstance(call := pending.current(), Gathered) or call.choice is None:
         return returned
-    end = closure.snapshot()
-    end.buffers.include(start.buffers.saved)
+    end = Snapshot(update.space.params, start.buffers.saved)
     try:
-        if pending.grads.edited():
+        if call.grads.edited():
             raise RuntimeError(
                 "backtracking combines the gradients anew for each trial, so it cannot honour "
                 "changes to .grad. Remove the clipping, or turn backtracking off."
             )
-        _search(optimizer, pending, closure, start)
+        call.grads.close()
+        foreign = {index: part.clone() for index, part in call.grads.foreign.items()}
+        progress = progress._replace(tasks=call.progress.tasks, routes=call.progress.routes)
+        for factor in shrink_factors(shrink):
+            trial = replace(update, step_sizes=[factor * size for size in update.step_sizes])
+            if factor < 1:  # θ depends on the step size
+                shrunk = progress._replace(step_factor=factor * progress.step_factor)
+                with OwnArithmetic():
+                    call.choice, call.progress = call.pipeline.measure(call.jacobian, trial, shrunk)
+                    deliver(update.space.params, call.gradient(), foreign, hooks=True)
+            if _passes(closure, call, trial, start, end):
+                return returned
+        raise RuntimeError(
+            f"backtracking gave up at a step size of {max(trial.step_sizes):.3g}, with the "
+            "parameters restored. The closure must compute the same smooth, finite losses on the "
+            "same batch at every call."
+        )
     except BaseException:
-        run.trial = None  # a Ctrl-C may have come just as a trial ended
-        run.discard(optimizer._params())
+        pending.discard(update.space.params)
         raise
     finally:
         end.restore()
-    return returned
 
 
-def _search(
-    optimizer: "MultiTaskOptimizer", pending: Gathered, closure: Closure, start: Snapshot
-) -> None:
-    run, jacobian = optimizer._run, pending.jacobian
-    space, first = run.draft.space, run.draft.state
-    pending.grads.close()
-    foreign = {index: part.clone() for index, part in pending.grads.foreign.items()}
-    for factor in shrink_factors(run.draft.options["backtracking"]):
-        with restored_afterwards(space, space.params) as origins:
-            with no_grad_or_autocast(space.params):
-                if factor < 1:  # θ depends on the step size
-                    run.draft = optimizer._draft()
-                    state = run.draft.state
-                    state.tasks, state.routes = first.tasks, first.routes
-                    state.step_factor *= factor
-                    pending.choice = optimizer._choose(run.draft, jacobian)
-                    deliver(space.params, pending.gradient(), foreign, hooks=True)
-                grads = [param.grad for param in space.params]
-                moves, allowed = _move_to_next_iterate(optimizer, dict(enumerate(origins)))
-                rates = jacobian.store().products(moves).rates
-            start.restore()
-            for param in space.params:  # out of reach of the closure's zero_grad
-                param.grad = None
-            after, eps = closure.measure(jacobian.listed)
-        assert pending.choice is not None
-        scales = pending.choice.scales
-        assert scales is not None
-        values = np.array([(loss, after.get(task, 0.0)) for task, loss in jacobian.losses.items()])
-        if within_quadratic_bound(values[:, 0], values[:, 1], rates, scales, allowed, eps):
-            for param, grad in zip(space.params, grads, strict=True):
-                param.grad = grad
-            return
-    raise RuntimeError(
-        f"backtracking gave up at a step size of {run.draft.largest_step_size():.3g}, with the "
-        "parameters restored. The closure must compute the same smooth, finite losses on the same "
-        "batch at every call."
-    )
+def _passes(
+    closure: Closure, call: Gathered, trial: Update, start: Snapshot, end: Snapshot
+) -> bool:
+    """Move to the next iterate, test the losses there, and move back."""
+    jacobian, params = call.jacobian, trial.space.params
+    grads = [param.grad for param in params]
+    with restored_afterwards(trial.space, params) as origins:
+        with OwnArithmetic():
+            moves, allowed = _move_to_next_iterate(trial, origins)
+            rates = jacobian.store().products(moves).rates
+        for param in params:  # out of reach of the closure's zero_grad
+            param.grad = None
+        if closure.may_hide_modules():
+            with closure.finding_modules(end):
+                closure.replay(jacobian.listed)
+        start.restore()
+        after, eps = closure.replay(jacobian.listed)
+    for param, grad in zip(params, grads, strict=True):
+        param.grad = grad
+    assert call.choice is not None
+    pairs = [(loss, after.get(task, 0.0)) for task, loss in jacobian.losses.items()]
+    scales = np.array([*call.choice.scales.values()])
+    before, moved = np.array(pairs).T
+    return bool(within_quadratic_bound(before, moved, rates, scales, allowed, eps))
 
 
-def _move_to_next_iterate(
-    optimizer: "MultiTaskOptimizer", origins: Vectors
-) -> tuple[Vectors, float]:
+def _move_to_next_iterate(update: Update, origins: list[Tensor]) -> tuple[Vectors, float]:
     """Move the parameters but not the state. Return the move Δ and ‖Δ‖²/2s."""
-    draft = optimizer._run.draft
-    params, momenta = draft.space.params, draft.state_tensors(MOMENTUM)
-    copies = defaultdict(dict, {params[i]: {MOMENTUM: u.clone()} for i, u in momenta.items()})
-    # The update then has k = 0 and so β = 0, which leaves the parameters at x and not at y.
-    trial = replace(draft, param_state=copies, state=replace(draft.state, age=-1))
-    parts = list(optimizer._parts(trial, read_grads(params), 1.0))
-    optimizer._update(trial, parts)
+    params, momenta = update.space.params, update.momentum().items()
+    copies = defaultdict(dict, {params[index]: {MOMENTUM: u.clone()} for index, u in momenta})
+    update = replace(update, state=copies)
+    parts = list(update.parts(read_grads(params), 1.0, -1))
+    update.move(parts, -1)  # k = 0 and so β = 0, which leaves the parameters at x and not at y
     moves: Vectors = {}
     allowed = 0.0
     for part in parts:
         move = {index: params[index] - origins[index] for index in part.indices}
         moves |= move
-        if square := draft.space.sum(products(move, move)):
-            size, decay = draft.step_size(part.group), part.group["weight_decay"]
-            allowed += allowance(square, size, decay) if size else math.inf
+        if square := update.space.sum(products(move, move)):
+            allowed += allowance(square, part.step_size, part.group["weight_decay"])
     return moves, allowed

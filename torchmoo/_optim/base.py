@@ -1,86 +1,96 @@
-"""What all our optimizers share: torch's protocol, around each method's weights and update."""
+"""A step of any of our optimizers: `backward` or `combine`, and then `step`."""
 
+import math
 import operator
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
-from typing import Any, ClassVar, TypeVar, overload
+from typing import Any, TypeVar, overload
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 from torch.amp.grad_scaler import GradScaler
-from torch.distributed import ProcessGroup
-from torch.optim.optimizer import Optimizer, ParamsT
 
 from torchmoo._autodiff import internals
-from torchmoo._autodiff.jacobian import Jacobian
-from torchmoo._autodiff.losses import LossesLike, read_losses
-from torchmoo._autodiff.modes import keeping_modes, no_grad_or_autocast
-from torchmoo._autodiff.ranks import Ranks
-from torchmoo._autodiff.space import space_of
-from torchmoo._autodiff.vectors import Vectors, norm
+from torchmoo._autodiff.graph import TaskGraph
+from torchmoo._autodiff.jacobian import FEW_TASKS, Jacobian
+from torchmoo._autodiff.losses import ByTask, Losses, LossesLike, join_tasks, read_losses
+from torchmoo._autodiff.modes import OwnArithmetic, keeping_modes
+from torchmoo._autodiff.space import Space, space_of
+from torchmoo._autodiff.vectors import norm, to_host
 from torchmoo._balance.combination import combination, outside_compiled_graphs, plain_sum
-from torchmoo._balance.optimizers import OriginalParams, params_of
-from torchmoo._checkpoint import current as checkpoint
-from torchmoo._checkpoint import legacy
-from torchmoo._optim import groups
+from torchmoo._balance.report import Report
+from torchmoo._balance.task_log import WINDOW, Entry
+from torchmoo._errors import NotFiniteError
 from torchmoo._optim.backtracking import backtrack, restored_afterwards
-from torchmoo._optim.backward import Gathered, finish_backward, gather, writing_grads
-from torchmoo._optim.choice import Choice
+from torchmoo._optim.backward import Gathered, earlier_calls
+from torchmoo._optim.by_goals import READINGS
 from torchmoo._optim.closures import Closure
-from torchmoo._optim.combine import coefficients, finish_combine
-from torchmoo._optim.grads import foreign_gradients_error, mark_spent, read_grads
-from torchmoo._optim.parts import Part, parts_of, plain_qp_terms, with_l2_decay, zeros_for
-from torchmoo._optim.run import Run
-from torchmoo._optim.state import MOMENTUM, Draft, Kind, State
-from torchmoo._optim.weighting import heuristic_kind
+from torchmoo._optim.combine import Measured, OnePass, measured_coefficients
+from torchmoo._optim.grads import Grads, foreign_gradients_error, mark_spent, read_grads
+from torchmoo._optim.pipeline import Finished, Progress
+from torchmoo._optim.protocol import OptimizerProtocol, inside_iterate
+from torchmoo._optim.stages import (
+    Stages,
+    stages_for,
+)
+from torchmoo._optim.update import Update
 from torchmoo._options import (
     GoalsLike,
     Preference,
-    Weighting,
     check_auto,
     check_ranges,
     checked_preference,
 )
-from torchmoo._qp import SOLVERS
 
 T = TypeVar("T")
 
+_OUTSIDERS = (
+    "the losses depend on trainable parameters outside this optimizer, and backward gives those no "
+    "gradient. If another optimizer is to train them on these losses, use "
+    "optimizer.combine(losses).backward(); if not, set their requires_grad to False."
+)
 
-class MultiTaskOptimizer(Optimizer):
+
+class MultiTaskOptimizer(OptimizerProtocol):
     """The base class of our optimizers, which take one loss for each task.
 
     Use it in type annotations and with `isinstance`. It is not meant to be built directly.
     """
 
-    _name: ClassVar[str]  # in checkpoints, also of subclasses and proxies
-    _solvers: ClassVar[tuple[str, ...]] = SOLVERS
-    _has_momentum: ClassVar[bool] = True
-    _looks_ahead: ClassVar[bool] = False  # the parameters hold y, and not the iterate x
-    _combines_in_one_pass: ClassVar[bool] = False  # with its default options
-    _choose: Callable[[Draft, Jacobian], Choice]  # the weights θ
-    _qp_terms = staticmethod(plain_qp_terms)
-
-    def __init__(
-        self,
-        params: ParamsT,
-        process_group: ProcessGroup | None,
-        weighting: Weighting | None = None,
-        **defaults: Any,
+    @internals.never_compiled
+    @keeping_modes
+    def backward(
+        self, losses: LossesLike, *, scaler: GradScaler | None = None, retain_graph: bool = False
     ) -> None:
-        self._run = Run(Ranks(process_group), weighting)
-        if weighting is not None and not callable(weighting):
-            raise TypeError(f"weighting must be callable on a Gram matrix, not {weighting!r}.")
-        if self._run.ranks.size > 1 and internals.caller("ZeroRedundancyOptimizer") is not None:
-            raise NotImplementedError(
-                "ZeroRedundancyOptimizer shows each rank a part of the parameters, but the weights "
-                "depend on all of them. To shard the state, use fully_shard and optimizer.combine."
-            )
-        defaults = groups.plain_options(defaults)
-        check_ranges(defaults)
-        super().__init__(params, defaults)
-        self._run.originals = OriginalParams(self._params())
-        self._prepare()
+        """Add the tasks' gradients to those gathered so far, and set `.grad` to their combination.
+
+        Args:
+            losses: as for `combine`.
+            scaler: the `GradScaler`, if there is one. Pass the losses unscaled.
+            retain_graph: keep the graph for another backward pass.
+        """
+        run = self._run
+        if run.closure is not None and run.closure.trial is not None:
+            run.closure.trial.append(read_losses(losses).detached())
+            return
+        update = self._checked_update("backward")
+        with OwnArithmetic():
+            call = self._gather(losses, update.space, scaler, retain_graph)
+            earlier = run.pending.calls
+            try:
+                call.write_grads(update)
+            except NotFiniteError:
+                # Nothing is checked inside no_sync, so the fault may lie in an earlier call.
+                if isinstance(earlier, Gathered) and not earlier.synchronized:
+                    run.pending.discard(update.space.params)
+                raise
+        if isinstance(earlier, Gathered):
+            earlier.jacobian.release()
+        run.pending.calls = call
+        run.pending.count += 1
+        if call.jacobian.graph.outsiders:
+            run.warn_once(_OUTSIDERS)
 
     @outside_compiled_graphs
     @keeping_modes
@@ -102,43 +112,12 @@ class MultiTaskOptimizer(Optimizer):
             )
         if not torch.is_grad_enabled():
             return plain_sum(losses, params[0].device)
-        read = read_losses(losses, metrics=run.loss_weighting.notices.metrics)
-        run.check(read, self.param_groups[0])
+        read = read_losses(losses, metrics=run.goals.notices.metrics)
+        run.goals.check(read, self.preference, run.progress.tasks)
         run.combines = True
-        run.leave_forward_mode(read)
-        return combination(read, partial(coefficients, self), params, run.ranks.size)
-
-    @internals.never_compiled
-    @keeping_modes
-    def backward(
-        self, losses: LossesLike, *, scaler: GradScaler | None = None, retain_graph: bool = False
-    ) -> None:
-        """Add the tasks' gradients to those gathered so far, and set `.grad` to their combination.
-
-        Args:
-            losses: as for `combine`.
-            scaler: the `GradScaler`, if there is one. Pass the losses unscaled.
-            retain_graph: keep the graph for another backward pass.
-        """
-        run = self._run
-        if run.trial is not None:
-            run.trial.append(read_losses(losses).detached())
-            return
-        self._check_call("backward")
-        draft = self._draft()
-        scaler = scaler if scaler is not None and scaler.is_enabled() else None
-        if scaler is not None and draft.options.get("backtracking"):
-            raise ValueError("backtracking needs a closure, which a GradScaler cannot run.")
-        if draft.space.sharded:
-            raise NotImplementedError(
-                "Under FSDP the gradients must come from autograd: use "
-                "optimizer.combine(losses).backward() in place of optimizer.backward(losses)."
-            )
-        with no_grad_or_autocast(draft.space.params):
-            call = gather(run, draft, losses, scaler=scaler, retain_graph=retain_graph)
-            with writing_grads(run, draft, call):
-                if call.needs_weights(draft):
-                    call.choice = self._choose(draft, call.jacobian)
+        if run.closure is not None:
+            run.closure.leave_forward_mode(read)
+        return combination(read, self._coefficients, params, run.ranks.size)
 
     @overload
     def step(self, closure: None = None) -> None: ...
@@ -157,71 +136,70 @@ class MultiTaskOptimizer(Optimizer):
         Returns:
             What the closure returned.
         """
-        run, returned = self._run, None
-        backtracks = self.param_groups[0].get("backtracking")
-        if closure is not None:
-            self._check_call("step")
-            bound = Closure(closure, self.backward, run, self._draft())
-            returned = backtrack(self, bound) if backtracks else bound()
-        elif backtracks and run.current() is not None:
-            raise RuntimeError(
-                "backtracking evaluates the losses at trial points, so it needs step(closure)."
-            )
-
-        self._check_call("step")
-        params = self._params()
-        with no_grad_or_autocast(params):
-            if (pending := run.current()) is None:  # as in torch.optim, there is nothing to do
+        run = self._run
+        returned = None if closure is None else self._run_closure(closure)
+        with OwnArithmetic():
+            calls = run.pending.current()
+            update = self._checked_update("step", calls.progress if calls else None)
+            params = update.space.params
+            if calls is None:  # as in torch.optim, there is nothing to do
                 if norm((zeros := read_grads(params)).values()) != 0:
                     raise foreign_gradients_error()
                 # So torch.distributed.checkpoint asks a fresh optimizer for state to fill.
                 self.state.update(self._blanks(params[index] for index in zeros))
                 return returned
-            draft = run.draft
-            draft.groups, draft.param_state = self.param_groups, self.state  # either may be new
-            if isinstance(pending, Gathered):
-                choice, losses, gradient, factor = finish_backward(draft, pending)
-            else:
-                choice, losses, gradient, factor = finish_combine(draft, pending)
-            if gradient is not None:
-                self._update(draft, self._parts(draft, gradient, factor))
+            if closure is None and self.param_groups[0].get("backtracking"):
+                raise RuntimeError(
+                    "backtracking evaluates the losses at trial points, so it needs step(closure)."
+                )
+            done = calls.finish()
+            run.pending.clear()
+            age = done.progress.age
+            if done.gradient:
+                age = update.move(update.parts(done.gradient, done.factor, age), age)
         mark_spent(params)
-        run.clear()
-
-        state, first = draft.state, draft.options
-        state.steps += 1
-        state.routes = state.routes.after(state.steps)
-        route = f"route/{state.routes.last if choice.was_measured else 'remembered'}"
-        figures = {"momentum": self._beta(first, state.age), "step_size": draft.step_size(first)}
-        run.state, run.last = state, (choice, figures | {route: 1.0})
-        if losses is not None and draft.is_auto:
-            norms = dict(choice.readings)
-            run.loss_weighting.update(state.tasks, losses, norms, first["preference"], [first])
-        elif losses is not None:
-            run.loss_weighting.observe(state.tasks, losses, first["preference"])
+        self._adopt(done, update, age)
         return returned
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Forget the gathered gradients, and clear `.grad`."""
-        self._run.clear()
-        super().zero_grad(set_to_none)
-        if not set_to_none:
+        run = self._run
+        if run.closure is not None and run.closure.trial is not None:
+            run.closure.trial.clear()
+        else:
+            run.pending.clear()
+        if set_to_none:  # as torch does, whose profiling of this would show on a small model
+            for group in self.param_groups:
+                for param in group["params"]:
+                    param.grad = None
+        else:
+            super().zero_grad(set_to_none)
             mark_spent(self._params(), zero=True)
 
     @contextmanager
     def iterate(self) -> Iterator[None]:
         """A context in which the parameters hold the iterate x, and not the look-ahead point y."""
-        run, nested, draft = self._run, self._run.showing_iterate, self._draft()
-        space = draft.space
-        lead = draft.state_tensors(MOMENTUM) if self._looks_ahead and not nested else {}
+        run, nested, space = self._run, self._run.shows_iterate, self._space()
+        update = self._method.update(
+            self.param_groups, self.state, space, [1.0] * len(self.param_groups)
+        )
+        lead = update.momentum() if update.looks_ahead and not nested else {}
+        versions = enumerate(zip(run.versions, map(internals.version, space.params), strict=False))
+        if edited := [index for index, (then, now) in versions if then != now and index in lead]:
+            run.warn_once(
+                f"{len(edited)} parameter(s) were changed after the last step, as by a clamp. "
+                "Their momentum no longer leads back to an iterate, so iterate() leaves them as "
+                "they are. For bounds that the method itself keeps, use torchmoo.minimize."
+            )
+            lead = {index: u for index, u in lead.items() if index not in edited}
         with restored_afterwards(space, [space.points[index] for index in lead]):
             for index, momentum in lead.items():
                 space.points[index].data.sub_(momentum)
-            run.showing_iterate = True
+            run.shows_iterate = True
             try:
                 yield
             finally:
-                run.showing_iterate = nested
+                run.shows_iterate = nested
 
     @contextmanager
     def no_sync(self) -> Iterator[None]:
@@ -238,24 +216,32 @@ class MultiTaskOptimizer(Optimizer):
 
     def stats(self) -> dict[str, float]:
         """The last step's figures, as a flat dict for a logger; empty before the first step."""
-        run, options = self._run, self.param_groups[0]
+        run = self._run
         if run.last is None:
             return {}
+        run.log.catch_up()
         choice, figures = run.last
-        stats = run.loss_weighting.stats(options["preference"], run.ranks)
-        if options["normalize"] != "auto":
-            stats |= {f"coefficient/{t}": choice.coefficients.get(t, 0.0) for t in run.state.tasks}
-        return choice.stats(run.loss_weighting.tasks) | figures | stats
+        stats = run.goals.stats(self.preference)
+        if not self._has_goals():
+            stats |= {
+                f"coefficient/{t}": choice.coefficients.get(t, 0.0) for t in run.progress.tasks
+            }
+        return choice.stats(run.goals.tasks) | figures | stats
+
+    def report(self) -> Report:
+        """What the weighting has done. Print it, or take its `weights` or its `plot()`."""
+        run = self._run
+        return run.goals.report(self.preference) if self._has_goals() else run.log.report()
 
     @property
     def goals(self) -> GoalsLike:
         """The losses that are balanced under ``normalize="auto"``. It may be assigned."""
-        return self._run.loss_weighting.goals
+        return self._run.goals.goals
 
     @goals.setter
     def goals(self, goals: GoalsLike) -> None:
         check_auto(self.param_groups[0]["normalize"], goals=goals)
-        self._run.loss_weighting.set_goals(goals, self.preference)
+        self._run.goals.set_goals(goals, self.preference)
 
     @property
     def preference(self) -> Preference:
@@ -265,190 +251,166 @@ class MultiTaskOptimizer(Optimizer):
 
     @preference.setter
     def preference(self, preference: Preference) -> None:
-        normalize = self.param_groups[0]["normalize"]
-        shared = checked_preference(
-            preference, self._run.loss_weighting.tasks or self._run.state.tasks, normalize
-        )
+        tasks = self._run.goals.tasks if self._has_goals() else self._run.progress.tasks
+        shared = checked_preference(preference, tasks, self.param_groups[0]["normalize"])
         for group in self.param_groups:
             group["preference"] = shared
 
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
-        if self.param_groups and isinstance(param_group, dict):
-            param_group = groups.shared_options(self.param_groups[0]) | param_group
-        super().add_param_group(param_group)
-        try:
-            group = self.param_groups[-1]
-            group |= groups.plain_options({name: group[name] for name in self.defaults})
-            groups.prepare_new(group, self.defaults)
-            self._check(self.param_groups)
-        except Exception:
-            self.param_groups.pop()
-            raise
+    # A step.
 
-    def state_dict(self) -> dict[str, Any]:
-        def finish(optimizer: Optimizer, saved: dict[str, Any]) -> None:
-            # Loaders that fill a fresh optimizer's state_dict in place need all of its tensors.
-            params = self._params()
-            blanks = self._blanks(params)
-            saved["state"] |= {
-                i: blanks[param] for i, param in enumerate(params) if param in blanks
-            }
-            checkpoint.write_optimizer(saved, self._header(), self._run.loss_weighting.balance)
-
-        # Ours run closest to torch's own work, so that the user's hooks see the whole format.
-        with self.register_state_dict_post_hook(finish, prepend=True):
-            return super().state_dict()
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._refuse_inside_iterate("load_state_dict")
-        run, loaded = self._run, []
-
-        def check(optimizer: Optimizer, saved: dict[str, Any]) -> None:
-            state, balance, weighted = checkpoint.read_optimizer(self, self._name, saved)
-            if weighted and run.custom_weighting is None:
-                run.warn_once(
-                    "this state_dict was saved with a weighting, which it does not hold. Pass "
-                    "weighting= again, or the run goes on with the QP."
-                )
-            for each in (run.loss_weighting.balance, balance):
-                normalize = saved["param_groups"][0].get("normalize")
-                check_auto(normalize, goals=each.named, limits=each.limits.given)
-            loaded.append((saved, state, balance))
-            saved["param_groups"] = [dict(group) for group in saved["param_groups"]]
-            legacy.add_missing_options(saved["param_groups"], self.param_groups[0]["measure_every"])
-            self._check([groups.after_schedule(group) for group in saved["param_groups"]])
-
-        def adopt(optimizer: Optimizer) -> None:
-            saved, run.state, balance = loaded.pop()
-            run.loss_weighting.adopt(balance, self.preference)
-            checkpoint.restore_types(self, saved)
-            if not run.state.steps:  # blanks, which a move or a swap of parameters would strand
-                self.state.clear()
-            run.clear()
-            run.last = None
-            self._prepare()
-
-        with (
-            self.register_load_state_dict_pre_hook(check),
-            self.register_load_state_dict_post_hook(adopt, prepend=True),
-        ):
-            super().load_state_dict(state_dict)
-
-    def __getstate__(self) -> dict[str, Any]:
-        run = self._run
-        text = checkpoint.as_text(self._header(), run.loss_weighting.balance)
-        ours = {"header": text, "weighting": run.custom_weighting} | run.ranks.for_pickle()
-        return {**super().__getstate__(), checkpoint.KEY: ours}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "defaults" not in state:  # from load_state_dict: in place, since self may be a proxy
-            self.state.clear()
-            self.state.update(state["state"])
-            self.param_groups[:] = state["param_groups"]
-            return
-        ours, progress, balance = checkpoint.read_pickle(state := dict(state))
-        self._run = Run(ours.get("ranks") or Ranks(None), ours["weighting"])
-        self._run.state, self._run.loss_weighting.balance = progress, balance
-        super().__setstate__(state)
-        self._prepare()
-
-    # What a method defines, besides the attributes at the top.
-
-    def _update(self, draft: Draft, parts: Iterable[Part]) -> None:
-        """Move the parameters and the momentum."""
-        raise NotImplementedError
-
-    def _beta(self, group: Mapping[str, Any], k: int) -> float:
-        """The momentum's factor in step k."""
-        raise NotImplementedError
-
-    @staticmethod
-    def _check_options(options: Mapping[str, Any]) -> None:
-        """Refuse options that are in range, but not for this method."""
-
-    def _kind(self, state: State, is_periodic: bool) -> Kind:
-        options, weighting = self.param_groups[0], self._run.custom_weighting
-        if options["normalize"] is None and options["solver"] in SOLVERS and weighting is None:
-            return "algorithm 1"
-        return heuristic_kind(options, weighting, is_periodic)
-
-    def _blank_state(self, param: Tensor) -> dict[str, object]:
-        return {MOMENTUM: zeros_for(param)} if self._has_momentum else {}
-
-    def _prepared(self, draft: Draft, part: Part, factor: float, k: int) -> Part:
-        """The part as `_update` takes it: with ``factor``, the weight decay and its step sizes."""
-        return with_l2_decay(part, factor)
-
-    # What all methods share.
-
-    def _draft(self, *, combining: bool = False) -> Draft:
-        """A new step. Schedulers and users edit the groups at any time, so it reads them anew."""
-        run, every = self._run, self.param_groups[0]["measure_every"]
-        is_periodic = combining and self._combines_in_one_pass if every is None else every > 1
-        return Draft(
-            self.param_groups,
-            self.state,
-            space_of(self._params(), run.ranks),
-            run.state.copy(),
-            run.state.schedule,
-            is_periodic,
-            self._kind(run.state, is_periodic),
-            self._qp_terms,
-            run.custom_weighting,
-            run.loss_weighting,
-        )
-
-    def _parts(self, draft: Draft, gradient: Vectors, factor: float) -> Iterator[Part]:
-        """For `_update`. Each is made only when its turn comes, to stay in the cache."""
-        k, parts = draft.state.age, parts_of(draft, gradient, self._has_momentum)
-        return (self._prepared(draft, part, factor, k) for part in parts)
-
-    def _is_one_pass(self) -> bool:
-        """Whether `combine` needs no backward pass for each task."""
-        options = self.param_groups[0]
-        is_default = (options["normalize"], options["solver"]) == ("auto", "auto")
-        wants_rows = self._run.custom_weighting is not None or options["measure_every"] == 1
-        return self._combines_in_one_pass and is_default and not wants_rows
-
-    def _prepare(self) -> None:
-        self.param_groups[0][checkpoint.KEY] = ""  # some loaders fill only the keys they find
-        if not self._is_one_pass():
-            internals.allow_repeated_compiled_backward()
-
-    def _header(self) -> dict[str, Any]:
-        run = self._run
-        run.loss_weighting.catch_up(run.ranks)
-        return checkpoint.header(self, self._name, run.state, run.custom_weighting is not None)
-
-    def _blanks(self, params: Iterable[Tensor]) -> dict[Tensor, dict[str, object]]:
-        """The state that trainable parameters without any would start from."""
-        missing = (param for param in params if param.requires_grad and not self.state.get(param))
-        return {param: blank for param in missing if (blank := self._blank_state(param))}
-
-    def _params(self) -> list[Tensor]:
-        return params_of(self)
-
-    def _check_call(self, call: str) -> None:
-        self._refuse_inside_iterate(call)
-        # A check costs as much as the update of a small model, so it waits for a change.
-        names = [name for name in self.defaults if name != "lr"]
-        options = [group.get(name) for group in self.param_groups for name in names]
-        for group in self.param_groups:
-            check_ranges({"lr": group.get("lr")})
-        checked, self._run.checked = self._run.checked, []
-        if len(options) != len(checked) or any(map(operator.is_not, options, checked)):
-            self._check(self.param_groups)
-        self._run.checked = options
-
-    def _check(self, given: list[dict[str, Any]]) -> None:
-        for group in given:
-            groups.check_one(group, self.defaults, self._solvers)
-            self._check_options(group)
-        groups.check_shared(given, weighted=self._run.custom_weighting is not None)
-
-    def _refuse_inside_iterate(self, call: str) -> None:
-        if self._run.showing_iterate:
-            raise RuntimeError(
-                f"{call}() was called inside `with optimizer.iterate():`, where the parameters "
-                "hold x and not y. Call it after the block."
+    def _gather(
+        self, given: LossesLike, space: Space, scaler: GradScaler | None, retain_graph: bool
+    ) -> Gathered:
+        """One call's Jacobian, with the earlier calls'. Those still stand if this one fails."""
+        run, backtracks, loss_scale = self._run, self.param_groups[0].get("backtracking"), 1.0
+        if space.sharded:
+            raise NotImplementedError(
+                "Under FSDP the gradients must come from autograd: use "
+                "optimizer.combine(losses).backward() in place of optimizer.backward(losses)."
             )
+        if scaler := scaler if scaler is not None and scaler.is_enabled() else None:
+            if backtracks:
+                raise ValueError("backtracking needs a closure, which a GradScaler cannot run.")
+            # scale() also starts the scaler.
+            loss_scale = scaler.scale(torch.ones((), device=space.params[0].device)).item()
+        try:
+            earlier = earlier_calls(run.pending, scaler, loss_scale) if run.pending.calls else None
+            losses, known = read_losses(given), run.progress.tasks
+            if losses.listed != known or earlier or run.stages.has_goals:
+                known = join_tasks(known, earlier.jacobian.listed if earlier else (), losses.listed)
+                run.goals.check(losses._replace(listed=known), self.preference)
+            tangents = run.closure.leave_forward_mode(losses) if run.closure else None
+            graph = TaskGraph(losses, space, keep=retain_graph, loss_scale=loss_scale)
+            if earlier is not None:
+                earlier.store()
+        except Exception as error:
+            if run.synchronize:
+                run.ranks.report(error)
+            raise
+        pipeline, routes = run.stages.for_backward, run.progress.routes
+        # Storing G lets the graph go at once, and costs little with few tasks.
+        is_safer = scaler or backtracks or (len(graph.tasks) <= FEW_TASKS and not run.closure)
+        jacobian = Jacobian(
+            graph,
+            routes,
+            run.spare_rows,
+            run.warn_once,
+            earlier=earlier.jacobian if earlier else None,
+            tangents=tangents,
+            synchronize=run.synchronize,
+            store=routes.accumulates or bool(is_safer and not pipeline.is_periodic),
+        )
+        grads = earlier.grads if earlier else Grads(space.params, run.warn_once)
+        settings = scaler, loss_scale, run.synchronize, run.warn_once
+        return Gathered(jacobian, grads, pipeline, run.progress, *settings)
+
+    def _coefficients(self, losses: Losses, incoming: Tensor) -> ByTask:
+        """For one call of `combine`, when the backward pass of its loss begins."""
+        run, pending, options = self._run, self._run.pending, self.param_groups[0]
+        with run.ranks.in_agreement():
+            stages = self._checked_stages("combine")
+        if not stages.is_one_pass:
+            coefficients = measured_coefficients(
+                losses, incoming, pending, run.ranks, self._measured
+            )
+        else:
+            if not isinstance(calls := pending.calls, OnePass):
+                pending.refuse_the_other_way()
+                calls = OnePass(run.goals, self._space(), options, stages.for_combine, run.progress)
+                pending.calls = calls
+            coefficients = calls.add(losses, incoming)
+        pending.count += 1
+        return coefficients
+
+    def _measured(self) -> Measured:
+        if self.param_groups[0].get("backtracking"):
+            raise RuntimeError(
+                "backtracking weights the tasks anew for each trial, which combine cannot. "
+                "Give step a closure that returns the losses."
+            )
+        run, update = self._run, self._checked_update("combine")
+        return Measured(run.stages.for_combine, update, run.progress, run.spare_rows, run.warn_once)
+
+    def _run_closure(self, function: Callable[[], Any]) -> Any:
+        run, update = self._run, self._checked_update("step")
+        closure = Closure(function, self.backward, run.pending, update.space, run.modules)
+        try:
+            run.closure = closure
+            if shrink := self.param_groups[0].get("backtracking"):
+                return backtrack(closure, update, run.progress, shrink)
+            if (
+                run.stages.for_backward.wants_forward_mode(run.progress)
+                and not (run.combines or update.space.sharded or run.progress.routes.accumulates)
+                and run.pending.current() is None
+                and (u := update.momentum())
+            ):
+                return closure.with_rates(u, run.progress)
+            return closure()
+        finally:
+            run.closure, run.modules = None, closure.modules
+
+    def _adopt(self, done: Finished, update: Update, age: int) -> None:
+        """Make the step part of the run."""
+        run, first, choice, losses = self._run, self.param_groups[0], done.choice, done.losses
+        memory, steps, tasks, _, step_factor, routes = done.progress
+        route = f"route/{routes.last if choice.scales else 'remembered'}"
+        figures = {"momentum": update.beta(first, age), "step_size": update.step_sizes[0]}
+        run.last = choice, figures | {route: 1.0}
+        run.versions = list(map(internals.version, update.space.params))
+
+        steps, readings, memory = steps + 1, memory.get(READINGS, {}), {**memory, READINGS: {}}
+        routes = routes.after(steps) if routes.verified else routes
+        run.progress = Progress(memory, steps, tasks, age, step_factor, routes)
+        if losses is not None and run.stages.has_goals:
+            run.log.catch_up()
+            run.goals.update(tasks, losses, readings, first["preference"], [first])
+        elif losses is not None:
+            entry = Entry(tasks, losses, choice.coefficients, choice.weights, choice.norms)
+            run.log.unread.append(entry)
+            if first["preference"] is not None:
+                run.goals.notices.about_preferences(first["preference"], tasks)
+            if steps % WINDOW == 0:
+                run.log.catch_up()
+
+    # The options. Schedulers and users edit the groups at any time, so each call reads them anew.
+
+    def _checked_update(self, call: str, progress: Progress | None = None) -> Update:
+        self._checked_stages(call)
+        rates: list[Any] = [group.get("lr") for group in self.param_groups]
+        if on_device := [lr for lr in rates if isinstance(lr, Tensor) and lr.numel() == 1]:
+            read = iter(to_host(on_device).tolist())
+            rates = [next(read) if any(lr is each for each in on_device) else lr for lr in rates]
+        for lr in rates:
+            if not (type(lr) is float and 0 <= lr < math.inf):
+                check_ranges({"lr": lr})
+        backtracks = self.param_groups[0].get("backtracking")
+        factor = (progress or self._run.progress).step_factor if backtracks else 1.0
+        sizes = [float(lr) * factor for lr in rates]
+        return self._method.update(self.param_groups, self.state, self._space(), sizes)
+
+    def _checked_stages(self, call: str) -> Stages:
+        """A check costs as much as the update of a small model, so it waits for a change."""
+        run, names = self._run, [name for name in self.defaults if name != "lr"]
+        if run.shows_iterate:
+            raise inside_iterate(call)
+        options = [group.get(name) for group in self.param_groups for name in names]
+        if len(options) != len(run.checked) or any(map(operator.is_not, options, run.checked)):
+            self._check(self.param_groups)
+            first, balance = self.param_groups[0], run.goals.balance
+            check_auto(first["normalize"], goals=balance.named, limits=balance.limits.given)
+            run.stages = stages_for(first, self._method, run.weighting, run.goals)
+            run.checked = options
+        return run.stages
+
+    def _has_goals(self) -> bool:
+        return bool(self.param_groups[0]["normalize"] == "auto")
+
+    def _space(self) -> Space:
+        """A single process keeps it for as long as the parameters are the same."""
+        run, kept = self._run, self._run.space.params
+        params = [param for group in self.param_groups for param in group["params"]]
+        is_same = len(params) == len(kept) and all(map(operator.is_, params, kept))
+        has_ranks = run.space.is_distributed or (dist.is_available() and dist.is_initialized())
+        if has_ranks or not is_same:
+            run.space = space_of(params, run.ranks)
+        return run.space

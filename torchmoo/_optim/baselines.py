@@ -1,17 +1,39 @@
 """The two methods that the paper compares AccG with. Both take Algorithm 1's weights."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
 
 from torch import Tensor
 from torch.distributed import ProcessGroup
 from torch.optim.optimizer import ParamsT
 
-from torchmoo._optim.accg import choose_weights, gradient_step_, momentum_step_
+from torchmoo._optim.accg import SimplexQP, gradient_step_, momentum_step_
 from torchmoo._optim.base import MultiTaskOptimizer
-from torchmoo._optim.parts import Part
-from torchmoo._optim.state import Draft
+from torchmoo._optim.stages import Method
+from torchmoo._optim.update import Group, Part, Update
 from torchmoo._options import Normalize, Preference, Solver, check_inertial
+
+
+class Inertia(Update):
+    def beta(self, group: Group, k: int) -> float:
+        return float(group["momentum"])
+
+    def move(self, parts: Iterable[Part], age: int) -> int:
+        for part in parts:
+            beta = self.beta(part.group, age + 1) if part.step_size else 0.0
+            momentum_step_(part.points, part.momenta, part.gradients, part.step_sizes, beta)
+        return age + 1
+
+
+class NoMomentum(Update):
+    buffers = ()
+
+    def beta(self, group: Group, k: int) -> float:
+        return 0.0
+
+    def move(self, parts: Iterable[Part], age: int) -> int:
+        for part in parts:
+            gradient_step_(part.points, part.gradients, part.step_sizes)
+        return age + 1
 
 
 class InertialG(MultiTaskOptimizer):
@@ -37,8 +59,7 @@ class InertialG(MultiTaskOptimizer):
         tensor(2.8000)
     """
 
-    _name = "InertialG"
-    _choose = staticmethod(choose_weights)
+    _method = Method("InertialG", SimplexQP, Inertia)
     _check_options = staticmethod(check_inertial)
 
     def __init__(
@@ -68,15 +89,6 @@ class InertialG(MultiTaskOptimizer):
             measure_every=measure_every,
         )
 
-    def _beta(self, group: Mapping[str, Any], k: int) -> float:
-        return float(group["momentum"])
-
-    def _update(self, draft: Draft, parts: Iterable[Part]) -> None:
-        draft.state.age += 1
-        for part in parts:
-            beta = self._beta(part.group, draft.state.age)
-            momentum_step_(part.points, part.momenta, part.gradients, part.step_sizes, beta)
-
 
 class SteepestDescent(MultiTaskOptimizer):
     """Fliege and Svaiter's multiobjective steepest descent, also known as MGDA.
@@ -85,7 +97,7 @@ class SteepestDescent(MultiTaskOptimizer):
 
         θ = argmin over the simplex of ‖Gᵀθ‖²,    x ← x − lr Gᵀθ
 
-    The arguments are those of `AccG`.
+    The arguments mean what they do for `AccG`.
 
     Examples:
         >>> import torch
@@ -96,9 +108,7 @@ class SteepestDescent(MultiTaskOptimizer):
         tensor(2.6000)
     """
 
-    _name = "SteepestDescent"
-    _has_momentum = False
-    _choose = staticmethod(choose_weights)
+    _method = Method("SteepestDescent", SimplexQP, NoMomentum)
 
     def __init__(
         self,
@@ -124,11 +134,3 @@ class SteepestDescent(MultiTaskOptimizer):
             solver=solver,
             measure_every=measure_every,
         )
-
-    def _beta(self, group: Mapping[str, Any], k: int) -> float:
-        return 0.0
-
-    def _update(self, draft: Draft, parts: Iterable[Part]) -> None:
-        draft.state.age += 1
-        for part in parts:
-            gradient_step_(part.points, part.gradients, part.step_sizes)

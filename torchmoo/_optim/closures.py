@@ -1,119 +1,155 @@
 """Run the closure of `step`: as it is, in forward mode, or again for a trial point."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from typing import Any
+from contextlib import ExitStack, contextmanager, nullcontext
+from typing import Any, TypeAlias
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.autograd import forward_ad
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from torchmoo._autodiff import internals
+from torchmoo._autodiff import internals, routes
+from torchmoo._autodiff.jacobian import FEW_TASKS
 from torchmoo._autodiff.losses import ByTask, Losses, Tasks, add_by_task, join_tasks, read_losses
-from torchmoo._autodiff.replay import Snapshot, owners
-from torchmoo._autodiff.routes import FORWARD_MODE, give_tangents, is_out_of_memory
+from torchmoo._autodiff.references import named_by
+from torchmoo._autodiff.replay import Snapshot
+from torchmoo._autodiff.space import Space
+from torchmoo._autodiff.vectors import Array, Vectors
 from torchmoo._optim.grads import foreign_gradients_error, has_unspent
-from torchmoo._optim.run import Run
-from torchmoo._optim.state import MOMENTUM, Draft
-from torchmoo._optim.weighting import wants_rates_alone
+from torchmoo._optim.pending import Pending
+from torchmoo._optim.pipeline import Progress
+
+Function: TypeAlias = Callable[[], Any]
 
 
 class Closure:
-    """A closure that returns the losses, makes the gradients itself, or does neither."""
+    """A function that returns the losses, makes the gradients itself, or does neither.
+
+    Args:
+        backward: the optimizer's, for losses that the function returns.
+        modules: that the closures have been seen to run. Hooks do not see into compiled code.
+    """
 
     def __init__(
-        self, function: Callable[[], Any], backward: Callable[[Any], None], run: Run, draft: Draft
+        self,
+        function: Function,
+        backward: Callable[[Any], None],
+        pending: Pending,
+        space: Space,
+        modules: list[nn.Module] | None,
     ) -> None:
-        self._function, self._backward, self._draft = function, backward, draft
-        self._run, self._params = run, draft.space.params
+        self._function, self._backward, self._space = function, backward, space
+        self.pending, self.modules = pending, modules
+        self.trial: list[Losses] | None = None  # in a replay, `backward` only puts its losses here
+        self._forward_mode: ExitStack | None = None  # open while the parameters carry tangents
 
     def __call__(self) -> Any:
-        """Gather the closure's gradients, with G u carried along where that pays."""
-        run, draft, routes = self._run, self._draft, self._draft.state.routes
-        if (
-            wants_rates_alone(draft)
-            and not (run.combines or draft.is_periodic or draft.space.sharded)
-            and not (routes.accumulates or FORWARD_MODE in routes.ruled_out)
-            and run.current() is None
-            and (momentum := draft.state_tensors(MOMENTUM))
-        ):
-            start = self.snapshot()
-            try:
-                with start.buffers.watching(), ExitStack() as run.forward_mode:
-                    run.forward_mode.enter_context(forward_ad.dual_level())
-                    give_tangents(self._params, momentum)
-                    return self.run_once()
-            except RuntimeError as error:  # torch has no one error for this; a user's will recur
-                is_ruled_out = not is_out_of_memory(error)
-                start.restore()
-            finally:
-                run.forward_mode = None
-            torch.clear_autocast_cache()
-            returned = self.run_once()
-            if is_ruled_out and run.pending is not None:
-                run.draft.state.routes = run.draft.state.routes.without(FORWARD_MODE)
-            return returned
-        return self.run_once()
-
-    def run_once(self) -> Any:
-        """If the closure fails after making gradients, none of the step's are kept."""
-        run, calls = self._run, self._run.calls
-        run.in_closure = True
+        """Gather the gradients. If it fails after making some, none of the step's are kept."""
+        count = self.pending.count
         try:
             return internals.around_users_closure(self._function, self._with_gradients)()
         except BaseException:
-            if run.calls != calls:
-                run.discard(self._params)
+            if self.pending.count != count:
+                self.pending.discard(self._space.params)
             raise
-        finally:
-            run.in_closure = False
+
+    def with_rates(self, u: Vectors, progress: Progress) -> Any:
+        """The same, by a route to G u whose cost ignores the number of tasks."""
+        ruled_out = progress.routes.ruled_out
+        is_open = not {routes.FORWARD_MODE, routes.DOUBLE_BACKWARD}.issubset(ruled_out)
+        with ExitStack() as settings:
+            if is_open and len(progress.tasks) > FEW_TASKS:  # fused attention has neither route
+                settings.enter_context(sdpa_kernel(SDPBackend.MATH))
+            if routes.FORWARD_MODE in ruled_out:
+                return self()
+            start = self.snapshot()
+            try:
+                with self.finding_modules(start), ExitStack() as self._forward_mode:
+                    self._forward_mode.enter_context(forward_ad.dual_level())
+                    routes.give_tangents(self._space.params, u)
+                    return self()
+            except RuntimeError as error:  # torch has no one error for this; a user's will recur
+                is_out_of_memory = routes.is_out_of_memory(error)
+                start.restore()
+            finally:
+                self._forward_mode = None
+            if is_out_of_memory:
+                settings.close()
+            torch.clear_autocast_cache()
+            returned = self()
+        if not is_out_of_memory and (calls := self.pending.calls) is not None:
+            without = calls.progress.routes.without(routes.FORWARD_MODE)
+            calls.progress = calls.progress._replace(routes=without)
+        return returned
+
+    def leave_forward_mode(self, losses: Losses) -> Array | None:
+        """Collect G u, before a backward pass would be differentiated forward as well."""
+        if self._forward_mode is None:
+            return None
+        tangents = routes.tangents_of(losses)
+        self._forward_mode.close()
+        self._forward_mode = None
+        return tangents
 
     def snapshot(self) -> Snapshot:
-        run = self._run
-        if run.modules is None and internals.anything_is_compiled():
-            run.modules = owners(self._params)
-        return Snapshot(self._params, run.modules or ())
+        return Snapshot(self._space.params, self.modules or ())
 
-    def measure(self, listed: Tasks) -> tuple[ByTask, float]:
+    def may_hide_modules(self) -> bool:
+        return self.modules is None and internals.anything_is_compiled()
+
+    @contextmanager
+    def finding_modules(self, snapshot: Snapshot) -> Iterator[None]:
+        """Add the modules that run to a snapshot. The first time, compiled code runs uncompiled."""
+        is_first = self.may_hide_modules()
+        stance = torch.compiler.set_stance("force_eager") if is_first else nullcontext()
+        with stance, snapshot.buffers.watching():
+            yield
+        self.modules = list(snapshot.buffers.saved) if is_first else self.modules
+
+    def replay(self, listed: Tasks) -> tuple[ByTask, float]:
         """The losses where the parameters are now, and the precision of their type."""
-        run = self._run
         calls: list[Losses] = []
         torch.clear_autocast_cache()  # its casts are of the parameters as they were
         with self._telling_ranks():
-            run.trial = calls
+            self.trial = calls
             try:
                 returned = internals.users_closure(self._function)()
             finally:
-                run.trial = None
+                self.trial = None
             calls = calls or [read_losses(returned)]
             join_tasks(listed, *(call.listed for call in calls))
         types = [loss.dtype for call in calls for loss in call.scalars.values()]
         eps = max((torch.finfo(dtype).eps for dtype in types), default=0.0)
-        mine = add_by_task(call.values() for call in calls)
-        by_rank, precisions = zip(*run.ranks.gather((mine, eps)), strict=True)
-        return add_by_task(by_rank, run.ranks.size), max(precisions)
+        mine, ranks = add_by_task(call.values() for call in calls), self._space.ranks
+        by_rank, precisions = zip(*ranks.gather((mine, eps)), strict=True)
+        return add_by_task(by_rank, ranks.size), max(precisions)
 
-    def _with_gradients(self, function: Callable[[], Any]) -> Any:
-        run, calls = self._run, self._run.calls
+    def _with_gradients(self, function: Function) -> Any:
+        count, params = self.pending.count, self._space.params
         with self._telling_ranks():
             returned = function()
-            if run.calls == calls and returned is not None:
-                if isinstance(returned, Tensor) and not returned.ndim and has_unspent(self._params):
+            if self.pending.count == count and returned is not None:
+                if isinstance(returned, Tensor) and not returned.ndim and has_unspent(params):
                     raise foreign_gradients_error()
                 self._backward(returned)
                 return returned
-        run.ranks.gather(None)  # hear of an error that came after the gradients
+        self._space.ranks.gather(None)  # hear of an error that came after the gradients
         return returned
 
     @contextmanager
     def _telling_ranks(self) -> Iterator[None]:
-        ranks = self._run.ranks
+        ranks = self._space.ranks
         before = internals.collectives_so_far(ranks.group) if ranks.size > 1 else None
-        with ranks.reporting_errors(), torch.enable_grad():
-            try:
+        try:
+            with torch.enable_grad():
                 yield
-            except Exception:
-                # The other ranks will hear nothing until their forward pass has begun.
-                if before is not None and before == internals.collectives_so_far(ranks.group):
-                    internals.join_buffer_broadcast(self._params)
-                raise
+        except Exception as error:
+            # The other ranks will hear nothing until their forward pass has begun.
+            if before is not None and before == internals.collectives_so_far(ranks.group):
+                ours = set(self._space.params)
+                for model in named_by(self._function, nn.parallel.DistributedDataParallel):
+                    if not ours.isdisjoint(model.parameters()):
+                        internals.join_buffer_broadcast(model)
+            ranks.report(error)
+            raise

@@ -1,13 +1,13 @@
-"""`optimizer.combine`, which follows a step with the same `Step` as a `Balancer` does.
+"""`optimizer.combine`: each loss gets its coefficient when the user's backward pass begins.
 
-By default `AdamAccG` takes its coefficients from the loss weighting, in one backward pass. Where θ
-needs the tasks' gradients, `MeasuredStep` makes a pass for each task before the real one.
+`OnePass` leaves that to the loss weighting, as a `Balancer` does. Where θ needs the tasks'
+gradients, `Measured` first makes a pass for each task.
 """
 
 import math
 from collections import Counter
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
@@ -23,194 +23,187 @@ from torchmoo._autodiff.losses import (
     join_tasks,
     not_finite,
 )
-from torchmoo._autodiff.modes import no_grad_or_autocast
+from torchmoo._autodiff.modes import OwnArithmetic
+from torchmoo._autodiff.ranks import Ranks
 from torchmoo._autodiff.replay import buffers_restored
+from torchmoo._autodiff.space import Space
 from torchmoo._autodiff.stored import StoredRows
-from torchmoo._autodiff.vectors import Vectors, lengths, norm, rank_norm_parts, to_host
+from torchmoo._autodiff.vectors import lengths, norm, rank_norm_parts, to_host
 from torchmoo._balance.limits import OTHERS
-from torchmoo._balance.pooling import faults
-from torchmoo._balance.step import Step
+from torchmoo._balance.loss_weighting import LossWeighting
+from torchmoo._balance.pooling import Call, call_of, faults
 from torchmoo._errors import NotFiniteError
-from torchmoo._optim import normalize
-from torchmoo._optim.choice import Choice, must_measure, remembered
 from torchmoo._optim.grads import read_grads
-from torchmoo._optim.run import Finished, backward_and_combine_error
-from torchmoo._optim.state import Draft
-
-if TYPE_CHECKING:
-    from torchmoo._optim.base import MultiTaskOptimizer
+from torchmoo._optim.pending import Pending
+from torchmoo._optim.pipeline import Choice, Finished, Pipeline, Progress
+from torchmoo._optim.update import Group, Update
 
 
-def coefficients(optimizer: "MultiTaskOptimizer", losses: Losses, incoming: Tensor) -> ByTask:
-    """For one call of `combine`, when the backward pass of its loss begins."""
-    run, options = optimizer._run, optimizer.param_groups[0]
-    optimizer._refuse_inside_iterate("combine")
-    if optimizer._is_one_pass():
-        preference = run.loss_weighting.relative(options["preference"], losses.listed)
-        if type(step := run.pending) is not Step:
-            if run.current() is not None:
-                raise backward_and_combine_error()
-            run.draft = draft = optimizer._draft(combining=True)
-            run.pending = step = Step(run.loss_weighting.balance, draft.space.params, run.ranks)
-            step.choose_probe(losses, preference, options["measure_every"])
-    else:
-        step, preference = _measured_step(optimizer, losses), {}
-    chosen = step.add(losses, incoming, preference)
-    run.calls += 1
-    return chosen
+@dataclass
+class OnePass:
+    """A step of the loss weighting, as a `Balancer` takes it, with a clip before the update."""
+
+    goals: LossWeighting
+    space: Space
+    options: Group
+    pipeline: Pipeline
+    progress: Progress
+
+    def add(self, losses: Losses, incoming: Tensor) -> ByTask:
+        preference, every = self.options["preference"], self.options["measure_every"]
+        return self.goals.coefficients(losses, incoming, self.space.params, preference, every)
+
+    def was_cleared(self) -> bool:
+        return self.goals.step is None or self.goals.step.was_cleared()
+
+    def finish(self) -> Finished:
+        step, ranks, gradient = self.goals.step, self.space.ranks, read_grads(self.space.params)
+        assert step is not None
+        # The clip needs this one number on the host, and so does an error in the same step.
+        if self.space.sharded:  # replicas hold the same gradient, and need no exchange
+            mine = norm(rank_norm_parts(step.params, gradient, ranks.size))
+            length = math.hypot(*ranks.gather(mine))
+        else:
+            length = norm(gradient.values())
+        if not math.isfinite(square := length * length):
+            raise ranks.on_all(not_finite(faults(step.calls)))
+        if step.probed is not None:
+            gradient, square = {}, 0.0
+        done = self.pipeline.finish(Finished(Choice({}, {}), self.progress, None, gradient), square)
+
+        options = self.options
+        read = self.goals.finish(options["preference"], [options], options["measure_every"])
+        present = (
+            read.losses[-1] if read else {task for call in step.calls for task in call.present}
+        )
+        norms = {step.probed: read.norm} if read and step.probed not in (None, OTHERS) else {}
+        choice = Choice({}, dict.fromkeys(present, 1 / (len(present) or 1)), norms=norms)
+        return done._replace(
+            choice=choice, progress=done.progress._replace(tasks=self.goals.balance.listed)
+        )
+
+    def close(self) -> None:
+        self.goals.drop_step()
 
 
-def finish_combine(draft: Draft, step: Step) -> Finished:
-    gradient = read_grads(step.params)
-    if isinstance(step, MeasuredStep):
-        losses, square = step.read(gradient)
-        with step.ranks.in_agreement():
-            normalize.observe_losses(draft, losses)
-        return Finished(step.choice, losses, gradient, normalize.clipping_factor(draft, square))
-
-    # The clip needs this one number on the host, and so does an error in the same step.
-    if draft.space.sharded:  # replicas hold the same gradient, and need no exchange
-        mine = norm(rank_norm_parts(step.params, gradient, step.ranks.size))
-        length = math.hypot(*step.ranks.gather(mine))
-    else:
-        length = norm(gradient.values())
-    if not math.isfinite(square := length * length):
-        with step.ranks.in_agreement():
-            raise not_finite(faults(step.calls))
-    factor = normalize.clipping_factor(draft, square) if step.probed is None else 0.0
-    options, weighting = draft.options, draft.loss_weighting
-    read = weighting.finish(step, options["preference"], [options], options["measure_every"])
-    present = read.losses[-1] if read else {task for call in step.calls for task in call.present}
-    draft.state.tasks = weighting.balance.listed
-    norms = {step.probed: read.norm} if read and step.probed not in (None, OTHERS) else {}
-    choice = Choice({}, dict.fromkeys(present, 1 / (len(present) or 1)), norms)
-    return Finished(choice, None, gradient if step.probed is None else None, factor)
-
-
-def _measured_step(optimizer: "MultiTaskOptimizer", losses: Losses) -> "MeasuredStep":
-    """The ranks agree on whether a step is under way, and on the tasks of this call."""
-    run = optimizer._run
-    is_alive = run.pending is not None and not run.pending.was_cleared()
-    message = losses.listed, tuple(losses.scalars), is_alive
-    listings, presences, alive = zip(*run.ranks.gather(message), strict=True)
-    with run.ranks.in_agreement():
-        if not any(alive):
-            run.clear()
-            if optimizer.param_groups[0].get("backtracking"):
-                raise RuntimeError(
-                    "backtracking weights the tasks anew for each trial, which combine cannot. "
-                    "Give step a closure that returns the losses."
-                )
-            optimizer._check_call("combine")
-            run.draft = draft = optimizer._draft(combining=True)
-            run.pending = MeasuredStep(draft, optimizer._choose, run.spare_rows)
-        if not isinstance(step := run.pending, MeasuredStep):
-            raise backward_and_combine_error()
-        step.draft.state.tasks = join_tasks(step.draft.state.tasks, *listings)
-    step.present = tuple(sorted(set().union(*presences)))
-    return step
-
-
-class MeasuredStep(Step):
+@dataclass
+class Measured:
     """The first call that has a task fixes that task's coefficient for the whole step."""
 
-    def __init__(
-        self, draft: Draft, choose: Callable[[Draft, Jacobian], Choice], spare: list[StoredRows]
-    ) -> None:
-        super().__init__(draft.loss_weighting.balance, draft.space.params, draft.space.ranks)
-        self.draft, self.choice = draft, Choice({}, {}, {})
-        self._choose, self._spare = choose, spare
-        self.present: Tasks = ()  # in the latest call, on any rank
-        self._counts: Counter[Task] = Counter()  # of the calls that have had each task
-        self._first: Tasks = ()  # of the first call; later tasks are weighted in proportion
-        self._fault: NotFiniteError | None = None
+    pipeline: Pipeline
+    update: Update
+    progress: Progress
+    spare: list[StoredRows]
+    warn_once: Callable[[str], None]
+    choice: Choice = field(default_factory=lambda: Choice({}, {}))
+    _calls: list[Call] = field(default_factory=list)
+    _counts: Counter[Task] = field(default_factory=Counter)  # of the calls that have had each task
+    _first: Tasks = ()  # of the first call; later tasks are weighted in proportion
+    _fault: NotFiniteError | None = None
+    _last_pass: int = -1
 
-    def add(self, losses: Losses, incoming: Tensor, preference: ByTask) -> ByTask:
-        self._record(losses, incoming)
-        self._counts.update(self.present)
+    def __post_init__(self) -> None:
+        self._start = self.progress  # by which every call of the step is due, or not
+
+    def add(self, losses: Losses, incoming: Tensor, present: Tasks) -> ByTask:
+        """A call's coefficients. ``present`` are its tasks on any rank."""
+        self._last_pass, ranks = internals.current_backward_pass(), self.update.space.ranks
+        self._calls.append(call_of(losses, incoming))
+        self._counts.update(present)
         fixed = self.choice
-        if not (new := tuple(task for task in self.present if task not in fixed.coefficients)):
+        if not (new := tuple(task for task in present if task not in fixed.coefficients)):
             return fixed.coefficients
 
         def values() -> ByTask:
-            minimised = losses.negated() if incoming < 0 else losses
-            return add_by_task(self.ranks.gather(minimised.values()))
+            return add_by_task(
+                ranks.gather((losses.negated() if incoming < 0 else losses).values())
+            )
 
-        with self.ranks.in_agreement(), no_grad_or_autocast(self.params):
+        with ranks.in_agreement(), OwnArithmetic():
             try:
-                choice = self._choice_for(new, losses, incoming, values)
+                is_due = self.pipeline.is_due(new, values, self._start)
+                choice = self._measure(losses, incoming.item()) if is_due else Choice({}, {})
             except NotFiniteError as error:
                 self._fault = error  # NaN gradients make a GradScaler skip, and `step` raise
-                return dict.fromkeys(self.present, math.nan)
-            unseen = self._provisional(new, choice, values)
+                return dict.fromkeys(present, math.nan)
+            if fixed.coefficients or not is_due:
+                later = self.pipeline.recall(new, self._first or new, self.progress)
+                choice = choice._replace(coefficients=later[0], weights=later[1], gram=None)
+            # A task that has shown no gradient is not fixed yet. Its head may start at zero, in
+            # another optimizer, and must then still get a gradient.
+            flat = [t for t in new if choice.norms.get(t) == 0 and not choice.scales[t]]
+            for_now = {t: 0.0 for t in new if t not in self.progress.memory["weights"]}
+            for task, loss in values().items() if flat else ():
+                for_now |= {task: 1 / max(1, abs(loss)) / len(present)} if task in flat else {}
         self.choice = Choice(
-            {t: c for t, c in choice.coefficients.items() if t not in unseen} | fixed.coefficients,
+            {t: c for t, c in choice.coefficients.items() if t not in for_now} | fixed.coefficients,
             choice.weights | {task: fixed.weights[task] for task in fixed.coefficients},
-            fixed.norms | choice.norms,
-            None if fixed.coefficients else choice.gram,
-            choice.scales if choice.was_measured else fixed.scales,
-            {**fixed.readings, **choice.readings},
+            {**fixed.scales, **choice.scales},
+            {**fixed.norms, **choice.norms},
+            choice.gram,
         )
         self._first = self._first or tuple(self.choice.coefficients)
-        return unseen | self.choice.coefficients
+        return for_now | self.choice.coefficients
 
     def was_cleared(self) -> bool:
         if self._last_pass == (current := internals.current_backward_pass()):
             return False  # two losses in one backward pass
-        if not (space := self.draft.space).has_gradients():
+        if not (space := self.update.space).has_gradients():
             return True
         # Only where the coefficients were measured on a batch do they have to go with it.
-        is_checked = self.choice.was_measured and current != -1 and not space.sharded
+        is_checked = bool(self.choice.scales) and current != -1 and not space.sharded
         return is_checked and not norm(read_grads(space.params).values())
 
-    def read(self, gradient: Vectors) -> tuple[ByTask, float]:
-        """The mean losses and the gradient's squared norm, in one transfer and one exchange."""
-        numbers = [number for call in self.calls for number in call.numbers]
+    def finish(self) -> Finished:
+        """Reads the mean losses and the gradient's norm, in one transfer and one exchange."""
+        space, gradient = self.update.space, read_grads(self.update.space.params)
+        numbers = [number for call in self._calls for number in call.numbers]
         read = iter(to_host(numbers + lengths(gradient.values())).tolist())
-        signed = ((math.copysign(1, next(read)), call.present) for call in self.calls)
+        signed = ((math.copysign(1, next(read)), call.present) for call in self._calls)
         mine = add_by_task({task: sign * next(read) for task in tasks} for sign, tasks in signed)
         message = mine, sum(length * length for length in read)
-        by_rank, squares = zip(*self.ranks.gather(message), strict=True)
-        totals = add_by_task(by_rank, self.ranks.size)
+        by_rank, squares = zip(*space.ranks.gather(message), strict=True)
+        totals = add_by_task(by_rank, space.ranks.size)
         means = {task: total / self._counts[task] for task, total in totals.items()}
-        if not math.isfinite(sum(squares)):
-            with self.ranks.in_agreement():
+        with space.ranks.in_agreement():
+            if not math.isfinite(square := sum(squares) / space.replicas):
                 raise not_finite(means, self._fault)
-        return means, sum(squares) / self.draft.space.replicas
+            return self.pipeline.finish(
+                Finished(self.choice, self.progress, means, gradient), square
+            )
 
-    def _choice_for(
-        self, new: Tasks, losses: Losses, incoming: Tensor, values: Callable[[], ByTask]
-    ) -> Choice:
-        draft = self.draft
-        if not must_measure(draft, new, values):
-            return remembered(draft, new, self._first or new, draft.state.tasks)
-        choice = self._measure(losses, incoming.item())
-        if not self.choice.coefficients:
-            return choice
-        later = remembered(draft, new, self._first, draft.state.tasks)
-        return later._replace(norms=choice.norms, scales=choice.scales, readings=choice.readings)
-
-    def _provisional(self, new: Tasks, choice: Choice, values: Callable[[], ByTask]) -> ByTask:
-        """Coefficients for this call alone, of the tasks that have shown no gradient yet."""
-        state, count = self.draft.state, len(self.present)
-        since = state.steps if choice.was_measured else 0
-        unseen = [task for task in new if state.schedule.seen.get(task, -1) < since]
-        if not (unseen and choice.was_measured):
-            return dict.fromkeys(unseen, 0.0)
-        # A head that starts at zero must still get a gradient.
-        return {t: 1 / max(1, abs(loss)) / count for t, loss in values().items() if t in unseen}
+    def close(self) -> None:
+        pass
 
     def _measure(self, losses: Losses, scale: float) -> Choice:
-        draft = self.draft
         if scale < 0:  # the user maximises
             losses, scale = losses.negated(), -scale
-        with self.ranks.reporting_errors():
-            graph = TaskGraph(losses, draft.space, keep=True, loss_scale=scale or 1.0)
-        jacobian = Jacobian(graph, draft.state.routes, self._spare)
+        try:
+            graph = TaskGraph(losses, self.update.space, keep=True, loss_scale=scale or 1.0)
+        except Exception as error:
+            self.update.space.ranks.report(error)
+            raise
+        jacobian = Jacobian(graph, self.progress.routes, self.spare, self.warn_once)
         try:
             with buffers_restored():  # the real pass is still to come
-                choice = self._choose(draft, jacobian)
+                choice, self.progress = self.pipeline.measure(jacobian, self.update, self.progress)
         finally:
             jacobian.release()
-        draft.state.routes = jacobian.routes
         return choice
+
+
+def measured_coefficients(
+    losses: Losses, incoming: Tensor, pending: Pending, ranks: Ranks, begin: Callable[[], Measured]
+) -> ByTask:
+    """The ranks first agree on whether a step is under way, and on the tasks of this call."""
+    is_alive = pending.calls is not None and not pending.calls.was_cleared()
+    message = losses.listed, tuple(losses.scalars), is_alive
+    listings, presences, alive = zip(*ranks.gather(message), strict=True)
+    with ranks.in_agreement():
+        if not any(alive):
+            pending.clear()
+        if not isinstance(step := pending.calls, Measured):
+            pending.refuse_the_other_way()
+            pending.calls = step = begin()
+        step.progress = step.progress._replace(tasks=join_tasks(step.progress.tasks, *listings))
+    return step.add(losses, incoming, tuple(sorted(set().union(*presences))))

@@ -8,11 +8,10 @@ from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
 from torchmoo._autodiff import internals
-from torchmoo._autodiff.vectors import Vectors, grads_of, norm
+from torchmoo._autodiff.vectors import Vectors, grads_of, norm, to_host
 
 # On a gradient that is not to be added to: its version then, and whether it was zero.
 _MARK = "torchmoo_spent"
-_FIRST_FEW = 256  # entries, which usually show that a gradient is not zero, at little cost
 
 
 def mark_spent(params: Iterable[Tensor], *, zero: bool = False) -> None:
@@ -27,7 +26,7 @@ def has_unspent(params: Iterable[Tensor]) -> bool:
 
 
 def read_grads(params: Sequence[Tensor]) -> Vectors:
-    return {index: grad.to_dense() for index, grad in grads_of(params).items()}
+    return {i: grad.to_dense() if grad.is_sparse else grad for i, grad in grads_of(params).items()}
 
 
 def deliver(params: Sequence[Tensor], ours: Vectors, foreign: Vectors, *, hooks: bool) -> None:
@@ -38,10 +37,11 @@ def deliver(params: Sequence[Tensor], ours: Vectors, foreign: Vectors, *, hooks:
             continue
         if (grad.dtype, grad.stride()) != (param.dtype, param.stride()):
             grad = torch.empty_like(param).copy_(grad)
-        for change in list(internals.gradient_hooks(param).values()) if hooks else ():
+        before, after = internals.gradient_hooks(param), internals.post_accumulate_hooks(param)
+        for change in list(before.values()) if hooks and before else ():
             grad = grad if (changed := change(grad)) is None else changed
         param.grad = grad + foreign[index] if index in foreign else grad
-        for hook in list(internals.post_accumulate_hooks(param).values()) if hooks else ():
+        for hook in list(after.values()) if hooks and after else ():
             hook(param)
 
 
@@ -69,7 +69,7 @@ class Grads:
         """The parameters that still have a gradient, of those that we gave one."""
         kept = {index for index in self._written if self._params[index].grad is not None}
         edited = self.edited()
-        if not edited or not all(map(_was_zeroed, edited.values())):
+        if not edited or not _were_zeroed(edited.values()):
             return kept
         before = ours()
         if before and not norm(before[index] for index in edited.keys() & before.keys()):
@@ -90,11 +90,10 @@ class Grads:
 
     def write(self, ours: Vectors, nodes: Mapping[int, internals.Node], *, hooks: bool) -> None:
         """Set `.grad`, and from now on hear of what autograd adds to it through the ``nodes``."""
-        for index in range(len(self._params)):
-            if index not in self._written:
-                self.foreign.pop(index, None)
-                if (before := self._from_before(self._params[index].grad)) is not None:
-                    self.foreign[index] = before
+        self.foreign = {i: part for i, part in self.foreign.items() if i in self._written}
+        found = ((i, p.grad) for i, p in enumerate(self._params) if i not in self._written)
+        if before := {index: grad for index, grad in found if grad is not None}:
+            self.foreign |= self._without_leftovers(before)
         deliver(self._params, ours, self.foreign, hooks=hooks)
         grads = ((index, self._params[index].grad) for index in ours)
         self._written = {
@@ -116,36 +115,34 @@ class Grads:
 
     def _note_foreign(self, index: int, incoming: tuple[Tensor | None]) -> None:
         grad, (_, version) = self._params[index].grad, self._written.get(index, (None, -1))
-        if grad is None or (internals.version(grad) != version and _was_zeroed(grad)):
+        if grad is None or (internals.version(grad) != version and _were_zeroed([grad])):
             self._restarted.add(index)
         elif incoming[0] is not None:
             added = incoming[0].detach().to_dense()
             self.foreign[index] = added + self.foreign.get(index, 0)
 
-    def _from_before(self, grad: Tensor | None) -> Tensor | None:
-        """A gradient that was there before us, unless it is a leftover."""
-        if grad is None or not hasattr(grad, _MARK):
-            return grad
-        version, was_zero = getattr(grad, _MARK)
-        if version == internals.version(grad) or not _has_nonzero(grad):
-            return None
-        if not was_zero:
+    def _without_leftovers(self, grads: Vectors) -> Vectors:
+        """Of gradients that were there before us, those that are not just the last step's."""
+        marks = {
+            index: getattr(grad, _MARK) for index, grad in grads.items() if hasattr(grad, _MARK)
+        }
+        changed = [i for i, (then, _) in marks.items() if then != internals.version(grads[i])]
+        sizes = to_host([grads[index].to_dense().any() for index in changed])
+        added = [index for index, size in zip(changed, sizes, strict=True) if size]
+        if not all(marks[index][1] for index in added):
             self._warn_once(
                 ".grad was changed in place since the last step, and what is new in it cannot be "
                 "told from what is old, so all of it was dropped. Clear it with "
                 "optimizer.zero_grad(), or with a model's zero_grad(set_to_none=True)."
             )
-        return grad if was_zero else None
+        kept = (grads.keys() - marks.keys()).union(index for index in added if marks[index][1])
+        return {index: grads[index] for index in kept}
 
 
-def _has_nonzero(grad: Tensor) -> bool:
-    flat = grad.to_dense().reshape(-1)
-    return bool(flat[:_FIRST_FEW].any() or flat.any())
-
-
-def _was_zeroed(grad: Tensor) -> bool:
+def _were_zeroed(grads: Iterable[Tensor]) -> bool:
     """zero_grad leaves +0. Clipping keeps the −0 that stands in for gradients in no_sync."""
-    return not _has_nonzero(grad) and not grad.to_dense().signbit().any()
+    dense = [grad.to_dense() for grad in grads]
+    return not norm(dense) and not to_host([d.any() | d.signbit().any() for d in dense]).any()
 
 
 def foreign_gradients_error() -> RuntimeError:

@@ -46,15 +46,13 @@ def check_one(
     check_choice("solver", group["solver"], solvers)
 
 
-def check_shared(groups: Sequence[Mapping[str, Any]], *, weighted: bool) -> None:
-    first = groups[0]
-    for group in groups[1:]:
-        for name in _SHARED:
-            if plain(group.get(name)) != plain(first.get(name)):
-                raise ValueError(
-                    f"{name} holds for the whole optimizer, but the parameter groups have "
-                    f"{first[name]!r} and {group[name]!r}. Give them all one value."
-                )
+def check_shared(group: Mapping[str, Any], first: Mapping[str, Any], *, weighted: bool) -> None:
+    for name in _SHARED:
+        if group.get(name) is not first.get(name) and plain(group.get(name)) != plain(first[name]):
+            raise ValueError(
+                f"{name} holds for the whole optimizer, but the parameter groups have "
+                f"{first[name]!r} and {group[name]!r}. Give them all one value."
+            )
     if weighted and first["solver"] != "auto":
         raise ValueError(f"solver={first['solver']!r} has no effect: weighting takes its place.")
     if first.get("backtracking") and first["measure_every"] not in (None, 1):

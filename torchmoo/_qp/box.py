@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchmoo._autodiff.vectors import TINY, Array
-from torchmoo._qp.simplex import solve_gram
+from torchmoo._qp.solvers import solve_gram
 
 _RIDGE = 1e-13  # spares the QP an eigendecomposition where rows outnumber free coordinates
 _GAP = 1e-13  # a relative rise of the dual that is only rounding

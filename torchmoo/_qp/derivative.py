@@ -66,7 +66,7 @@ class Solution(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, dQ: Tensor | None, dp: Tensor | None, _: None) -> Tensor:
         Q, theta = ctx.saved_tensors
-        with internals.nested_forward_mode():
+        with internals.set_forward_mode(True):  # it is off, and an outer `jvp` would see zeros
             return -_tangent(Q, theta > 0, dQ, theta, dp)
 
     @staticmethod
@@ -99,7 +99,7 @@ class _FaceInverse(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, dQ: Tensor | None, dv: Tensor | None, _: None) -> Tensor:
         Q, free, product = ctx.saved_tensors
-        with internals.nested_forward_mode():
+        with internals.set_forward_mode(True):
             return _tangent(Q, free, dQ, -product, dv)
 
     @staticmethod

@@ -1,4 +1,4 @@
-"""Short cuts for two tasks, and for problems whose Q is positive definite."""
+"""Short cuts for problems whose Q is positive definite."""
 
 import math
 
@@ -77,16 +77,3 @@ def _first_face(diagonal: Array, p: Array) -> NDArray[np.bool_]:
         free: NDArray[np.bool_] = p <= threshold
         weights = weights * free
     return free
-
-
-def solve_pairs(Q: Array, p: Array, rounding: float) -> Array | None:
-    """The closed form for two tasks, or None if the input is unusual."""
-    diagonal, cross = Q.diagonal(0, -2, -1), (Q[..., 0, 1:] + Q[..., 1, :1]) / 2
-    with np.errstate(all="ignore"):
-        # These sum to the curvature. Where there is none, and p is even, any θ is as good.
-        shares = np.maximum(diagonal[..., ::-1] - cross + (p[..., ::-1] - p), 0.0)
-        shares += ~shares.any(-1, keepdims=True)
-        total, roots = shares[..., :1] + shares[..., 1:], np.sqrt(diagonal)
-        is_sound = abs(cross) <= roots[..., :1] * roots[..., 1:] * (1 + min(rounding, 1))
-    theta: Array | None = shares / total if (is_sound & np.isfinite(total)).all() else None
-    return theta

@@ -15,7 +15,6 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmoo._autodiff import internals
 from torchmoo._autodiff.vectors import Array
 from torchmoo._qp.derivative import gradient_of_q, times_face_inverse
 from torchmoo._qp.exact import reduced_costs, solve_exact

@@ -128,8 +128,8 @@ def minimize(
     tasks = problem.objective.names or range(problem.m)
     if fault := checks.unknown_preferences(options.get("preference"), tasks):
         raise ValueError(fault)
-    preference = checks.preference_by_task(options.get("preference"), tasks, tasks)
-    settings = replace(settings, preference=preference)
+    if (preference := options.get("preference")) is not None:
+        settings = replace(settings, preference=checks.preference_by_task(preference, tasks, tasks))
 
     runs = Runs.from_starts(starts, values, problem.m, 1.0 if lr is None else lr)
     no, size = torch.zeros_like(runs.rows, dtype=torch.bool), runs.size[:, 0].clone()

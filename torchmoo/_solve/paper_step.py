@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torchmoo._autodiff.vectors import ROUNDINGS, Array, inverse
 from torchmoo._balance.means import running_mean
-from torchmoo._optim import accg, backtracking, weighting
-from torchmoo._optim.normalize import not_positive
+from torchmoo._optim import accg, backtracking, weightings
+from torchmoo._optim.pipeline import preference_as_rates, preference_as_weights
+from torchmoo._optim.scalings import not_positive
 from torchmoo._qp import BoxProblem, solve_in_box
 from torchmoo._solve.function import like, on_host
 from torchmoo._solve.problem import SmoothProblem
@@ -102,33 +103,34 @@ def batch_weights(
     """By Algorithm 1, or by Algorithm 2 for the starts of "accg_noq" that have not switched."""
     G, preference = at_y.jacobian[:, : problem.m], settings.preference
     scales, means = _row_scales(runs, at_y, settings, steps)
-    preferred = scales * weighting.preference_as_rates(scales, preference)
+    preferred = scales * preference_as_rates(scales, preference)
     stalls = runs.stalls.numpy(force=True)
-    has_switched = weighting.has_switched(settings.switch, steps, stalls)
+    has_switched = weightings.has_switched(settings.switch, steps, stalls)
     has_qp = has_switched | (settings.method != "accg_noq")
     theta, factors = np.zeros_like(scales), _qp_preference(scales, settings)
     if has_qp.any():
-        equal = weighting.equal_weights(scales) if settings.normalize else None
+        equal = weightings.equal_weights(scales) if settings.normalize else None
         if problem.is_free:  # both terms are divided by the step size, which may be far from 1
             rates = (_times(G, _decayed_momentum(runs, settings)) / runs.size).nan_to_num()
-            terms = weighting.rescaled_qp(on_host(at_y.gram), on_host(rates), preferred, equal)
-            theta = accg.accg_weights(*terms, settings.solver)
+            terms = on_host(at_y.gram), on_host(rates)
+            terms = terms if equal is None else weightings.above_floor(*terms, preferred, equal)
+            theta = accg.accg_weights(*terms, preferred, settings.solver)
         else:
             rows = on_host(G) * preferred[:, :, None]
-            rows = rows if equal is None else weighting.mixed_with_floor(rows, equal)
+            rows = rows if equal is None else weightings.mixed_with_floor(rows, equal)
             subproblem = _subproblem(problem, runs, at_y, settings, rows)
             theta = solve_in_box(subproblem, solver=settings.solver)[0][:, : problem.m]
             total = theta.sum(1, keepdims=True)  # the rest is the constraints'
             theta = np.where(total > 0, theta * inverse(total), 1 / problem.m)
         if equal is not None:
             last = on_host(runs.weights) if steps else equal
-            theta = weighting.floored_weights(theta, equal, last)
+            theta = weightings.floored_weights(theta, equal, last)
     if not has_qp.all():
         own_rates = on_host(_times(G, runs.u))
-        one_task = accg.accg_noq_weights(weighting.rescaled_rates(own_rates, preferred))
-        without_qp = one_task, weighting.preference_as_weights(scales, preference)
+        one_task = accg.accg_noq_weights(own_rates, preferred)
+        without_qp = one_task, preference_as_weights(scales, preference)
         theta, factors = np.where(has_qp[..., None], (theta, factors), without_qp)
-        stalls = np.where(has_qp, stalls, weighting.count_stalls(stalls, own_rates))
+        stalls = np.where(has_qp, stalls, accg.count_stalls(stalls, own_rates))
     return Weights(theta * (scales > 0), factors * scales, means, like(stalls, runs.stalls))
 
 
@@ -225,8 +227,8 @@ def _row_scales(
 
 def _qp_preference(scales: Array, settings: Settings) -> Array:
     if settings.normalize is None:
-        return weighting.preference_as_rates(scales, settings.preference)
-    return weighting.preference_as_weights(scales, settings.preference)
+        return preference_as_rates(scales, settings.preference)
+    return preference_as_weights(scales, settings.preference)
 
 
 def _passes_backtracking(

@@ -11,10 +11,9 @@ import torch
 from torch import Tensor
 
 from torchmoo._balance.balancer import Balancer
-from torchmoo._balance.limits import levels_by_task
 from torchmoo._balance.optimizers import has_line_search
 from torchmoo._optim.adam_accg import AdamAccG
-from torchmoo._options import GoalsLike, LimitsLike, Preference
+from torchmoo._options import GoalsLike, LimitsLike, Preference, levels_by_task
 from torchmoo.integrations._shared import Settings, balancing
 
 __all__ = ["Balance"]

@@ -1,0 +1,109 @@
+"""An exact AccG step on small networks, where Python's share shows: its time, and the code entered."""
+
+import statistics
+import sys
+from pathlib import Path
+
+import torch
+from torch import nn
+
+import torchmoo
+from examples.benchmarks.reporting import median_ratio, print_table, time_in_turn, timing_parser
+from torchmoo._qp import solve_gram
+
+SHAPES = [(2, 20, 64, 64), (12, 20, 64, 64), (12, 1024, 256, 128), (40, 64, 128, 128)]
+LR, MOMENTUM = 1e-4, 0.9
+BLOCK, WARM_UP = 3, 5  # steps that are timed together; and rounds that are left out
+
+
+def network(tasks, inputs, width, batch, device="cpu"):
+    """Its parameters, and a function for its losses on one batch."""
+    torch.manual_seed(0)
+    hidden = nn.Linear(inputs, width), nn.ReLU(), nn.Linear(width, width), nn.ReLU()
+    model = nn.Sequential(*hidden, nn.Linear(width, tasks)).to(device)
+    x, y = torch.randn(batch, inputs).to(device), torch.randn(batch, tasks).to(device)
+    return list(model.parameters()), lambda: (model(x) - y).square().mean(0)
+
+
+def ours(params, losses):
+    optimizer = torchmoo.AccG(params, LR, max_momentum=MOMENTUM)
+
+    def step():
+        optimizer.zero_grad()
+        optimizer.backward(losses())
+        optimizer.step()
+
+    return step
+
+
+def bare(params, losses):
+    """The same arithmetic at a constant momentum, with no check of any kind."""
+    momenta = [torch.zeros_like(param) for param in params]
+
+    def step():
+        seeds = torch.eye(len(values := losses()), device=values.device)
+        parts = torch.autograd.grad(values, params, seeds, is_grads_batched=True)
+        with torch.no_grad():
+            rows = [part.flatten(1) for part in parts]
+            gram = sum(G @ G.T for G in rows).cpu().double().numpy()
+            rates = sum(G @ u.view(-1) for G, u in zip(rows, momenta, strict=True))
+            theta = solve_gram(LR * gram, -rates.cpu().double().numpy())
+            theta = torch.from_numpy(theta).to(values)
+            gradient = [(theta @ G).view_as(param) for G, param in zip(rows, params, strict=True)]
+            torch._foreach_add_(params + momenta, gradient + gradient, alpha=-LR)
+            torch._foreach_mul_(momenta, MOMENTUM)
+            torch._foreach_add_(params, momenta)
+
+    return step
+
+
+def torchjd(params, losses):
+    from torchjd.aggregation import MGDA
+    from torchjd.autojac import backward, jac_to_grad
+
+    optimizer, mgda = torch.optim.SGD(params, LR, MOMENTUM, nesterov=True), MGDA()
+
+    def step():
+        optimizer.zero_grad()
+        backward(losses())
+        jac_to_grad(params, mgda)
+        optimizer.step()
+
+    return step
+
+
+def entered(step, package):
+    """How many of a package's files and named functions one step enters, once it is under way."""
+    for _ in range(20):
+        step()
+    codes, folder = set(), Path(sys.modules[package].__file__).parent
+    sys.setprofile(lambda frame, event, _: event == "call" and codes.add(frame.f_code))
+    step()
+    sys.setprofile(None)
+    named = [c for c in codes if folder in Path(c.co_filename).parents and c.co_name[0] != "<"]
+    return len({code.co_filename for code in named}), len(named)
+
+
+def main(argv=None):
+    options = timing_parser(__doc__)
+    options.add_argument("--rounds", type=int, default=100)
+    args = options.parse_args(argv)
+    torch.set_num_threads(1)
+    rows = []
+    for shape in SHAPES:
+        steps = {make: make(*network(*shape, args.device)) for make in (ours, bare, torchjd)}
+        jobs = {make: lambda s=step: [s() for _ in range(BLOCK)] for make, step in steps.items()}
+        time_in_turn(jobs, WARM_UP)
+        seconds = time_in_turn(jobs, args.rounds, args.device)
+        ratios = [f"{median_ratio(seconds[ours], seconds[rival]):.2f}" for rival in (bare, torchjd)]
+        counts = entered(steps[ours], "torchmoo"), entered(steps[torchjd], "torchjd")
+        ours_ms = f"{1e3 * statistics.median(seconds[ours]) / BLOCK:.1f}"
+        rows.append(
+            [", ".join(map(str, shape)), ours_ms, *ratios, *("{}, {}".format(*c) for c in counts)]
+        )
+    header = ["Tasks, inputs, width, batch", "AccG, ms", "Over the bare step", "Over TorchJD"]
+    print_table([*header, "Files, functions", "TorchJD's"], rows)
+
+
+if __name__ == "__main__":
+    main()

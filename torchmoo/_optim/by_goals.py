@@ -1,0 +1,83 @@
+"""`normalize="auto"`: the rows are scaled by the coefficients of a `Balancer`'s loss weighting."""
+
+import math
+
+import numpy as np
+
+from torchmoo._autodiff.jacobian import Jacobian
+from torchmoo._autodiff.losses import ByTask, Task, Tasks
+from torchmoo._autodiff.replay import buffers_restored
+from torchmoo._autodiff.vectors import Array, Vectors, norm, rank_norm_parts
+from torchmoo._balance.limits import OTHERS
+from torchmoo._balance.loss_weighting import LossWeighting
+from torchmoo._optim.pipeline import Memory, Progress, Rows, Scaling, Weighting
+from torchmoo._options import Preference
+
+READINGS = "readings"  # in the memory, until the step hands them to the loss weighting
+
+
+class ByGoals(Scaling):
+    """In place of probes it measures norms, at most ``most_readings`` in a step."""
+
+    def __init__(self, goals: LossWeighting, preference: Preference, most_readings: int) -> None:
+        self._goals, self._preference, self._most_readings = goals, preference, most_readings
+
+    def measure(self, jacobian: Jacobian, u: Vectors, progress: Progress) -> tuple[Array, Memory]:
+        scales = super().measure(jacobian, u, progress)[0] * self.recall(
+            jacobian.tasks, 1, progress
+        )
+        readings = progress.memory.get(READINGS, {}) | self._readings(jacobian)
+        # The mean of the rescaled rows is then the gradient that a Balancer would give.
+        return int(np.count_nonzero(scales)) * scales, {READINGS: readings}
+
+    def recall(self, tasks: Tasks, count: int, progress: Progress) -> Array:
+        preference = self._goals.relative(self._preference, progress.tasks)
+        coefficients = self._goals.balance.coefficients(tasks, preference)
+        return np.array([count * coefficient for coefficient in coefficients.values()])
+
+    def _readings(self, jacobian: Jacobian) -> ByTask:
+        balance, space = self._goals.balance, jacobian.graph.space
+        preference = self._goals.relative(self._preference, jacobian.listed)
+        wanted = balance.goals_to_probe(preference) + balance.limits.to_probe(balance.steps)
+        tasks = [task for task in wanted if task == OTHERS or jacobian.losses.get(task)]
+
+        def gradient(task: Task) -> Vectors:
+            if task != OTHERS:
+                return jacobian.row(task)
+            pairs = balance.coefficients(jacobian.tasks, preference).items()
+            free = [c * (t not in balance.limits.levels) / balance.limits.damping for t, c in pairs]
+            with buffers_restored():
+                return jacobian.combine(free)
+
+        mine = {
+            task: norm(rank_norm_parts(space.params, gradient(task), space.ranks.size))
+            for task in tasks[: self._most_readings]
+        }
+        by_rank = space.ranks.gather(mine) if mine else []
+        return {task: math.hypot(*(norms[task] for norms in by_rank)) for task in mine}
+
+
+class AmongGoals(Weighting):
+    """Losses that keep their weights share θ with the first goal, so that no QP undoes them.
+
+    With ``only_if_named``, and no `goals` from the user, it leaves the inner θ alone.
+    """
+
+    def __init__(
+        self, inner: Weighting, goals: LossWeighting, preference: Preference, only_if_named: bool
+    ) -> None:
+        self._inner, self._goals, self._preference = inner, goals, preference
+        self._only_if_named, self.needs_gram = only_if_named, inner.needs_gram
+
+    def needs_rates(self, progress: Progress) -> bool:
+        return self._inner.needs_rates(progress)
+
+    def __call__(self, rows: Rows, progress: Progress) -> tuple[Array, Memory]:
+        (theta, changes), balance = self._inner(rows, progress), self._goals.balance
+        if balance.named is None and self._only_if_named:
+            return theta, changes
+        goals = balance.balanced_goals(self._goals.relative(self._preference))
+        positions, active = {task: at for at, task in enumerate(goals)}, rows.scales > 0
+        groups = np.array([positions.get(task, 0) for task in rows.tasks], dtype=int)
+        means = np.bincount(groups, theta * active) / np.bincount(groups, active).clip(min=1)
+        return means[groups], changes
