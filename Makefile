@@ -10,8 +10,13 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: $(VENV)/.examples
 	$(BIN)/python examples/multimnist.py
 
+# With DEVICE=cuda or DEVICE=mps, it runs tests/device there. Without, those use a simulated one.
 test: $(VENV)/.test
+ifdef DEVICE
+	TORCHMOO_DEVICE=$(DEVICE) $(BIN)/python -m pytest tests/device
+else
 	$(BIN)/python -m pytest -n 2 --dist loadgroup
+endif
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

@@ -219,7 +219,7 @@ def compare(args: argparse.Namespace, run) -> Figure:
         print(f"\n{title + ': test accuracy':<36}" + "".join(f"{task:>9}" for task in TASKS))
         for optimizer, name in optimizers.items():
             try:
-                log, scores = run(optimizer, factor, args.epochs or 2)
+                log, scores = run(optimizer, factor, args.epochs or 1)
             except torchmoo.NotFiniteError:
                 print(f"{name:<36}{'diverges':>18}")
                 continue
@@ -227,7 +227,7 @@ def compare(args: argparse.Namespace, run) -> Figure:
             for axes, task in zip(panels, TASKS, strict=True):
                 plot(axes, log, f"loss/{task}", colors[optimizer], name)
                 axes.set(title=f"{title}: the {task} digit", yscale="log")
-        panels[0].set_ylabel("training loss, in its own units")
+        panels[0].set_ylabel("training loss, without the factor")
         if panels[1].lines:
             panels[1].legend(loc="upper right", fontsize="small")
     for axes in rows[-1]:
@@ -241,7 +241,7 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     add("--optimizer", choices=OPTIMIZERS, help="train with this one alone; sum-*: baselines")
     add("--scale", type=float, help="of the right loss (default: 1000; with --optimizer, 1)")
     add("--lr", type=float, help="default: one that suits the optimizer")
-    add("--epochs", type=int, help="default: 2; with --optimizer, 4")
+    add("--epochs", type=int, help="default: 1; with --optimizer, 4")
     add("--pairs", type=int, default=60_000, help="training images to make (default: 60000)")
     add("--seed", type=int, default=0, help="default: 0")
     add("--data", type=Path, metavar="DIR", help="read full MNIST from DIR/MNIST/raw")

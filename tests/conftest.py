@@ -8,7 +8,9 @@ from hypothesis import settings
 
 # The models are tiny, and the tests run side by side.
 os.environ["OMP_NUM_THREADS"] = "1"
-os.environ["CUDA_VISIBLE_DEVICES"] = ""  # or, after Lightning's import, each step looks for a GPU
+if "TORCHMOO_DEVICE" not in os.environ:
+    os.environ["CUDA_VISIBLE_DEVICES"] = ""  # or, with Lightning, each step looks for a GPU
+    collect_ignore = ["device"]  # test_simulated_device.py runs those in a process of their own
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
 torch.set_num_threads(1)

@@ -6,6 +6,7 @@ import sys
 import pytest
 
 import torchmoo
+from tests.pages import TRAINING_BLOCKS, code_of, run_page
 from tests.paths import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", ROOT / "examples" / "README.md"]
@@ -16,24 +17,14 @@ def name_of(page):
     return page.relative_to(ROOT).as_posix()
 
 
-def code_of(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
-
-
 @pytest.mark.parametrize("page", [p for p in PAGES if code_of(p)], ids=name_of)
-def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
+def test_the_code_on_a_page_runs_and_what_trains_learns(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     if page.name == "frameworks.md":  # they change torch's defaults and the environment
-        subprocess.run(
-            [sys.executable, "-c", "\n".join(code_of(page))],
-            check=True,
-            env=os.environ | {"PYTHONPATH": str(ROOT)},
-        )
-        return
-    namespace = {}
-    for block in code_of(page):
-        exec(compile(block, page.name, "exec"), namespace)
-    assert namespace["torchmoo"] is torchmoo
+        command = [sys.executable, "-m", "tests.pages", page]
+        subprocess.run(command, check=True, env=os.environ | {"PYTHONPATH": str(ROOT)})
+    else:
+        assert run_page(page) == TRAINING_BLOCKS.get(page.name, 0)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)

@@ -35,8 +35,8 @@ class Problem:
         return self.f(x)
 
     def starts(self, count: int, seed: int = 0) -> Tensor:
-        """Uniform random points in float64, of shape (count, n)."""
-        return self.radius * _uniform(torch.Generator().manual_seed(seed), count, self.n)
+        """Uniform random points of shape (count, n), in float64 on the CPU."""
+        return self.radius * _uniform(torch.Generator("cpu").manual_seed(seed), count, self.n)
 
 
 def example1(seed: int = 0) -> Problem:
@@ -99,9 +99,11 @@ def fonseca_fleming(n: int = 3) -> Problem:
 
 
 def _example1_coefficients(seed: int) -> tuple[Tensor, Tensor]:
-    generator = torch.Generator().manual_seed(seed + 1_000_003)  # apart from the starts' stream
+    generator = torch.Generator("cpu").manual_seed(
+        seed + 1_000_003
+    )  # apart from the starts' stream
     return _uniform(generator, 3, 50, 20), _uniform(generator, 3, 50)
 
 
 def _uniform(generator: torch.Generator, *shape: int) -> Tensor:
-    return 2 * torch.rand(*shape, generator=generator, dtype=torch.float64) - 1
+    return 2 * torch.rand(*shape, generator=generator, dtype=torch.float64, device="cpu") - 1

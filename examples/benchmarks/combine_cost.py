@@ -17,10 +17,10 @@ from examples.benchmarks.networks import NETWORKS
 from examples.benchmarks.reporting import (
     Results,
     median_ratio,
-    parser,
     peak_megabytes,
     print_table,
     time_in_turn,
+    timing_parser,
 )
 from examples.benchmarks.rivals import famo, steps_of
 from examples.benchmarks.training import torchjd
@@ -36,11 +36,11 @@ def task_losses(outputs, labels):
     return list(map(cross_entropy, outputs, labels))
 
 
-def make_step(network, tasks, method):
+def make_step(network, tasks, method, device="cpu"):
     """A function that takes one step."""
     torch.manual_seed(0)
-    model, x = NETWORKS[network](tasks)
-    labels = torch.randint(10, (tasks, len(x)))
+    model, x = (part.to(device) for part in NETWORKS[network](tasks))
+    labels = torch.randint(10, (tasks, len(x))).to(device)
     if method == "TorchJD":
         return partial(torchjd("UPGrad")(model, task_losses, 1e-5)[1], x, labels)
     if method == "FAMO":
@@ -69,16 +69,17 @@ def make_step(network, tasks, method):
     return step
 
 
-def over_adam(jobs, steps):
+def over_adam(jobs, steps, device="cpu"):
     """Total over the first job's total, from the first step on, so with every probe in it."""
-    plain, *others = map(sum, time_in_turn(dict(enumerate(jobs)), steps).values())
+    plain, *others = map(sum, time_in_turn(dict(enumerate(jobs)), steps, device).values())
     return {"ms": 1e3 * plain / steps, "ratios": [total / plain for total in others]}
 
 
-def large_step(network, tasks, methods, steps):
+def large_step(network, tasks, methods, steps, device):
     for method in methods:  # torch's own first-call costs
-        make_step(network, tasks, method)()
-    return over_adam([make_step(network, tasks, name) for name in ("Adam", *methods)], steps)
+        make_step(network, tasks, method, device)()
+    jobs = [make_step(network, tasks, name, device) for name in ("Adam", *methods)]
+    return over_adam(jobs, steps, device)
 
 
 def small_step(problem, steps):
@@ -140,7 +141,7 @@ def peak(tasks, method):
 
 
 def main(argv=None):
-    options = parser(__doc__)
+    options = timing_parser(__doc__)
     options.add_argument("--networks", nargs="+", choices=NETWORKS, default=list(NETWORKS)[:3])
     options.add_argument("--tasks", nargs="+", type=int, default=[2, 10, 40])
     options.add_argument("--steps", type=int, default=150, help="of a run (default: 150)")
@@ -156,11 +157,14 @@ def main(argv=None):
     rows = []
     for network in args.networks:
         for tasks in args.tasks:
-            case = partial(get, large_step, network=network, tasks=tasks)
+            case = partial(get, large_step, network=network, tasks=tasks, device=args.device)
             times = case(methods=OURS, steps=args.steps), case(methods=RIVALS, steps=RIVALS_STEPS)
             rows.append([network, tasks, *cells(*times)])
     header = ["Network", "Tasks", "Adam, ms", *OURS, *RIVALS]
     print_table(header, rows, args.out / "combine_time.csv")
+    if args.device != "cpu":
+        print("\nThe small problems and the memory are measured on the CPU alone.")
+        return
 
     rows = [[name, *cells(get(small_step, problem=name, steps=4 * args.steps))] for name in SMALL]
     rows.append(["VAE, in Lightning", *cells(get(in_lightning, rounds=9)), ""])

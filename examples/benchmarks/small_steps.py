@@ -1,4 +1,4 @@
-"""An exact AccG step on small networks, where Python's share shows: its time, and the code entered."""
+"""An exact AccG step on small networks: its time, and how much code it enters."""
 
 import statistics
 import sys

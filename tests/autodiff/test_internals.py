@@ -115,7 +115,7 @@ def test_a_callback_comes_after_those_that_the_pass_queues_later():
 def test_a_scaler_tells_its_stage_and_is_found_among_the_callers():
     x, scaler, seen = torch.ones(1, requires_grad=True), torch.amp.GradScaler("cpu"), []
     optimizer = torch.optim.SGD([x])
-    optimizer.register_step_pre_hook(lambda *_: seen.append(internals.caller("GradScaler")))
+    optimizer.register_step_pre_hook(lambda *_: seen.append(internals.caller("GradScaler.")))
     scaler.scale(x.sum()).backward()
     assert not internals.has_unscaled(scaler)
     optimizer.step(), scaler.step(optimizer)

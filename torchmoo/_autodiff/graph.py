@@ -10,10 +10,12 @@ from typing import TypeAlias
 import torch
 from torch import Tensor, nn
 from torch.autograd.function import BackwardCFunction
+from torch.autograd.graph import get_gradient_edge
 
 from torchmoo._autodiff import internals
 from torchmoo._autodiff.internals import Node
 from torchmoo._autodiff.losses import ByTask, Losses, Task
+from torchmoo._autodiff.precision import precision_of
 from torchmoo._autodiff.replay import buffers_restored
 from torchmoo._autodiff.space import ShardedSpace, Space
 from torchmoo._autodiff.vectors import Vectors, norm, to_device, widened, working_dtype
@@ -179,7 +181,7 @@ class TaskGraph:
         return zlib.crc32(" ".join(sorted({node.name() for node in self._nodes})).encode())
 
     def precision(self) -> float:
-        return _precision(self._nodes)
+        return precision_of(self._nodes)
 
     def _pass(
         self,
@@ -202,6 +204,8 @@ class TaskGraph:
         with ExitStack() as guards:
             if self._custom or any(map(internals.gradient_hooks, leaves)):
                 guards.enter_context(self._hidden_from_hooks(leaves))
+            if not (self.space.sharded or all(map(internals.is_torchs_own, self._custom))):
+                guards.enter_context(self._refusing_inner_passes())
             if self._unproven and not frees:
                 guards.enter_context(self._refusing_overwrites(self._bits(tasks)))
             for index in indices if self.space.sharded else into.keys() & indices:
@@ -265,31 +269,38 @@ class TaskGraph:
 
     @contextmanager
     def _hidden_from_hooks(self, leaves: list[Tensor]) -> Iterator[None]:
-        """Hide a pass from the parameters' hooks and from DDP, and guard `.grad` against it."""
+        """Hide a pass from the parameters' hooks and from DDP."""
         hooks = [(table, dict(table)) for table in map(internals.gradient_hooks, leaves) if table]
-        # Only a custom node can run a backward pass of its own.
-        guarded = self.space.params if self._custom and not self.space.sharded else ()
-        grads = [param.grad for param in guarded]
         sinks = [n for n in self._custom if type(n).__name__ == internals.DDP_SINK]
         for table, _ in hooks:
             table.clear()
-        for param in guarded:
-            param.grad = None
         try:
             with internals.reducers_asleep(sinks):
                 yield
-            if any(param.grad is not None for param in guarded):
+        finally:
+            for table, saved in hooks:
+                table.update(saved)
+
+    @contextmanager
+    def _refusing_inner_passes(self) -> Iterator[None]:
+        """Meanwhile only the user's own pass may add to `.grad`, from another device's thread."""
+        users = internals.current_backward_pass()
+
+        def refuse(gradients: object) -> None:
+            if internals.current_backward_pass() != users:
                 raise RuntimeError(
                     "A layer runs a backward pass inside its own, as reversible layers and "
                     "reentrant checkpointing do, so its gradients cannot be told apart by task. "
                     "Use torch.utils.checkpoint.checkpoint(..., use_reentrant=False). "
                     + internals.ONE_PASS
                 )
-        finally:
-            for table, saved in hooks:
-                table.update(saved)
-            for param, grad in zip(guarded, grads, strict=True):
-                param.grad = grad
+
+        with ExitStack() as hooks:
+            # The list keeps the nodes alive, and so their hooks.
+            nodes = [get_gradient_edge(p).node for p in self.space.params if p.requires_grad]
+            for node in nodes:
+                hooks.enter_context(node.register_prehook(refuse))
+            yield
 
 
 def _mapped_grad(
@@ -307,13 +318,7 @@ def _mapped_grad(
 
 
 def precision_behind(tensors: Iterable[Tensor]) -> float:
-    return _precision(_tasks_by_node([t.grad_fn for t in tensors if t.grad_fn is not None]))
-
-
-def _precision(nodes: Iterable[Node]) -> float:
-    """The machine epsilon of the coarsest type in a graph."""
-    dtypes = {gradient.dtype for node in nodes for gradient in internals.gradients_into(node)}
-    return max(torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point)
+    return precision_of(_tasks_by_node([t.grad_fn for t in tensors if t.grad_fn is not None]))
 
 
 def _tasks_by_node(roots: list[Node]) -> dict[Node, int]:

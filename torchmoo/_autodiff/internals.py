@@ -75,11 +75,11 @@ gradients_into = attrgetter("_input_metadata")  # the shapes and types that arri
 dual_level: Callable[[], int] = partial(getattr, torch.autograd.forward_ad, "_current_level", -1)
 
 
-def caller(class_name: str) -> Any:
-    """The instance of this class that has a method among the nearest callers, or None."""
+def caller(name: str) -> Any:
+    """Of the nearest callers, the instance whose method's full name starts so; or None."""
     frame = sys._getframe(1)
     for _ in range(_NEAREST_CALLERS):
-        if frame.f_code.co_qualname.startswith(f"{class_name}."):
+        if frame.f_code.co_qualname.startswith(name):
             return frame.f_locals.get("self")
         frame = frame.f_back or frame
     return None
@@ -132,6 +132,11 @@ def saved_by(node: Node) -> list[Tensor]:
         return []
     kept = [saved.data for saved in node._raw_saved_tensors if saved.unpack_hook is None]
     return [t.detach() for t in (*kept, *vars(node).values()) if isinstance(t, Tensor)]
+
+
+def is_torchs_own(node: Node) -> bool:
+    """Whether a custom node is that of compiled code or of DDP, which run no pass inside them."""
+    return type(node).__name__ in ("CompiledFunctionBackward", DDP_SINK)
 
 
 def is_collective(node: Node) -> bool:
@@ -208,7 +213,7 @@ def takes_hooks(optimizer: object) -> bool:
 
 
 def step_overflowed(optimizer: object) -> bool:
-    """A scaler calls a fused optimizer's step even then, and leaves the skipping to it."""
+    """A scaler calls a fused optimizer's step even then. To ask is to read from the device."""
     return bool(getattr(optimizer, "found_inf", False))
 
 

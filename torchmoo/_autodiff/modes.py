@@ -51,3 +51,14 @@ def keeping_modes(function: Callable[P, T]) -> Callable[P, T]:
             raise
 
     return guarded
+
+
+def refuse_capture(device: torch.device) -> None:
+    module = getattr(torch, device.type, None)
+    is_capturing = getattr(module, "is_current_stream_capturing", None)
+    if is_capturing is not None and is_capturing():
+        raise RuntimeError(
+            "torchmoo cannot be captured in a CUDA graph. It chooses the losses' coefficients on "
+            "the host, so every replay would repeat those of this step. Capture only the model and "
+            "its losses, as torch.cuda.make_graphed_callables does."
+        )

@@ -169,7 +169,7 @@ class StoredRows:
         for rows, indices, widths, matrix, _ in self._blocks:
             factors = to_device([coefficients[row] for row in rows], matrix)
             is_long = matrix.is_cpu and len(rows) <= _FEW_ROWS and matrix.shape[1] >= _LARGE
-            whole = _added_up(matrix, factors) if is_long else factors @ matrix
+            whole = _added_up(matrix, factors) if is_long else matrix.T.mv(factors)
             # "Unsafe" parts are no views, so a change to one does not mark the others as changed.
             for index, part in zip(indices, whole.unsafe_split_with_sizes(widths), strict=True):
                 combined[index] = part if points[index].ndim == 1 else part.view_as(points[index])

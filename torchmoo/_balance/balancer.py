@@ -12,7 +12,7 @@ from torch.optim import Optimizer
 
 from torchmoo._autodiff import internals
 from torchmoo._autodiff.losses import ByTask, Losses, LossesLike, read_losses
-from torchmoo._autodiff.modes import keeping_modes
+from torchmoo._autodiff.modes import keeping_modes, refuse_capture
 from torchmoo._autodiff.ranks import Ranks
 from torchmoo._balance import saving
 from torchmoo._balance.combination import combination, outside_compiled_graphs, plain_sum
@@ -99,6 +99,7 @@ class Balancer:
         params, kind = (originals, DeepSpeedStep) if originals else (params, Step)
         if not torch.is_grad_enabled():
             return plain_sum(losses, params[0].device)
+        refuse_capture(params[0].device)
         weighting = self._current()
         read = read_losses(losses, metrics=weighting.notices.metrics)
         weighting.check(read, self._preference)
@@ -233,7 +234,9 @@ class Balancer:
             param, grad = self._hidden.popitem()
             param.grad = grad
         weighting = self._weighting
-        if weighting.step is None or internals.step_overflowed(optimizer):
+        # Where nothing is read anyway, a step that a fused optimizer skips counts as one.
+        is_read = weighting.balance.wants_losses
+        if weighting.step is None or (is_read and internals.step_overflowed(optimizer)):
             weighting.drop_step()
         elif weighting.finish(self._preference, [self._group]) is None:
             self._write(checkpoint.with_steps(self._text, weighting.balance.steps))

@@ -84,7 +84,7 @@ class Gathered:
             raise NotFiniteError(
                 ".grad was made NaN or infinite before or after backward. Skip this batch."
             )
-        scaler = self.scaler or internals.caller("GradScaler")
+        scaler = self.scaler or internals.caller("GradScaler.")
         unscale = 1.0 if scaler is None else self._scaler_correction(scaler, bool(edited))
         done = Finished(self.choice, self.progress, self.jacobian.losses, gradient, unscale)
         if self.pipeline.clip is None:  # nor is there a loss that the scaling has yet to see

@@ -15,7 +15,7 @@ from torchmoo._autodiff import internals
 from torchmoo._autodiff.graph import TaskGraph
 from torchmoo._autodiff.jacobian import FEW_TASKS, Jacobian
 from torchmoo._autodiff.losses import ByTask, Losses, LossesLike, join_tasks, read_losses
-from torchmoo._autodiff.modes import OwnArithmetic, keeping_modes
+from torchmoo._autodiff.modes import OwnArithmetic, keeping_modes, refuse_capture
 from torchmoo._autodiff.space import Space, space_of
 from torchmoo._autodiff.vectors import norm, to_host
 from torchmoo._balance.combination import combination, outside_compiled_graphs, plain_sum
@@ -72,7 +72,7 @@ class MultiTaskOptimizer(OptimizerProtocol):
         """
         run = self._run
         if run.closure is not None and run.closure.trial is not None:
-            run.closure.trial.append(read_losses(losses).detached())
+            run.closure.take(losses)
             return
         update = self._checked_update("backward")
         with OwnArithmetic():
@@ -112,6 +112,7 @@ class MultiTaskOptimizer(OptimizerProtocol):
             )
         if not torch.is_grad_enabled():
             return plain_sum(losses, params[0].device)
+        refuse_capture(params[0].device)
         read = read_losses(losses, metrics=run.goals.notices.metrics)
         run.goals.check(read, self.preference, run.progress.tasks)
         run.combines = True
@@ -376,6 +377,8 @@ class MultiTaskOptimizer(OptimizerProtocol):
 
     def _checked_update(self, call: str, progress: Progress | None = None) -> Update:
         self._checked_stages(call)
+        if not (space := self._space()).params[0].is_cpu:
+            refuse_capture(space.params[0].device)
         rates: list[Any] = [group.get("lr") for group in self.param_groups]
         if on_device := [lr for lr in rates if isinstance(lr, Tensor) and lr.numel() == 1]:
             read = iter(to_host(on_device).tolist())
@@ -386,7 +389,7 @@ class MultiTaskOptimizer(OptimizerProtocol):
         backtracks = self.param_groups[0].get("backtracking")
         factor = (progress or self._run.progress).step_factor if backtracks else 1.0
         sizes = [float(lr) * factor for lr in rates]
-        return self._method.update(self.param_groups, self.state, self._space(), sizes)
+        return self._method.update(self.param_groups, self.state, space, sizes)
 
     def _checked_stages(self, call: str) -> Stages:
         """A check costs as much as the update of a small model, so it waits for a change."""

@@ -49,12 +49,14 @@ class ByGoals(Scaling):
             with buffers_restored():
                 return jacobian.combine(free)
 
+        tasks, known = tasks[: self._most_readings], jacobian.known_norms
         mine = {
             task: norm(rank_norm_parts(space.params, gradient(task), space.ranks.size))
-            for task in tasks[: self._most_readings]
+            for task in tasks
+            if task not in known
         }
         by_rank = space.ranks.gather(mine) if mine else []
-        return {task: math.hypot(*(norms[task] for norms in by_rank)) for task in mine}
+        return {t: known[t] if t in known else math.hypot(*(n[t] for n in by_rank)) for t in tasks}
 
 
 class AmongGoals(Weighting):

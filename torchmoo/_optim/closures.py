@@ -10,6 +10,7 @@ from torch.autograd import forward_ad
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from torchmoo._autodiff import internals, routes
+from torchmoo._autodiff.graph import precision_behind
 from torchmoo._autodiff.jacobian import FEW_TASKS
 from torchmoo._autodiff.losses import ByTask, Losses, Tasks, add_by_task, join_tasks, read_losses
 from torchmoo._autodiff.references import named_by
@@ -41,7 +42,7 @@ class Closure:
     ) -> None:
         self._function, self._backward, self._space = function, backward, space
         self.pending, self.modules = pending, modules
-        self.trial: list[Losses] | None = None  # in a replay, `backward` only puts its losses here
+        self.trial: list[tuple[Losses, float]] | None = None  # in a replay, what `take` has got
         self._forward_mode: ExitStack | None = None  # open while the parameters carry tangents
 
     def __call__(self) -> Any:
@@ -108,22 +109,28 @@ class Closure:
         self.modules = list(snapshot.buffers.saved) if is_first else self.modules
 
     def replay(self, listed: Tasks) -> tuple[ByTask, float]:
-        """The losses where the parameters are now, and the precision of their type."""
-        calls: list[Losses] = []
+        """The losses where the parameters are now, and the precision of their arithmetic."""
+        calls: list[tuple[Losses, float]] = []
         torch.clear_autocast_cache()  # its casts are of the parameters as they were
         with self._telling_ranks():
             self.trial = calls
             try:
                 returned = internals.users_closure(self._function)()
+                if not calls:
+                    self.take(returned)
             finally:
                 self.trial = None
-            calls = calls or [read_losses(returned)]
-            join_tasks(listed, *(call.listed for call in calls))
-        types = [loss.dtype for call in calls for loss in call.scalars.values()]
-        eps = max((torch.finfo(dtype).eps for dtype in types), default=0.0)
-        mine, ranks = add_by_task(call.values() for call in calls), self._space.ranks
+            join_tasks(listed, *(losses.listed for losses, _ in calls))
+        mine, ranks = add_by_task(losses.values() for losses, _ in calls), self._space.ranks
+        eps = max(eps for _, eps in calls)
         by_rank, precisions = zip(*ranks.gather((mine, eps)), strict=True)
         return add_by_task(by_rank, ranks.size), max(precisions)
+
+    def take(self, given: object) -> None:
+        """In a replay this stands in for the optimizer's `backward`."""
+        losses = read_losses(given)
+        assert self.trial is not None
+        self.trial.append((losses.detached(), precision_behind(losses.scalars.values())))
 
     def _with_gradients(self, function: Function) -> Any:
         count, params = self.pending.count, self._space.params

@@ -75,7 +75,7 @@ class OptimizerProtocol(Optimizer):
     ) -> None:
         check_weighting(weighting)
         self._run = _Run(Ranks(process_group), weighting)
-        if self._run.ranks.size > 1 and internals.caller("ZeroRedundancyOptimizer") is not None:
+        if self._run.ranks.size > 1 and internals.caller("ZeroRedundancyOptimizer.") is not None:
             raise NotImplementedError(
                 "ZeroRedundancyOptimizer shows each rank a part of the parameters, but the weights "
                 "depend on all of them. To shard the state, use fully_shard and optimizer.combine."
@@ -106,7 +106,8 @@ class OptimizerProtocol(Optimizer):
     def state_dict(self) -> dict[str, Any]:
         def finish(optimizer: Optimizer, saved: dict[str, Any]) -> None:
             # Loaders that fill a fresh optimizer's state_dict in place need all of its tensors.
-            params = self._params()
+            # Accelerate only moves it to the device, maybe before the model has been sharded.
+            params = [] if internals.caller("AcceleratedOptimizer.__init__") else self._params()
             blanks = self._blanks(params)
             saved["state"] |= {
                 i: blanks[param] for i, param in enumerate(params) if param in blanks

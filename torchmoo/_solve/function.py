@@ -49,7 +49,7 @@ class BatchFunction:
             raise ValueError(
                 f"{self.label} must return values of shape {expected}, not {tuple(shape)}."
             )
-        return values.to(x.dtype)
+        return values.to(x.device).to(x.dtype)  # f may have moved x to its model's device
 
     @property
     def is_looped(self) -> bool:
@@ -62,7 +62,8 @@ class BatchFunction:
             return self(x)
         except (RuntimeError, TypeError, AttributeError) as error:
             words = "dtype", "scalar type", "should be the same"
-            if isinstance(error, RuntimeError) and any(word in str(error) for word in words):
+            is_of_type = isinstance(error, RuntimeError) and any(w in str(error) for w in words)
+            if is_of_type or "float64 dtype" in str(error):  # a device may have none
                 self._dtype = torch.float32 if x.dtype == torch.float64 else torch.float64
                 self._can_vmap = True
                 return self(x)
@@ -173,7 +174,7 @@ def as_rows(name: str, points: Tensor | ArrayLike) -> Tensor:
         if isinstance(points, Tensor):
             rows = points.detach().clone()
         else:
-            rows = torch.from_numpy(np.array(points, order="C"))
+            rows = torch.from_numpy(np.array(as_numbers(points), order="C"))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     if rows.is_complex() or rows.dtype in (torch.float16, torch.bfloat16):
@@ -186,6 +187,13 @@ def as_rows(name: str, points: Tensor | ArrayLike) -> Tensor:
     if not rows.isfinite().all():
         raise NotFiniteError(f"{name} must be finite, but it holds NaN or infinity.")
     return (rows if rows.is_floating_point() else rows.double()).reshape(-1, rows.shape[-1])
+
+
+def as_numbers(given: Any) -> Any:
+    """Nested lists for NumPy, which cannot read a tensor on a device."""
+    if isinstance(given, Tensor):
+        return given.numpy(force=True)
+    return list(map(as_numbers, given)) if isinstance(given, list | tuple) else given
 
 
 def on_host(tensor: Tensor) -> Array:

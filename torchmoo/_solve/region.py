@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchmoo._autodiff.vectors import TINY, Array
 from torchmoo._qp import BoxProblem, solve_in_box
-from torchmoo._solve.function import as_rows, like, on_host
+from torchmoo._solve.function import as_numbers, as_rows, like, on_host
 
 Bounds: TypeAlias = tuple[Tensor | ArrayLike, Tensor | ArrayLike]
 
@@ -85,7 +85,7 @@ def read_starts(
 def _side(side: Any, end: float) -> Array:
     if isinstance(side, Tensor):
         return on_host(side)
-    entries = np.array(side, object)
+    entries = np.array(as_numbers(side), object)
     return np.where(np.equal(entries, np.array(None)), end, entries).astype(float)
 
 
