@@ -97,7 +97,7 @@ def test_format_3_keeps_its_means_and_moves_gradually_to_goals_that_are_given(ca
     model = restored(case, "pickle").model
     run = loop(case["name"], model, goals="all")
     run.optimizer.load_state_dict(copy.deepcopy(case["state_dict"]))
-    stats = run.balancer.stats() or run.optimizer._run.goals.stats(run.balancer.preference)
+    stats = run.balancer.stats() or run.optimizer._run.loss_weighting.stats(run.balancer.preference)
     assert stats == pytest.approx({key: case["stats"][key] for key in stats})
     history = [[value for key, value in stats.items() if key.startswith("coefficient/")][:2]]
     for step in range(200, 220):

@@ -128,3 +128,24 @@ def test_what_cannot_be_replayed_is_refused():
     with pytest.raises(ValueError, match="GradScaler"):
         optimizer.backward(losses(model, 0), scaler=torch.amp.GradScaler("cpu"))
     assert snapshot(model, optimizer) == before
+
+
+def test_a_rate_that_the_closure_sets_is_the_one_that_is_tested():
+    x = torch.tensor(3.0, requires_grad=True)
+    optimizer = torchmoo.SteepestDescent([x], 0.01, backtracking=True)
+    optimizer.step(lambda: optimizer.param_groups[0].update(lr=10.0) or [x**2])
+    assert optimizer.stats()["step_size"] == 10 / 32  # the first halving below 1/L
+    assert x.item() == pytest.approx(3 - 6 * 10 / 32)
+
+
+@pytest.mark.filterwarnings("ignore:Using `torch.compile")
+def test_a_compiled_head_that_joins_late_updates_its_statistics_once_a_step():
+    heads = [nn.Sequential(nn.BatchNorm1d(4), nn.Linear(4, 1)) for _ in range(2)]
+    params, x = [p for head in heads for p in head.parameters()], torch.randn(8, 4)
+    optimizer = torchmoo.AccG(params, 9.0, backtracking=True)
+    for count in (1, 2, 2):
+        some = heads[:count]
+        closure = lambda s=some: {f"{i}": h(x).square().mean() for i, h in enumerate(s)}  # noqa: E731
+        optimizer.step(torch.compile(closure, backend="eager"))
+    torch.compiler.reset()
+    assert [head[0].num_batches_tracked.item() for head in heads] == [3, 2]

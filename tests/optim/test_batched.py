@@ -9,7 +9,7 @@ from torch import nn
 
 import torchmoo
 from tests.optim.test_models import TRUNKS
-from tests.optim.toys import Net, assert_same, each, losses, route, train, twins
+from tests.optim.toys import Net, assert_same, each, jacobian, losses, route, train, twins
 
 FORMS = {
     "list": losses,
@@ -56,6 +56,21 @@ def test_a_hook_that_cannot_be_batched_is_tried_once():
     assert [passes(model, optimizer) for _ in range(3)] == [4, 3, 3]
     assert len(norms) == 9
     assert_same(model, train(twin, other, [0, 0, 0]))
+
+
+@pytest.mark.parametrize(
+    "hook", [lambda g: g / g.norm(), lambda g: g + 0.1], ids=["not finite at zero", "not zero"]
+)
+def test_a_hook_on_one_tasks_activation_does_not_reach_the_others(hook):
+    def hooked(net, seed):
+        outputs = net(torch.ones(3, 4, dtype=torch.float64))
+        outputs[0].register_hook(hook)
+        return [(output - 1).square().mean() for output in outputs]
+
+    model = Net()
+    expected = jacobian(model, hooked(model, 0)).norm(dim=1).tolist()
+    train(model, optimizer := torchmoo.AccG(model.parameters(), 0.1), 1, losses=hooked)
+    assert [optimizer.stats()[f"grad_norm/{task}"] for task in range(2)] == pytest.approx(expected)
 
 
 def test_a_loss_that_is_changed_in_place_after_its_call_counts_as_it_was():

@@ -146,8 +146,9 @@ def test_by_default_measuring_takes_one_pass_in_five_steps(tasks):
     [
         (SCALE_INVARIANT, "combine", 1, 1),
         (SCALE_INVARIANT, "combine", 3, 1),
-        (SCALE_INVARIANT, "backward", 1, 2),
-        (torchmoo.AccG, "backward", 1, 2),
+        # These losses are a list, so the batched pass is checked for rows of zeros.
+        (SCALE_INVARIANT, "backward", 1, 3),
+        (torchmoo.AccG, "backward", 1, 3),
     ],
 )
 def test_how_often_the_host_reads_from_the_device(make, way, calls, reads):
@@ -447,3 +448,23 @@ def test_the_nan_of_an_empty_mean_stops_no_step_as_with_adam(make):
     (model, optimizer), (twin, other) = twins(make, Net(), normalize="gradient", measure_every=2)
     combined(model, optimizer, 9, losses=partial(masked, empty=torch.mean))
     assert_same(model, combined(twin, other, 9, losses=partial(masked, empty=torch.sum)))
+
+
+def test_a_task_that_joins_in_a_later_call_leaves_the_others_means_alone():
+    x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+    optimizer = torchmoo.AccG([x], 0.0, normalize="loss")
+    for calls in ([{"a": 1}], [{"a": 3}, {"a": 100, "b": 1}], [{"a": 8}]):
+        optimizer.zero_grad()
+        for call in calls:
+            optimizer.combine({t: v + x["ab".index(t)] for t, v in call.items()}).backward()
+        optimizer.step()
+    assert optimizer.stats()["coefficient/a"] == pytest.approx(3 / (1 + 3 + 8))
+
+
+def test_a_task_that_is_turned_off_is_not_measured_in_every_call():
+    model = Net()
+    optimizer = torchmoo.AccG(model.parameters(), 0.01, goals="all", preference=[1, 0])
+    optimizer.combine(losses(model, 0)).backward()
+    with mock.patch("torch.autograd.grad", wraps=torch.autograd.grad) as grad:
+        optimizer.combine(losses(model, 1)).backward()
+    assert grad.call_count == 0

@@ -173,3 +173,12 @@ def test_a_task_that_cannot_fall_does_not_take_all_the_weight():
     for _ in range(400):
         optimizer.step(lambda: torch.arange(10).clamp(max=1) * x + 1)
     assert 0.1 < optimizer.stats()["weight/0"] < 0.6
+
+
+def test_rounding_in_a_very_large_layer_rules_out_no_route():
+    weight = torch.zeros(2**24, requires_grad=True)
+    slopes = torch.rand(2, len(weight)) ** 8
+    optimizer = torchmoo.AccGNoQ([weight], lr=1e-6)
+    for _ in range(4):
+        optimizer.step(lambda: (slopes * weight).sum(1) + 1)
+    assert route(optimizer) == "forward_mode"

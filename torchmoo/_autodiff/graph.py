@@ -136,10 +136,12 @@ class TaskGraph:
         if any(each.unpack_hook for each in saved):
             return None
 
-        like = self._finest
-        seeds = torch.eye(count, dtype=working_dtype(like), device=like.device)
+        # A task's row reaches the other tasks' own nodes as zeros, which a hook there or an
+        # infinite slope could turn into something. A last row, of zeros alone, would show that.
+        like, is_checked = self._finest, not self._is_vector
+        seeds = torch.eye(count + is_checked, count, dtype=working_dtype(like), device=like.device)
         seeds = seeds if self._loss_scale == 1 else seeds * self._loss_scale
-        outputs, starts = self._outputs, [seeds] if self._is_vector else seeds.unbind()
+        outputs, starts = self._outputs, [seeds] if self._is_vector else seeds.unbind(1)
         parts: Sequence[Tensor | None]
         # torch's older batching starts much sooner, but loops over more kinds of operation.
         if is_cpu:
@@ -148,9 +150,13 @@ class TaskGraph:
             )
         else:
             parts = _mapped_grad(outputs, leaves, starts)
+        found = {i: part for i, part in zip(self.reach, parts, strict=True) if part is not None}
+        if is_checked:
+            if norm(part[count] for part in found.values()) != 0:
+                raise RuntimeError("This graph turns a gradient of zero into another.")
+            found = {index: part[:count] for index, part in found.items()}
         self._saved = saved
-        found = ((i, part) for i, part in zip(self.reach, parts, strict=True) if part is not None)
-        return dict(found) if self._loss_scale == 1 else {i: self._plain(part) for i, part in found}
+        return found if self._loss_scale == 1 else {i: self._plain(p) for i, p in found.items()}
 
     def is_curved(self, task: Task) -> bool:
         """Whether a loss without a gradient has a second derivative, as at a true minimum."""

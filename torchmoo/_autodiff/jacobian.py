@@ -47,7 +47,9 @@ class Jacobian:
         graph: of the last call.
         known: what is known of the routes to G u.
         spare: memory for G, which `release` gives back.
+        warn_once: for a fall back to a pass for each task.
         earlier: the sum of the calls before it, which stays as it is.
+        values: the losses, if they have been read already.
         tangents: G u, if forward mode has carried it.
         synchronize: whether to talk to the other ranks.
         store: put G in memory at the first question, whichever it is.
@@ -61,6 +63,7 @@ class Jacobian:
         warn_once: Callable[[str], None],
         *,
         earlier: "Jacobian | None" = None,
+        values: ByTask | None = None,
         tangents: Array | None = None,
         synchronize: bool = True,
         store: bool = False,
@@ -71,15 +74,14 @@ class Jacobian:
         self.known_norms: ByTask = {}
         self._rates: Array | None = None
         self.plain_gram: Array | None = None
-        self._was_batched = False
         accumulates = earlier is not None
         is_same = known.accumulates == accumulates
         self.routes = known if is_same else replace(known, accumulates=accumulates)
 
-        outline = _Outline(graph.losses.listed, graph.losses.values(), graph.reach)
+        outline = _Outline(graph.losses.listed, values or graph.losses.values(), graph.reach)
         if earlier is not None:
             outline = _joined([_Outline(earlier.listed, earlier.losses, earlier.reach), outline])
-        self.is_stored = store or earlier is not None or not synchronize  # or will be, once asked
+        self.stores = store or earlier is not None or not synchronize
         # With a collective in the graph, the ranks are in step anyway.
         self._in_lockstep = self._space.is_distributed and (synchronize or graph.has_collectives)
         if self._in_lockstep:
@@ -107,12 +109,11 @@ class Jacobian:
                 stored.fill(graph, passes, last=is_last and passes == graph.tasks)
             else:
                 stored.fill_from(gradients, graph.tasks)
-                self._was_batched = True
             if self._earlier is not None:
                 stored.add(self._earlier.store(), self._earlier.reach)
             if self._in_lockstep:
                 stored.average()
-            self._stored, self._earlier, self.is_stored = stored, None, True
+            self._stored, self._earlier, self.stores = stored, None, True
             if self.routes.last != routes.STORED:
                 self.routes = replace(self.routes, last=routes.STORED)
         return self._stored
@@ -130,9 +131,6 @@ class Jacobian:
     def products(self, direction: Vectors, sizes: Diagonal | None = None) -> Products:
         result = self.store().products(direction, sizes)
         if not math.isfinite(sum(norms := result.norms.tolist())):
-            if self._was_batched:  # there one task's infinity, times 0, spoils every row
-                own = self.graph.tasks
-                require_finite("gradient", own, self._loop(own, {}, averaged=False)[0])
             require_finite("gradient", self.tasks, norms)
         self.plain_gram = result.plain_gram
         self.known_norms = dict(zip(self.tasks, norms, strict=True))
@@ -141,7 +139,7 @@ class Jacobian:
     def norms(self, tasks: Sequence[Task], direction: Vectors) -> Array:
         """The lengths of some rows. If that takes a pass for all, G u comes with it."""
         missing = [task for task in tasks if task not in self.known_norms]
-        if missing and self.is_stored:
+        if missing and self.stores:
             rates = self.products(direction).rates
             self._rates = rates if direction else None
         elif missing:
@@ -157,7 +155,7 @@ class Jacobian:
         if self._rates is not None:
             return self._rates
         few = len(self.tasks) <= FEW_TASKS and self._tangents is None
-        if self.is_stored or self._space.sharded or few:
+        if self.stores or self._space.sharded or few:
             return self.products(direction).rates
         if not direction:
             return np.zeros(len(self.tasks))
@@ -172,7 +170,7 @@ class Jacobian:
         return rates
 
     def row(self, task: Task) -> Vectors:
-        if self.is_stored:
+        if self.stores:
             return self.store().row(task)
         with buffers_restored():
             return self._gradient({task: 1.0}, [task], averaged=True)
@@ -189,7 +187,7 @@ class Jacobian:
 
     def combine(self, coefficients: list[float]) -> Vectors:
         """Gᵀ times the coefficients, in at most one pass."""
-        if self.is_stored:
+        if self.stores:
             return self.store().combine(coefficients)
         pairs = zip(self.tasks, coefficients, strict=True)
         gradient = self._gradient({task: c for task, c in pairs if c}, self.tasks, averaged=True)
@@ -210,7 +208,7 @@ class Jacobian:
     def _agree(self, mine: _Outline) -> _Outline:
         graph, ranks = self.graph, self._space.ranks
         shapes = [param.shape for param in self._space.params]
-        message = mine, self.is_stored, graph.tasks, shapes
+        message = mine, self.stores, graph.tasks, shapes
         outlines, stores, present, all_shapes = zip(*ranks.gather(message), strict=True)
         with ranks.in_agreement():
             if any(theirs != shapes for theirs in all_shapes):
@@ -224,7 +222,7 @@ class Jacobian:
                     "on this rank, pass 0 * output.sum() in place of None."
                 )
             # Only when storing do ranks with different tasks make the same passes.
-            self.is_stored = any(stores) or len(set(present)) > 1
+            self.stores = any(stores) or len(set(present)) > 1
             return _joined(outlines, ranks.size)
 
     def _gradient(self, weights: ByTask, tasks: Sequence[Task], *, averaged: bool) -> Vectors:

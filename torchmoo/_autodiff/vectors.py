@@ -22,6 +22,7 @@ Number = TypeVar("Number", float, Array)
 
 TINY = 1e-300  # keeps a divisor above zero, and changes no other
 ROUNDINGS = 8  # times its type's epsilon: the relative error to expect in a computed value
+_LONGEST_SUM = 2**18  # entries; a float32 inner product of a million can lose its fifth digit
 
 
 def working_dtype(param: Tensor) -> torch.dtype:
@@ -105,7 +106,8 @@ def products(left: Vectors, right: Vectors) -> list[Tensor]:
     terms = []
     for index in sorted(left.keys() & right.keys()):
         dtype = working_dtype(left[index])
-        terms.append(left[index].reshape(-1).to(dtype) @ right[index].reshape(-1).to(dtype))
+        pieces = (side[index].reshape(-1).to(dtype).split(_LONGEST_SUM) for side in (left, right))
+        terms += map(torch.dot, *pieces)
     return terms
 
 

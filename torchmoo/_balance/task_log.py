@@ -45,26 +45,26 @@ class Window(NamedTuple):
 class TaskLog:
     """The steps whose losses are on the host, and that the loss weighting takes no part in."""
 
-    def __init__(self, goals: LossWeighting) -> None:
+    def __init__(self, loss_weighting: LossWeighting) -> None:
         self.unread: list[Entry] = []  # `step` only adds to this list
-        self._goals, self._journal = goals, Journal()
+        self._loss_weighting, self._journal = loss_weighting, Journal()
         self._recent: deque[Entry] = deque(maxlen=WINDOW)
         self._windows: deque[Window] = deque(maxlen=_WINDOWS)
 
     def catch_up(self) -> None:
-        steps, self.unread, balance = self.unread, [], self._goals.balance
+        steps, self.unread, balance = self.unread, [], self._loss_weighting.balance
         for entry in steps:
-            self._goals.observe(entry.listed, entry.losses)
+            self._loss_weighting.observe(entry.listed, entry.losses)
             self._recent.append(entry)
             if balance.steps % WINDOW == 0:
                 self._windows.append(window := self._window())
                 self._journal.write(balance.steps, window.losses, window.coefficients)
                 for finding in self._findings():
-                    self._goals.notices.warn_once(finding, topic="starved")
+                    self._loss_weighting.notices.warn_once(finding, topic="starved")
 
     def report(self) -> Report:
         self.catch_up()
-        balance, window = self._goals.balance, self._window()
+        balance, window = self._loss_weighting.balance, self._window()
         norms = self._recent[-1].norms if self._recent else {}
         means, factors = balance.mean_losses(), dict.fromkeys(balance.listed, 0.0)
         factors |= window.coefficients
@@ -91,7 +91,11 @@ class TaskLog:
     def _findings(self) -> Iterator[str]:
         if len(self._windows) < _WINDOWS:
             return
-        before, now, firsts = self._windows[0], self._windows[-1], self._goals.balance.firsts
+        before, now, firsts = (
+            self._windows[0],
+            self._windows[-1],
+            self._loss_weighting.balance.firsts,
+        )
         # The share of each loss that is left. It means nothing for one that can be negative.
         left = {t: v / firsts[t] for t, v in now.losses.items() if min(v, firsts.get(t, 0)) > 0}
         fed = {task: now.weights[task] for task in left}

@@ -155,7 +155,7 @@ class Nesterov(Update):
             parts = list(parts)
             k = 0 if self.space.sum([term for part in parts for term in _ascents(part)]) > 0 else k
         for part in parts:
-            beta = self.beta(part.group, k) if part.step_size else 0.0  # a rate of 0 stands still
+            beta = self.beta(part.group, k) if part.step_size else 0.0  # an lr of 0 stands still
             accg_update_(part.points, part.momenta, part.gradients, part.step_sizes, beta)
         return k
 

@@ -178,9 +178,9 @@ class AdamAccG(MultiTaskOptimizer):
     @property
     def limits(self) -> LimitsLike:
         """The most that each of some losses may be. It may be assigned between steps."""
-        return self._run.goals.balance.limits.shown
+        return self._run.loss_weighting.balance.limits.shown
 
     @limits.setter
     def limits(self, limits: LimitsLike) -> None:
         check_auto(self.param_groups[0]["normalize"], limits=limits)
-        self._run.goals.set_limits(limits, self.preference)
+        self._run.loss_weighting.set_limits(limits, self.preference)

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -64,7 +64,9 @@ def restored_afterwards(space: Space, points: Sequence[Tensor]) -> Iterator[list
         space.forget_copies()
 
 
-def backtrack(closure: Closure, update: Update, progress: Progress, shrink: bool | float) -> Any:
+def backtrack(
+    closure: Closure, updates: Callable[[], Update], progress: Progress, shrink: bool | float
+) -> Any:
     """Leave the accepted step pending, and all else as one call of the closure would."""
     pending = closure.pending
     if pending.current() is not None:
@@ -77,6 +79,7 @@ def backtrack(closure: Closure, update: Update, progress: Progress, shrink: bool
         returned = closure()
     if not isinstance(call := pending.current(), Gathered) or call.choice is None:
         return returned
+    update = updates()  # only now, since the closure may have changed lr
     end = Snapshot(update.space.params, start.buffers.saved)
     try:
         if call.grads.edited():
@@ -120,8 +123,8 @@ def _passes(
             rates = jacobian.store().products(moves).rates
         for param in params:  # out of reach of the closure's zero_grad
             param.grad = None
-        if closure.may_hide_modules():
-            with closure.finding_modules(end):
+        if closure.may_hide_modules(jacobian.reach):
+            with closure.finding_modules(end, jacobian.reach):
                 closure.replay(jacobian.listed)
         start.restore()
         after, eps = closure.replay(jacobian.listed)

@@ -49,7 +49,7 @@ class Gathered:
             )
             gradient = dict(zip(gradient, scaled, strict=True))
         self.grads.write(gradient, jacobian.graph.accumulators, hooks=self.choice is not None)
-        if jacobian.is_stored:
+        if jacobian.stores:
             jacobian.graph.release()
 
     def gradient(self) -> Vectors:

@@ -4,6 +4,7 @@ import math
 import operator
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeVar, overload
 
 import torch
@@ -113,8 +114,8 @@ class MultiTaskOptimizer(OptimizerProtocol):
         if not torch.is_grad_enabled():
             return plain_sum(losses, params[0].device)
         refuse_capture(params[0].device)
-        read = read_losses(losses, metrics=run.goals.notices.metrics)
-        run.goals.check(read, self.preference, run.progress.tasks)
+        read = read_losses(losses, metrics=run.loss_weighting.notices.metrics)
+        run.loss_weighting.check(read, self.preference, run.progress.tasks)
         run.combines = True
         if run.closure is not None:
             run.closure.leave_forward_mode(read)
@@ -222,27 +223,27 @@ class MultiTaskOptimizer(OptimizerProtocol):
             return {}
         run.log.catch_up()
         choice, figures = run.last
-        stats = run.goals.stats(self.preference)
+        stats = run.loss_weighting.stats(self.preference)
         if not self._has_goals():
             stats |= {
                 f"coefficient/{t}": choice.coefficients.get(t, 0.0) for t in run.progress.tasks
             }
-        return choice.stats(run.goals.tasks) | figures | stats
+        return choice.stats(run.loss_weighting.tasks) | figures | stats
 
     def report(self) -> Report:
         """What the weighting has done. Print it, or take its `weights` or its `plot()`."""
         run = self._run
-        return run.goals.report(self.preference) if self._has_goals() else run.log.report()
+        return run.loss_weighting.report(self.preference) if self._has_goals() else run.log.report()
 
     @property
     def goals(self) -> GoalsLike:
         """The losses that are balanced under ``normalize="auto"``. It may be assigned."""
-        return self._run.goals.goals
+        return self._run.loss_weighting.goals
 
     @goals.setter
     def goals(self, goals: GoalsLike) -> None:
         check_auto(self.param_groups[0]["normalize"], goals=goals)
-        self._run.goals.set_goals(goals, self.preference)
+        self._run.loss_weighting.set_goals(goals, self.preference)
 
     @property
     def preference(self) -> Preference:
@@ -252,7 +253,7 @@ class MultiTaskOptimizer(OptimizerProtocol):
 
     @preference.setter
     def preference(self, preference: Preference) -> None:
-        tasks = self._run.goals.tasks if self._has_goals() else self._run.progress.tasks
+        tasks = self._run.loss_weighting.tasks if self._has_goals() else self._run.progress.tasks
         shared = checked_preference(preference, tasks, self.param_groups[0]["normalize"])
         for group in self.param_groups:
             group["preference"] = shared
@@ -279,7 +280,7 @@ class MultiTaskOptimizer(OptimizerProtocol):
             losses, known = read_losses(given), run.progress.tasks
             if losses.listed != known or earlier or run.stages.has_goals:
                 known = join_tasks(known, earlier.jacobian.listed if earlier else (), losses.listed)
-                run.goals.check(losses._replace(listed=known), self.preference)
+                run.loss_weighting.check(losses._replace(listed=known), self.preference)
             tangents = run.closure.leave_forward_mode(losses) if run.closure else None
             graph = TaskGraph(losses, space, keep=retain_graph, loss_scale=loss_scale)
             if earlier is not None:
@@ -290,7 +291,7 @@ class MultiTaskOptimizer(OptimizerProtocol):
             raise
         pipeline, routes = run.stages.for_backward, run.progress.routes
         # Storing G lets the graph go at once, and costs little with few tasks.
-        is_safer = scaler or backtracks or (len(graph.tasks) <= FEW_TASKS and not run.closure)
+        should_store = scaler or backtracks or (len(graph.tasks) <= FEW_TASKS and not run.closure)
         jacobian = Jacobian(
             graph,
             routes,
@@ -299,11 +300,19 @@ class MultiTaskOptimizer(OptimizerProtocol):
             earlier=earlier.jacobian if earlier else None,
             tangents=tangents,
             synchronize=run.synchronize,
-            store=routes.accumulates or bool(is_safer and not pipeline.is_periodic),
+            store=routes.accumulates or bool(should_store and not pipeline.is_periodic),
         )
         grads = earlier.grads if earlier else Grads(space.params, run.warn_once)
-        settings = scaler, loss_scale, run.synchronize, run.warn_once
-        return Gathered(jacobian, grads, pipeline, run.progress, *settings)
+        return Gathered(
+            jacobian,
+            grads,
+            pipeline,
+            run.progress,
+            scaler,
+            loss_scale,
+            run.synchronize,
+            run.warn_once,
+        )
 
     def _coefficients(self, losses: Losses, incoming: Tensor) -> ByTask:
         """For one call of `combine`, when the backward pass of its loss begins."""
@@ -317,7 +326,9 @@ class MultiTaskOptimizer(OptimizerProtocol):
         else:
             if not isinstance(calls := pending.calls, OnePass):
                 pending.refuse_the_other_way()
-                calls = OnePass(run.goals, self._space(), options, stages.for_combine, run.progress)
+                calls = OnePass(
+                    run.loss_weighting, self._space(), options, stages.for_combine, run.progress
+                )
                 pending.calls = calls
             coefficients = calls.add(losses, incoming)
         pending.count += 1
@@ -338,7 +349,9 @@ class MultiTaskOptimizer(OptimizerProtocol):
         try:
             run.closure = closure
             if shrink := self.param_groups[0].get("backtracking"):
-                return backtrack(closure, update, run.progress, shrink)
+                return backtrack(
+                    closure, partial(self._checked_update, "step"), run.progress, shrink
+                )
             if (
                 run.stages.for_backward.wants_forward_mode(run.progress)
                 and not (run.combines or update.space.sharded or run.progress.routes.accumulates)
@@ -348,7 +361,7 @@ class MultiTaskOptimizer(OptimizerProtocol):
                 return closure.with_rates(u, run.progress)
             return closure()
         finally:
-            run.closure, run.modules = None, closure.modules
+            run.closure = None
 
     def _adopt(self, done: Finished, update: Update, age: int) -> None:
         """Make the step part of the run."""
@@ -359,17 +372,19 @@ class MultiTaskOptimizer(OptimizerProtocol):
         run.last = choice, figures | {route: 1.0}
         run.versions = list(map(internals.version, update.space.params))
 
-        steps, readings, memory = steps + 1, memory.get(READINGS, {}), {**memory, READINGS: {}}
+        steps += 1
+        memory = dict(memory)
+        readings = memory.pop(READINGS, {})
         routes = routes.after(steps) if routes.verified else routes
         run.progress = Progress(memory, steps, tasks, age, step_factor, routes)
         if losses is not None and run.stages.has_goals:
             run.log.catch_up()
-            run.goals.update(tasks, losses, readings, first["preference"], [first])
+            run.loss_weighting.update(tasks, losses, readings, first["preference"], [first])
         elif losses is not None:
             entry = Entry(tasks, losses, choice.coefficients, choice.weights, choice.norms)
             run.log.unread.append(entry)
             if first["preference"] is not None:
-                run.goals.notices.about_preferences(first["preference"], tasks)
+                run.loss_weighting.notices.about_preferences(first["preference"], tasks)
             if steps % WINDOW == 0:
                 run.log.catch_up()
 
@@ -379,16 +394,16 @@ class MultiTaskOptimizer(OptimizerProtocol):
         self._checked_stages(call)
         if not (space := self._space()).params[0].is_cpu:
             refuse_capture(space.params[0].device)
-        rates: list[Any] = [group.get("lr") for group in self.param_groups]
-        if on_device := [lr for lr in rates if isinstance(lr, Tensor) and lr.numel() == 1]:
+        lrs: list[Any] = [group.get("lr") for group in self.param_groups]
+        if on_device := [lr for lr in lrs if isinstance(lr, Tensor) and lr.numel() == 1]:
             read = iter(to_host(on_device).tolist())
-            rates = [next(read) if any(lr is each for each in on_device) else lr for lr in rates]
-        for lr in rates:
+            lrs = [next(read) if any(lr is each for each in on_device) else lr for lr in lrs]
+        for lr in lrs:
             if not (type(lr) is float and 0 <= lr < math.inf):
                 check_ranges({"lr": lr})
         backtracks = self.param_groups[0].get("backtracking")
         factor = (progress or self._run.progress).step_factor if backtracks else 1.0
-        sizes = [float(lr) * factor for lr in rates]
+        sizes = [float(lr) * factor for lr in lrs]
         return self._method.update(self.param_groups, self.state, space, sizes)
 
     def _checked_stages(self, call: str) -> Stages:
@@ -399,9 +414,9 @@ class MultiTaskOptimizer(OptimizerProtocol):
         options = [group.get(name) for group in self.param_groups for name in names]
         if len(options) != len(run.checked) or any(map(operator.is_not, options, run.checked)):
             self._check(self.param_groups)
-            first, balance = self.param_groups[0], run.goals.balance
+            first, balance = self.param_groups[0], run.loss_weighting.balance
             check_auto(first["normalize"], goals=balance.named, limits=balance.limits.given)
-            run.stages = stages_for(first, self._method, run.weighting, run.goals)
+            run.stages = stages_for(first, self._method, run.weighting, run.loss_weighting)
             run.checked = options
         return run.stages
 

@@ -19,8 +19,14 @@ READINGS = "readings"  # in the memory, until the step hands them to the loss we
 class ByGoals(Scaling):
     """In place of probes it measures norms, at most ``most_readings`` in a step."""
 
-    def __init__(self, goals: LossWeighting, preference: Preference, most_readings: int) -> None:
-        self._goals, self._preference, self._most_readings = goals, preference, most_readings
+    def __init__(
+        self, loss_weighting: LossWeighting, preference: Preference, most_readings: int
+    ) -> None:
+        self._loss_weighting, self._preference, self._most_readings = (
+            loss_weighting,
+            preference,
+            most_readings,
+        )
 
     def measure(self, jacobian: Jacobian, u: Vectors, progress: Progress) -> tuple[Array, Memory]:
         scales = super().measure(jacobian, u, progress)[0] * self.recall(
@@ -31,13 +37,13 @@ class ByGoals(Scaling):
         return int(np.count_nonzero(scales)) * scales, {READINGS: readings}
 
     def recall(self, tasks: Tasks, count: int, progress: Progress) -> Array:
-        preference = self._goals.relative(self._preference, progress.tasks)
-        coefficients = self._goals.balance.coefficients(tasks, preference)
+        preference = self._loss_weighting.relative(self._preference, progress.tasks)
+        coefficients = self._loss_weighting.balance.coefficients(tasks, preference)
         return np.array([count * coefficient for coefficient in coefficients.values()])
 
     def _readings(self, jacobian: Jacobian) -> ByTask:
-        balance, space = self._goals.balance, jacobian.graph.space
-        preference = self._goals.relative(self._preference, jacobian.listed)
+        balance, space = self._loss_weighting.balance, jacobian.graph.space
+        preference = self._loss_weighting.relative(self._preference, jacobian.listed)
         wanted = balance.goals_to_probe(preference) + balance.limits.to_probe(balance.steps)
         tasks = [task for task in wanted if task == OTHERS or jacobian.losses.get(task)]
 
@@ -66,19 +72,23 @@ class AmongGoals(Weighting):
     """
 
     def __init__(
-        self, inner: Weighting, goals: LossWeighting, preference: Preference, only_if_named: bool
+        self,
+        inner: Weighting,
+        loss_weighting: LossWeighting,
+        preference: Preference,
+        only_if_named: bool,
     ) -> None:
-        self._inner, self._goals, self._preference = inner, goals, preference
+        self._inner, self._loss_weighting, self._preference = inner, loss_weighting, preference
         self._only_if_named, self.needs_gram = only_if_named, inner.needs_gram
 
     def needs_rates(self, progress: Progress) -> bool:
         return self._inner.needs_rates(progress)
 
     def __call__(self, rows: Rows, progress: Progress) -> tuple[Array, Memory]:
-        (theta, changes), balance = self._inner(rows, progress), self._goals.balance
+        (theta, changes), balance = self._inner(rows, progress), self._loss_weighting.balance
         if balance.named is None and self._only_if_named:
             return theta, changes
-        goals = balance.balanced_goals(self._goals.relative(self._preference))
+        goals = balance.balanced_goals(self._loss_weighting.relative(self._preference))
         positions, active = {task: at for at, task in enumerate(goals)}, rows.scales > 0
         groups = np.array([positions.get(task, 0) for task in rows.tasks], dtype=int)
         means = np.bincount(groups, theta * active) / np.bincount(groups, active).clip(min=1)

@@ -18,15 +18,17 @@ class Clip:
 
     blank: ClassVar[Mapping[str, Any]] = {"usual_square": 0.0, "squares": 0}  # a mean, its count
 
-    def __init__(self, goals: LossWeighting, *, to_unit_length: bool) -> None:
-        self._goals, self._to_unit_length = goals, to_unit_length
+    def __init__(self, loss_weighting: LossWeighting, *, to_unit_length: bool) -> None:
+        self._loss_weighting, self._to_unit_length = loss_weighting, to_unit_length
 
     def __call__(self, square: float, memory: Mapping[str, Any]) -> tuple[float, Mapping[str, Any]]:
         """The factor for a gradient of this squared norm, and what to remember."""
         if not square:
             return 1.0, {}
         usual, count = memory["usual_square"], memory["squares"]
-        rarity = self._goals.balance.limits.rarity  # a rare task with a limit bursts by design
+        rarity = (
+            self._loss_weighting.balance.limits.rarity
+        )  # a rare task with a limit bursts by design
         allowed = min(square, _BURST**2 * rarity * usual) if count else square
         usual = running_mean(usual, allowed, count, 1 - (1 - MEMORY) / rarity)
         changes = {"usual_square": usual, "squares": count + 1}

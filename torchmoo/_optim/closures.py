@@ -1,8 +1,9 @@
 """Run the closure of `step`: as it is, in forward mode, or again for a trial point."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
-from typing import Any, TypeAlias
+from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -21,7 +22,13 @@ from torchmoo._optim.grads import foreign_gradients_error, has_unspent
 from torchmoo._optim.pending import Pending
 from torchmoo._optim.pipeline import Progress
 
-Function: TypeAlias = Callable[[], Any]
+
+@dataclass
+class KnownModules:
+    """Those that closures have been seen to run. Hooks do not see into compiled code."""
+
+    modules: set[nn.Module] = field(default_factory=set)
+    params: set[int] = field(default_factory=set)  # that those closures used, by position
 
 
 class Closure:
@@ -29,19 +36,18 @@ class Closure:
 
     Args:
         backward: the optimizer's, for losses that the function returns.
-        modules: that the closures have been seen to run. Hooks do not see into compiled code.
     """
 
     def __init__(
         self,
-        function: Function,
+        function: Callable[[], Any],
         backward: Callable[[Any], None],
         pending: Pending,
         space: Space,
-        modules: list[nn.Module] | None,
+        known: KnownModules,
     ) -> None:
         self._function, self._backward, self._space = function, backward, space
-        self.pending, self.modules = pending, modules
+        self.pending, self._known = pending, known
         self.trial: list[tuple[Losses, float]] | None = None  # in a replay, what `take` has got
         self._forward_mode: ExitStack | None = None  # open while the parameters carry tangents
 
@@ -66,7 +72,7 @@ class Closure:
                 return self()
             start = self.snapshot()
             try:
-                with self.finding_modules(start), ExitStack() as self._forward_mode:
+                with self.finding_modules(start, u), ExitStack() as self._forward_mode:
                     self._forward_mode.enter_context(forward_ad.dual_level())
                     routes.give_tangents(self._space.params, u)
                     return self()
@@ -94,19 +100,22 @@ class Closure:
         return tangents
 
     def snapshot(self) -> Snapshot:
-        return Snapshot(self._space.params, self.modules or ())
+        return Snapshot(self._space.params, self._known.modules)
 
-    def may_hide_modules(self) -> bool:
-        return self.modules is None and internals.anything_is_compiled()
+    def may_hide_modules(self, params: Collection[int]) -> bool:
+        """Whether compiled code may run modules of these parameters that are not known yet."""
+        return not self._known.params.issuperset(params) and internals.anything_is_compiled()
 
     @contextmanager
-    def finding_modules(self, snapshot: Snapshot) -> Iterator[None]:
-        """Add the modules that run to a snapshot. The first time, compiled code runs uncompiled."""
-        is_first = self.may_hide_modules()
-        stance = torch.compiler.set_stance("force_eager") if is_first else nullcontext()
+    def finding_modules(self, snapshot: Snapshot, params: Collection[int]) -> Iterator[None]:
+        """Add the modules that run to a snapshot. To find new ones, nothing runs compiled."""
+        is_search = self.may_hide_modules(params)
+        stance = torch.compiler.set_stance("force_eager") if is_search else nullcontext()
         with stance, snapshot.buffers.watching():
             yield
-        self.modules = list(snapshot.buffers.saved) if is_first else self.modules
+        if is_search:
+            self._known.modules.update(snapshot.buffers.saved)
+            self._known.params.update(params)
 
     def replay(self, listed: Tasks) -> tuple[ByTask, float]:
         """The losses where the parameters are now, and the precision of their arithmetic."""
@@ -132,7 +141,7 @@ class Closure:
         assert self.trial is not None
         self.trial.append((losses.detached(), precision_behind(losses.scalars.values())))
 
-    def _with_gradients(self, function: Function) -> Any:
+    def _with_gradients(self, function: Callable[[], Any]) -> Any:
         count, params = self.pending.count, self._space.params
         with self._telling_ranks():
             returned = function()

@@ -43,7 +43,7 @@ from torchmoo._optim.update import Group, Update
 class OnePass:
     """A step of the loss weighting, as a `Balancer` takes it, with a clip before the update."""
 
-    goals: LossWeighting
+    loss_weighting: LossWeighting
     space: Space
     options: Group
     pipeline: Pipeline
@@ -51,13 +51,19 @@ class OnePass:
 
     def add(self, losses: Losses, incoming: Tensor) -> ByTask:
         preference, every = self.options["preference"], self.options["measure_every"]
-        return self.goals.coefficients(losses, incoming, self.space.params, preference, every)
+        return self.loss_weighting.coefficients(
+            losses, incoming, self.space.params, preference, every
+        )
 
     def was_cleared(self) -> bool:
-        return self.goals.step is None or self.goals.step.was_cleared()
+        return self.loss_weighting.step is None or self.loss_weighting.step.was_cleared()
 
     def finish(self) -> Finished:
-        step, ranks, gradient = self.goals.step, self.space.ranks, read_grads(self.space.params)
+        step, ranks, gradient = (
+            self.loss_weighting.step,
+            self.space.ranks,
+            read_grads(self.space.params),
+        )
         assert step is not None
         # The clip needs this one number on the host, and so does an error in the same step.
         if self.space.sharded:  # replicas hold the same gradient, and need no exchange
@@ -72,18 +78,20 @@ class OnePass:
         done = self.pipeline.finish(Finished(Choice({}, {}), self.progress, None, gradient), square)
 
         options = self.options
-        read = self.goals.finish(options["preference"], [options], options["measure_every"])
+        read = self.loss_weighting.finish(
+            options["preference"], [options], options["measure_every"]
+        )
         present = (
             read.losses[-1] if read else {task for call in step.calls for task in call.present}
         )
         norms = {step.probed: read.norm} if read and step.probed not in (None, OTHERS) else {}
         choice = Choice({}, dict.fromkeys(present, 1 / (len(present) or 1)), norms=norms)
         return done._replace(
-            choice=choice, progress=done.progress._replace(tasks=self.goals.balance.listed)
+            choice=choice, progress=done.progress._replace(tasks=self.loss_weighting.balance.listed)
         )
 
     def close(self) -> None:
-        self.goals.drop_step()
+        self.loss_weighting.drop_step()
 
 
 @dataclass
@@ -110,40 +118,22 @@ class Measured:
         self._last_pass, ranks = internals.current_backward_pass(), self.update.space.ranks
         self._calls.append(call_of(losses, incoming))
         self._counts.update(present)
-        fixed = self.choice
-        if not (new := tuple(task for task in present if task not in fixed.coefficients)):
-            return fixed.coefficients
+        if not (new := tuple(task for task in present if task not in self.choice.coefficients)):
+            return self.choice.coefficients
 
         def values() -> ByTask:
-            return add_by_task(
-                ranks.gather((losses.negated() if incoming < 0 else losses).values())
-            )
+            minimised = losses.negated() if incoming < 0 else losses
+            return add_by_task(ranks.gather(minimised.values()))
 
         with ranks.in_agreement(), OwnArithmetic():
             try:
-                is_due = self.pipeline.is_due(new, values, self._start)
-                choice = self._measure(losses, incoming.item()) if is_due else Choice({}, {})
+                choice = self._choose(new, losses, values)
             except NotFiniteError as error:
                 self._fault = error  # NaN gradients make a GradScaler skip, and `step` raise
                 return dict.fromkeys(present, math.nan)
-            if fixed.coefficients or not is_due:
-                later = self.pipeline.recall(new, self._first or new, self.progress)
-                choice = choice._replace(coefficients=later[0], weights=later[1], gram=None)
-            # A task that has shown no gradient is not fixed yet. Its head may start at zero, in
-            # another optimizer, and must then still get a gradient.
-            flat = [t for t in new if choice.norms.get(t) == 0 and not choice.scales[t]]
-            for_now = {t: 0.0 for t in new if t not in self.progress.memory["weights"]}
-            for task, loss in values().items() if flat else ():
-                for_now |= {task: 1 / max(1, abs(loss)) / len(present)} if task in flat else {}
-        self.choice = Choice(
-            {t: c for t, c in choice.coefficients.items() if t not in for_now} | fixed.coefficients,
-            choice.weights | {task: fixed.weights[task] for task in fixed.coefficients},
-            {**fixed.scales, **choice.scales},
-            {**fixed.norms, **choice.norms},
-            choice.gram,
-        )
-        self._first = self._first or tuple(self.choice.coefficients)
-        return for_now | self.choice.coefficients
+            for_this_call = self._provisional(new, choice, values, len(present))
+        self._fix(choice, but=for_this_call)
+        return for_this_call | self.choice.coefficients
 
     def was_cleared(self) -> bool:
         if self._last_pass == (current := internals.current_backward_pass()):
@@ -175,20 +165,58 @@ class Measured:
     def close(self) -> None:
         pass
 
-    def _measure(self, losses: Losses, scale: float) -> Choice:
-        if scale < 0:  # the user maximises
-            losses, scale = losses.negated(), -scale
+    def _choose(self, new: Tasks, losses: Losses, values: Callable[[], ByTask]) -> Choice:
+        is_due = self.pipeline.is_due(new, values, self._start)
+        choice = self._measure(losses) if is_due else Choice({}, {})
+        if is_due and not self.choice.coefficients:
+            return choice
+        later = self.pipeline.recall(new, self._first or new, self.progress)
+        return later._replace(scales=choice.scales, norms=choice.norms)
+
+    def _provisional(
+        self, new: Tasks, choice: Choice, values: Callable[[], ByTask], count: int
+    ) -> ByTask:
+        """Coefficients of the tasks that have shown no gradient yet, which a later call may fix."""
+        if not choice.scales:
+            return {task: 0.0 for task in new if task not in self.progress.memory["weights"]}
+        flat = [task for task in new if choice.norms.get(task) == 0 and not choice.scales[task]]
+        # A head that starts at zero, in another optimizer, must still get a gradient.
+        losses = values() if flat else {}
+        return {task: 1 / max(1, abs(losses[task])) / count for task in flat}
+
+    def _fix(self, choice: Choice, but: ByTask) -> None:
+        fixed = self.choice
+        self.choice = Choice(
+            {t: c for t, c in choice.coefficients.items() if t not in but} | fixed.coefficients,
+            choice.weights | {task: fixed.weights[task] for task in fixed.coefficients},
+            {**fixed.scales, **choice.scales},
+            {**fixed.norms, **choice.norms},
+            choice.gram,
+        )
+        self._first = self._first or tuple(self.choice.coefficients)
+
+    def _measure(self, losses: Losses) -> Choice:
+        scale, *read = to_host(self._calls[-1].numbers).tolist()
+        sign = math.copysign(1, scale)  # it is negative if the user maximises
+        values = {task: sign * value for task, value in zip(losses.scalars, read, strict=True)}
+        losses, scale = losses if sign > 0 else losses.negated(), abs(scale)
         try:
             graph = TaskGraph(losses, self.update.space, keep=True, loss_scale=scale or 1.0)
         except Exception as error:
             self.update.space.ranks.report(error)
             raise
-        jacobian = Jacobian(graph, self.progress.routes, self.spare, self.warn_once)
+        jacobian = Jacobian(graph, self.progress.routes, self.spare, self.warn_once, values=values)
+        sizes = self.progress.memory["sizes"]
         try:
             with buffers_restored():  # the real pass is still to come
                 choice, self.progress = self.pipeline.measure(jacobian, self.update, self.progress)
         finally:
             jacobian.release()
+        # A running mean takes in a task once in a step, by the first call that measures it.
+        earlier = {task: sizes[task] for task in self.choice.scales if task in sizes}
+        self.progress = self.progress.remembering(
+            {"sizes": self.progress.memory["sizes"] | earlier}
+        )
         return choice
 
 

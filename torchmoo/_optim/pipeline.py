@@ -2,8 +2,8 @@
 
     losses → G → scales → θ → .grad = Gᵀ(scales·θ) → update
 
-A stage changes nothing in place. It reads the run's `Progress`, and returns what it wants to
-remember. Only an optimizer's `step` adopts that, so a failed or skipped step leaves no trace.
+A scaling or a weighting changes nothing in place. It reads the run's `Progress`, and returns what
+it wants to remember. Only `step` adopts that, so a failed or skipped step leaves no trace.
 """
 
 from collections.abc import Callable, Mapping
@@ -43,7 +43,7 @@ class Progress(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """A step's gradient is Σ coefficient·gradient. A choice that is reused has only two fields."""
+    """A step's gradient is Σ coefficient·gradient. A reused choice fills only two fields."""
 
     coefficients: ByTask
     weights: ByTask  # θ
@@ -70,7 +70,6 @@ class Finished(NamedTuple):
 class Scaling:
     """A factor for each row of G. This one is the paper's, and leaves the rows as they are."""
 
-    blank: ClassVar[Memory] = NOTHING
     needs_every_row = False
     cancels_units = False  # a factor on a loss changes nothing
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar
 
-from torch import Tensor, nn
+from torch import Tensor
 from torch.distributed import ProcessGroup
 from torch.optim.optimizer import Optimizer, ParamsT
 
@@ -18,7 +18,7 @@ from torchmoo._balance.task_log import TaskLog
 from torchmoo._checkpoint import current as checkpoint
 from torchmoo._checkpoint import legacy
 from torchmoo._optim import groups
-from torchmoo._optim.closures import Closure
+from torchmoo._optim.closures import Closure, KnownModules
 from torchmoo._optim.pending import Pending
 from torchmoo._optim.pipeline import Choice
 from torchmoo._optim.stages import (
@@ -46,16 +46,20 @@ class _Run:
     stages: Stages  # for the options that were `checked`
 
     def __init__(self, ranks: Ranks, weighting: WeightingFunction | None) -> None:
-        self.ranks, self.weighting, self.goals = ranks, weighting, LossWeighting(ranks)
-        self.warn_once = self.goals.notices.warn_once
-        self.progress, self.pending, self.log = fresh_progress(), Pending(), TaskLog(self.goals)
+        self.ranks, self.weighting, self.loss_weighting = ranks, weighting, LossWeighting(ranks)
+        self.warn_once = self.loss_weighting.notices.warn_once
+        self.progress, self.pending, self.log = (
+            fresh_progress(),
+            Pending(),
+            TaskLog(self.loss_weighting),
+        )
         self.last: tuple[Choice, dict[str, float]] | None = None  # the last step, for `stats`
         self.versions: list[int] = []  # of the parameters, as the last step left them
         self.checked: list[object] = []
         self.space = Space([], ranks)
         self.originals = OriginalParams()
         self.spare_rows: list[StoredRows] = []  # memory for G, from step to step
-        self.modules: list[nn.Module] | None = None  # that closures run
+        self.modules = KnownModules()
         self.closure: Closure | None = None  # while it runs
         self.synchronize, self.combines, self.shows_iterate = True, False, False
 
@@ -88,7 +92,7 @@ class OptimizerProtocol(Optimizer):
         self._run.originals = OriginalParams(self._params())
         self._prepare()
         check_auto(defaults["normalize"], goals=goals)
-        self._run.goals.set_goals(goals, defaults["preference"])
+        self._run.loss_weighting.set_goals(goals, defaults["preference"])
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if self.param_groups and isinstance(param_group, dict):
@@ -132,7 +136,7 @@ class OptimizerProtocol(Optimizer):
                         "this state_dict was saved with a weighting, which it does not hold. Pass "
                         "weighting= again, or the run goes on with the QP."
                     )
-            for each in (run.goals.balance, balance):
+            for each in (run.loss_weighting.balance, balance):
                 normalize = saved["param_groups"][0].get("normalize")
                 check_auto(normalize, goals=each.named, limits=each.limits.given)
             loaded.append((saved, progress, balance))
@@ -143,11 +147,11 @@ class OptimizerProtocol(Optimizer):
         def adopt(optimizer: Optimizer) -> None:
             run.pending.clear()
             saved, run.progress, balance = loaded.pop()
-            run.goals.adopt(balance, self.param_groups[0]["preference"])
+            run.loss_weighting.adopt(balance, self.param_groups[0]["preference"])
             checkpoint.restore_types(self, saved)
             if not run.progress.steps:  # blanks, which a move or a swap of parameters would strand
                 self.state.clear()
-            run.last, run.log, run.versions = None, TaskLog(run.goals), []
+            run.last, run.log, run.versions = None, TaskLog(run.loss_weighting), []
             self._prepare()
 
         with (
@@ -168,7 +172,10 @@ class OptimizerProtocol(Optimizer):
             return
         ours, progress, rule = checkpoint.read_pickle(state := dict(state))
         self._run = run = _Run(ours.get("ranks") or Ranks(None), ours["weighting"])
-        run.progress, run.goals.balance = loaded_progress(progress), saving.loaded_balance(rule)
+        run.progress, run.loss_weighting.balance = (
+            loaded_progress(progress),
+            saving.loaded_balance(rule),
+        )
         super().__setstate__(state)
         self._prepare()
 
@@ -188,16 +195,16 @@ class OptimizerProtocol(Optimizer):
     def _prepare(self) -> None:
         run, first = self._run, self.param_groups[0]
         first[checkpoint.KEY] = ""  # some loaders fill only the keys that they find
-        if not stages_for(first, self._method, run.weighting, run.goals).is_one_pass:
+        if not stages_for(first, self._method, run.weighting, run.loss_weighting).is_one_pass:
             internals.allow_repeated_compiled_backward()
 
     def _saved(self) -> tuple[dict[str, Any], dict[str, Any]]:
         run = self._run
         run.log.catch_up()
-        run.goals.catch_up()
+        run.loss_weighting.catch_up()
         progress, is_weighted = saved_progress(run.progress), run.weighting is not None
         head = checkpoint.header(self, self._method.name, progress, is_weighted)
-        return head, saving.saved_balance(run.goals.balance)
+        return head, saving.saved_balance(run.loss_weighting.balance)
 
     def _blanks(self, params: Iterable[Tensor]) -> dict[Tensor, dict[str, object]]:
         """The state that trainable parameters without any would start from."""

@@ -40,30 +40,33 @@ class Stages(NamedTuple):
 
 
 def stages_for(
-    options: Group, method: Method, custom: WeightingFunction | None, goals: LossWeighting
+    options: Group, method: Method, custom: WeightingFunction | None, loss_weighting: LossWeighting
 ) -> Stages:
     normalize, solver, every = options["normalize"], options["solver"], options["measure_every"]
-    is_adam, warn_once = method.update.is_adaptive, goals.notices.warn_once
+    is_adam, warn_once = method.update.is_adaptive, loss_weighting.notices.warn_once
 
     def pipeline(is_periodic: bool) -> Pipeline:
         weighting = method.qp(solver, warn_once)
         if custom is not None:
-            weighting = Custom(custom, goals.ranks)
+            weighting = Custom(custom, loss_weighting.ranks)
         elif solver in HEURISTICS:
             weighting = HEURISTICS[solver]()
         elif is_periodic and normalize and solver == "auto":
             weighting = Equal()
-        elif normalize or is_adam:
+        elif normalize or is_adam:  # Adam's step sizes rescale the rows too
             weighting = Floored(weighting)
         first, scaling, preference = method.before_switch, Scaling(), options["preference"]
 
         if normalize == "auto":  # a reading may cost a pass, unless θ needs every row anyway
             readings = FIRST_PROBES if weighting.needs_gram and first is None else 1
             pooled = partial(
-                AmongGoals, goals=goals, preference=preference, only_if_named=custom is not None
+                AmongGoals,
+                loss_weighting=loss_weighting,
+                preference=preference,
+                only_if_named=custom is not None,
             )
             weighting, first = pooled(weighting), first and pooled(first)
-            scaling, preference = ByGoals(goals, preference, readings), None
+            scaling, preference = ByGoals(loss_weighting, preference, readings), None
         elif normalize == "gradient" and solver in HEURISTICS and not is_periodic:
             scaling = ByGradientInTurns(warn_once)
         elif normalize:
@@ -73,7 +76,7 @@ def stages_for(
 
         # Adam's second moment suffers from a sum's bursts, and any update from stale scales.
         is_clipped = is_adam if normalize == "auto" else normalize and is_periodic
-        clip = Clip(goals, to_unit_length=normalize == "auto") if is_clipped else None
+        clip = Clip(loss_weighting, to_unit_length=normalize == "auto") if is_clipped else None
         if is_periodic:
             return Periodic(scaling, weighting, preference, clip, every)
         return Pipeline(scaling, weighting, preference, clip)
@@ -88,7 +91,9 @@ def _blanks() -> dict[str, dict[str, Any]]:
     """The memory of every stage, by its section in a checkpoint. All are always saved, since some
     loaders fill only the keys that a fresh optimizer has.
     """
-    weightings: list[type[Weighting]] = [Weighting, *Weighting.__subclasses__()]
+    weightings: list[type[Weighting]] = [Weighting]
+    for kind in weightings:  # the list grows, until it has every descendant
+        weightings += kind.__subclasses__()
     return {
         "scale": {**ByGradient.blank, **Clip.blank},
         "weigh": {name: value for kind in weightings for name, value in kind.blank.items()},

@@ -54,7 +54,7 @@ class Update:
         raise NotImplementedError
 
     def momentum(self) -> Vectors:
-        """u, for the parameters that have one. A group whose rate is 0 stands still."""
+        """u, for the parameters that have one. A group whose lr is 0 stands still."""
         params, u = self.space.params, dict[int, Tensor]()
         for _, indices, size in self.by_group(range(len(params))):
             states = ((index, self.state.get(params[index])) for index in indices if size)

@@ -58,10 +58,8 @@ def simplex_qp(
     if p.numel() == 0:
         return (Q.sum(-1) + p).to(dtype)  # empty, and still in the graph
 
-    device, rounding = (
-        Q.device,
-        torch.finfo(Q.dtype).eps if Q.dtype == torch.bfloat16 else _ROUNDING,
-    )
+    device = Q.device
+    rounding = torch.finfo(Q.dtype).eps if Q.dtype == torch.bfloat16 else _ROUNDING
     is_differentiated = _may_be_differentiated(Q)
     Q, p, ungrouped = layout.grouped(Q if is_differentiated else layout.without_repeats(Q), p)
     Q, p = Q.cpu().double(), p.cpu().double()  # not every device has float64
