@@ -41,6 +41,8 @@ SCHEDULED = {
     "Noise task": awkward.NoiseTask,
     "MultiMNIST": MultiMNIST,
     "Recommender": awkward.Recommender,
+    "Shared output layer": awkward.SharedOutputLayer,
+    "Large head": awkward.LargeHead,
 }
 HELD_OUT = {
     "String": held_out.String,
@@ -48,6 +50,7 @@ HELD_OUT = {
     "Demand": held_out.Demand,
     "Full batch": held_out.FullBatch,
 }
+HELD_OUT_HEADS = {"Tagger": held_out.Tagger, "Detector": held_out.Detector}
 REGULARIZED = {
     "Weight penalty": regularized.WeightPenalty,
     "Slimming": regularized.Slimming,
@@ -65,7 +68,7 @@ CONFLICTING = {
     "Labelled VAE": conflicts.LabelledVAE,
 }
 WITH_REGULARISERS = REGULARIZED | CONFLICTING  # their weights are right, so none is tuned
-WORKLOADS = FIXED_POINTS | SCHEDULED | HELD_OUT | WITH_REGULARISERS
+WORKLOADS = FIXED_POINTS | SCHEDULED | HELD_OUT | HELD_OUT_HEADS | WITH_REGULARISERS
 EXPERT = "Expert"
 COLUMNS = ["Sum", EXPERT, *list(METHODS)[1:]]
 COLUMNS_WITH_REGULARISERS = ("Sum", "Balancer", "AdamAccG", "Balancer, goals")
@@ -201,6 +204,7 @@ def main(argv=None):
         "physics": FIXED_POINTS,
         "scheduled": SCHEDULED,
         "held_out": HELD_OUT,
+        "heads": HELD_OUT_HEADS,
         "regularised": WITH_REGULARISERS,
     }
     for name, group in groups.items():

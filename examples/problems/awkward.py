@@ -1,4 +1,6 @@
-"""A task of interest beside one that is awkward to balance. The first is the one scored."""
+"""Tasks that are awkward to balance."""
+
+import math
 
 import torch
 from torch import nn
@@ -111,3 +113,71 @@ class Recommender:
     def error(self):
         """The ratings' RMSE, of which 0.5 is noise."""
         return self.rating_loss(*self.draw(20_000)).sqrt().item()
+
+
+class SharedOutputLayer:
+    """A label that 0.5% of the rows have, a common label and a number, from one `Linear`."""
+
+    steps = 1000
+
+    def __init__(self):
+        hidden = [part for width in (8, 64) for part in (nn.Linear(width, 64), nn.ReLU())]
+        self.model = nn.Sequential(*hidden, nn.Linear(64, 3))
+
+    @staticmethod
+    def truth(x):
+        """Two logits and a mean."""
+        rare, common = x[:, 0] + 0.5 * x[:, 5] - 6, 2 * x[:, 1] * x[:, 2] + x[:, 0]
+        return rare, common, (2 * x[:, 3]).sin() + x[:, 4] * x[:, 5]
+
+    def draw(self):
+        rare, common, mean = self.truth(x := torch.randn(64, 8))
+        return x, rare.sigmoid().bernoulli(), common.sigmoid().bernoulli(), torch.normal(mean, 0.1)
+
+    def losses(self, x, rare, common, number):
+        outputs = self.model(x).T
+        return {
+            "rare": binary_cross_entropy_with_logits(outputs[0], rare),
+            "common": binary_cross_entropy_with_logits(outputs[1], common),
+            "number": mse_loss(outputs[2], number),
+        }
+
+    @torch.no_grad()
+    def error(self):
+        """The geometric mean of the three losses, each beyond that of the truth."""
+        *logits, mean = self.truth(x := torch.randn(50_000, 8))
+        chances = [each.sigmoid() for each in logits]
+        least = [*map(binary_cross_entropy_with_logits, logits, chances), 0]
+        losses = self.losses(x, *chances, mean).values()
+        return float(math.prod(a - b for a, b in zip(losses, least, strict=True))) ** (1 / 3)
+
+
+class LargeHead:
+    """A deep decoder of a curve at 32 points, beside a linear head, on one narrow trunk."""
+
+    steps = 1000
+
+    def __init__(self):
+        trunk = nn.Sequential(nn.Linear(6, 32), nn.SiLU(), nn.Linear(32, 12), nn.SiLU())
+        decoder = [part for width in (12, 128) for part in (nn.Linear(width, 128), nn.SiLU())]
+        decoder = nn.Sequential(*decoder, nn.Linear(128, 32))
+        self.model = nn.ModuleList([trunk, decoder, nn.Linear(12, 1)])
+
+    def draw(self, size=64, noise=0.1):
+        x, t = torch.randn(size, 6), torch.linspace(0, 6, 32)
+        curve = x[:, :1] * (t + x[:, 1:2]).sin() + (t / 2 - 1.5 + x[:, 2:3]).tanh()
+        number = x[:, 3] * x[:, 4].tanh() + x[:, 5].abs() - 0.8
+        return x, torch.normal(curve, noise), torch.normal(number, noise)
+
+    def losses(self, x, curve, number):
+        trunk, decoder, head = self.model
+        features = trunk(x)
+        return {
+            "curve": mse_loss(decoder(features), curve, reduction="sum") / len(x),
+            "number": mse_loss(head(features)[:, 0], number),
+        }
+
+    @torch.no_grad()
+    def error(self):
+        """The geometric mean of the two RMSEs against the truth."""
+        return float(math.prod(self.losses(*self.draw(20_000, noise=0)).values()) / 32) ** 0.25

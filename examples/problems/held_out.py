@@ -8,7 +8,12 @@ from typing import ClassVar
 
 import torch
 from torch import nn
-from torch.nn.functional import cross_entropy, mse_loss, poisson_nll_loss
+from torch.nn.functional import (
+    binary_cross_entropy_with_logits,
+    cross_entropy,
+    mse_loss,
+    poisson_nll_loss,
+)
 
 from examples.problems import equations
 from examples.problems.equations import TanhNetwork, mean_squares, unit_square
@@ -114,3 +119,74 @@ class FullBatch:
         outputs = self.model(x)
         missed = (outputs[:, :3].argmax(1) != classes).double().mean()
         return float(missed * mse_loss(outputs[:, 3], sizes).sqrt()) ** 0.5
+
+
+class Tagger:
+    """Sentences of made-up words: a tag for each word, as a summed loss, and one rating."""
+
+    steps = 800
+
+    def __init__(self):
+        self.senses, self.tags = torch.randn(400, 4), torch.randn(8, 6)
+        rating = nn.Sequential(nn.Linear(16, 64), nn.ReLU(), nn.Linear(64, 1))
+        layers = nn.Embedding(400, 8), nn.Linear(16, 16), nn.Linear(16, 6), rating
+        self.model = nn.ModuleList(layers)
+
+    @staticmethod
+    def with_neighbours(words):
+        return torch.cat([words, words.roll(1, 1)], dim=2)
+
+    def draw(self, size=32, noise=0.2):
+        senses = self.senses[words := torch.randint(400, (size, 10))]
+        tags = (self.with_neighbours(senses * torch.tensor([1, 1, 1, 0])) @ self.tags).argmax(2)
+        return words, tags, torch.normal((senses[..., 3].sum(1) / 3).tanh(), noise)
+
+    def outputs(self, words):
+        embedding, trunk, tagger, rater = self.model
+        features = trunk(self.with_neighbours(embedding(words))).tanh()
+        return tagger(features).mT, rater(features.mean(1))[:, 0]
+
+    def losses(self, words, tags, ratings):
+        logits, guesses = self.outputs(words)
+        tagging = cross_entropy(logits, tags, reduction="sum") / len(words)
+        return {"tags": tagging, "rating": mse_loss(guesses, ratings)}
+
+    @torch.no_grad()
+    def error(self):
+        """The geometric mean of the share of wrong tags and the ratings' RMSE."""
+        words, tags, ratings = self.draw(5000, noise=0)
+        logits, guesses = self.outputs(words)
+        wrong = (logits.argmax(1) != tags).double().mean()
+        return float(wrong * mse_loss(guesses, ratings).sqrt()) ** 0.5
+
+
+class Detector:
+    """A bump in a noisy signal: its shape, its place in samples, and a mask of where it is."""
+
+    steps = 1000
+
+    def __init__(self):
+        trunk = nn.Sequential(nn.Linear(32, 64), nn.ReLU(), nn.Linear(64, 24), nn.ReLU())
+        mask = nn.Sequential(nn.Linear(24, 128), nn.ReLU(), nn.Linear(128, 32))
+        self.model = nn.ModuleList([trunk, nn.Linear(24, 3), nn.Linear(24, 1), mask])
+
+    def draw(self, size=64):
+        shapes, places = torch.randint(3, (size,)), 20 * torch.rand(size) - 10
+        t = (torch.arange(32) - 15.5 - places[:, None]) / 3
+        bumps = torch.stack([t * 0 + 1, 2 * t, (3 * t).cos()]) * (-t * t).exp()
+        signals = torch.normal(bumps[shapes, torch.arange(size)], 0.2)
+        return signals, shapes, places, (t.abs() < 1).float()
+
+    def losses(self, signals, shapes, places, masks):
+        trunk, shape, place, mask = self.model
+        features = trunk(signals)
+        return {
+            "shape": cross_entropy(shape(features), shapes),
+            "place": mse_loss(place(features)[:, 0], places),
+            "mask": binary_cross_entropy_with_logits(mask(features), masks),
+        }
+
+    @torch.no_grad()
+    def error(self):
+        """The geometric mean of the three losses on new signals."""
+        return float(math.prod(self.losses(*self.draw(20_000)).values())) ** (1 / 3)

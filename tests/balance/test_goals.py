@@ -243,7 +243,7 @@ def test_any_numbers_leave_finite_factors_and_a_state_that_survives_json(rows, g
     balance, preference = BalanceState(listed=(0, 1, 2), named=goals), dict.fromkeys(range(3), 1.0)
     for *losses, norm in rows:
         balance.steps = max(balance.steps, balance.due)
-        norms = dict.fromkeys(balance.goals_to_probe(preference)[:1], abs(norm))
+        norms = {task: [[0, 3 << task, abs(norm)]] for task in balance.to_probe(preference)[:1]}
         balance.update(dict(enumerate(losses)), norms, preference)
         assert all(0 < c < math.inf for c in balance.coefficients(range(3), preference).values())
         assert read_balancer(balancer_text(balance, None))[0] == balance

@@ -451,9 +451,10 @@ def test_no_history_makes_a_coefficient_negative_or_not_finite_or_is_lost_in_sav
     balance, preference = BalanceState(listed=tuple("abc"), named="all"), dict.fromkeys("abc", 1.0)
     for *losses, norm, limit in history:
         balance.limits.assign({"c": limit}, (), balance.steps)
-        wanted = balance.goals_to_probe(preference) or balance.limits.to_probe(balance.steps)
+        wanted = balance.to_probe(preference)
         norms = dict.fromkeys(wanted[:1], abs(norm))
-        balance.update(values := dict(zip("abc", losses, strict=True)), norms, preference)
+        gradients = {task: [[0, 1, norm * norm]] for task in norms}
+        balance.update(values := dict(zip("abc", losses, strict=True)), gradients, preference)
         others = balance.others(values, preference)
         balance.limits.update(
             values, norms, others, OptimizerTraits(0.1, is_adaptive=False), balance.steps

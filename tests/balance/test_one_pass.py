@@ -134,8 +134,8 @@ def test_a_preference_may_change_in_every_step_and_only_ratios_count(kind):
     with HostReads() as reads:
         run.balancer.preference = [0, 1]
         run.train([30])
-    own = 6 if kind == "Balancer" else 1  # Adam reads its counts of steps, and AdamAccG a norm
-    assert (reads.count, run.model.heads[0].bias.grad.item()) == (own, 0)
+    own = 4 if kind == "Balancer" else 1  # Adam reads its counts of steps, and AdamAccG a norm
+    assert (reads.count, run.model.heads[0].bias.grad) == (own, None)
     for bad in ([0, 0], [-1, 1], [1, 2, 3], {"a": 1}):
         with pytest.raises(ValueError, match="preference"):
             run.balancer.preference = bad

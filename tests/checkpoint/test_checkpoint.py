@@ -27,7 +27,7 @@ def test_a_run_resumes_bit_for_bit(name, options, dtype):
     optimizer = OPTIMIZERS[name](model.parameters(), **options)
     train(model, optimizer, 6, closure=True)
     weights, state = saved_and_loaded((model.state_dict(), optimizer.state_dict()))
-    assert state["format_version"] == 4
+    assert state["format_version"] == 5
     other = type(optimizer)(resumed.parameters(), lr=1.0)  # the options are loaded too
     resumed.load_state_dict(weights)
     other.load_state_dict(state)
@@ -61,7 +61,7 @@ def test_a_mismatched_state_is_refused_and_changes_nothing(make):
     other_kind = torchmoo.AccG if make.func is torchmoo.InertialG else torchmoo.InertialG
     for state, message in [
         (torch.optim.SGD(model.parameters()).state_dict(), "no format_version"),
-        ({**good, "format_version": 5}, "Upgrade"),
+        ({**good, "format_version": 6}, "Upgrade"),
         (other_kind(model.parameters(), lr=0.1).state_dict(), "saved by"),
         (make(wider.parameters()).state_dict(), "shapes"),
         (make(Net(3).parameters()).state_dict(), "shapes"),

@@ -84,7 +84,7 @@ def test_a_step_with_a_qp_waits_a_few_times_whatever_the_model(shape, kind, opti
     model, losses = network(*shape)
     first, *rest = model.parameters()
     optimizer = kind([{"params": [first], "lr": 0.002}, {"params": rest}], 0.001, **options)
-    is_checked = shape[1:] == (2, 16, True)  # a batched pass from a list of losses
+    is_checked = shape[-1]  # a batched pass from a list of losses
     assert waits(optimizer, losses, way, optimizer.zero_grad) == expected + is_checked
 
 

@@ -276,8 +276,10 @@ def test_deepspeed_is_balanced_and_resumes_at_every_stage(tmp_path):
     assert first.pop("reads") <= 20
     for stage, (whole, resumed) in first.items():
         assert resumed == pytest.approx(whole, rel=1e-4), stage
-        # The other stages read the micro-batches' gradients, not their mean.
-        assert whole == pytest.approx(first["0"][0], rel=0.1), stage
+        # All stages but 0 read the micro-batches' gradients, and not their mean.
+        assert stage == "0" or whole == pytest.approx(first["1"][0], rel=0.01), stage
+        for key, expected in first["0"][0].items():
+            assert whole[key] == pytest.approx(expected, rel=0.1 if "loss" in key else 0.2), stage
         assert whole["coefficient/sine"] > 2, stage
 
 

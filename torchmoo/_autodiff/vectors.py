@@ -103,7 +103,7 @@ def norm(tensors: Iterable[Tensor]) -> float:
 
 def products(left: Vectors, right: Vectors) -> list[Tensor]:
     """The terms of an inner product, still on the device."""
-    terms = []
+    terms: list[Tensor] = []
     for index in sorted(left.keys() & right.keys()):
         dtype = working_dtype(left[index])
         pieces = (side[index].reshape(-1).to(dtype).split(_LONGEST_SUM) for side in (left, right))
@@ -123,11 +123,11 @@ def rank_norm_parts(params: Sequence[Tensor], gradient: Vectors, ranks: int) -> 
         return lengths(parts.values())
     alike: dict[float, list[Tensor]] = {}
     for index, part in parts.items():
-        alike.setdefault(_copies(params[index], ranks), []).append(part)
+        alike.setdefault(copies(params[index], ranks), []).append(part)
     return [norm / math.sqrt(count) for count, some in alike.items() for norm in lengths(some)]
 
 
-def _copies(param: Tensor, ranks: int) -> float:
+def copies(param: Tensor, ranks: int) -> float:
     """How many of the ranks hold each of a parameter's coordinates.
 
     FSDP1's shards pass for copies. That scales all norms alike, which changes no weight.

@@ -55,12 +55,16 @@ def combination(losses: Losses, choose: Chooser, params: Sequence[Tensor], ranks
 
 
 @internals.never_compiled
-def _gradients(losses: Losses, choose: Chooser, incoming: Tensor) -> tuple[Tensor, ...]:
-    coefficients = choose(losses, incoming)
-    factors = [
-        representable(coefficients[task], loss) for task, loss in losses.scalars.items()
-    ] or [0.0]
-    return tuple(internals.mul_each([widened(incoming)] * len(factors), factors))
+def _gradients(losses: Losses, choose: Chooser, incoming: Tensor) -> list[Tensor | None]:
+    """A loss without a coefficient gets no gradient at all, since 0 times its NaN would be NaN."""
+    coefficients, scalars = choose(losses, incoming), losses.scalars
+    if not scalars:
+        return [0 * incoming]
+    factors = [representable(coefficients.get(task, 0.0), loss) for task, loss in scalars.items()]
+    gradients = zip(
+        scalars, internals.mul_each([widened(incoming)] * len(scalars), factors), strict=True
+    )
+    return [gradient if task in coefficients else None for task, gradient in gradients]
 
 
 def _nothing(params: Sequence[Tensor], ranks: int) -> Tensor:
@@ -83,7 +87,7 @@ def _total(terms: Sequence[Tensor]) -> Tensor:
 class _Combination(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, gradients: Callable[[Tensor], Sequence[Tensor]], *terms: Tensor
+        ctx: Any, gradients: Callable[[Tensor], Sequence[Tensor | None]], *terms: Tensor
     ) -> Tensor:
         ctx.gradients = gradients
         return _total(terms)

@@ -6,30 +6,19 @@ et al., 2018) and Wang et al. (2023) do. With q = 1 it is Polyak's step size for
 
 import math
 import statistics
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from torchmoo._autodiff.losses import ByTask, Task
 from torchmoo._balance.means import OUTLIER, History, running_mean
+from torchmoo._balance.sharing import Parts, joined, shared_fractions, square_of
 
 _EXPONENT = 0.75  # for exact gradients; 0.6 and 1 had larger errors on physics problems
 _MEMORY = 0.8  # from one probe of a goal to its next; with 0.5 the weights chase Adam's bursts
 _NOISE_MEMORY = 0.9  # one pair of batches says little of the noise
+_ROUNDING = 1e-4  # noise up to this is a GPU's order of summation, and no minibatch's
+_LEAST_SHARED = 1e-3  # so that sharing next to nothing raises a coefficient about 30-fold at most
 _RANGE = 1e30  # factors and distances are kept within it, so that they fit in float32
-
-
-def balanced(losses: ByTask, norms: ByTask, q: float, shares: ByTask) -> ByTask:
-    """c ∝ ℓ^q / n^(1+q), scaled so that Σ (share·c·n)² = Σ (share·n)².
-
-    ℓ/n estimates how far the parameters are from a loss of zero. So a goal's gradient gets a
-    length that grows with that distance, whatever its units. A goal's share is its preference,
-    which multiplies c later, times the root of the fraction of the steps that have it.
-    """
-    lengths = {task: bounded(losses[task] / norm) ** q for task, norm in norms.items()}
-    plain, weighted = (
-        math.hypot(*(shares[task] * sizes[task] for task in norms)) for sizes in (norms, lengths)
-    )
-    scale = plain / weighted if weighted else 1.0
-    return {task: bounded(scale * lengths[task] / norm) for task, norm in norms.items()}
 
 
 @dataclass(slots=True)
@@ -39,6 +28,10 @@ class Reading:
     loss: float = 0.0
     square: float = 0.0  # of the gradient's norm
     step: int = -1  # of the last probe
+    # The largest part of that square that has lain in shared rows. A head that cannot learn its
+    # task withdraws from the trunk, and a coefficient that made up for that would only add noise.
+    shared: float = 0.0
+    parts: Parts = field(default_factory=list)
 
 
 @dataclass
@@ -77,20 +70,32 @@ class Goals:
             self.changes += 1
         self.last_losses, self.last_step = losses, step
 
-    def take_norm(self, task: Task, norm: float, loss: float, usual: float, step: int) -> None:
+    def take_gradient(self, task: Task, parts: Parts, loss: float, usual: float, step: int) -> None:
         """A norm of zero is no reading: the batch had no labels, or a KL is at its start."""
         reading = self.readings.setdefault(task, Reading())
         reading.step = step
-        if not (loss and 0 < norm * norm < math.inf):
+        if not (loss and 0 < (square := square_of(parts)) < math.inf):
             return
         # For a squared error n² grows with ℓ, so one factor bounds both for a wild batch.
         bound = min(1.0, OUTLIER * usual / abs(loss)) if usual else 1.0
         memory = _MEMORY if reading.square else 0.0
         reading.loss = memory * reading.loss + (1 - memory) * bound * abs(loss)
-        reading.square = memory * reading.square + (1 - memory) * bound * norm * norm
+        reading.square = memory * reading.square + (1 - memory) * bound * square
+        reading.parts = joined([(memory, reading.parts), ((1 - memory) * bound, parts)])
+        for each, part in shared_fractions({t: r.parts for t, r in self.readings.items()}).items():
+            self.readings[each].shared = max(self.readings[each].shared, part)
 
     def norms(self) -> ByTask:
         return {task: math.sqrt(r.square) for task, r in self.readings.items() if r.square}
+
+    def competing(self, tasks: Iterable[Task]) -> ByTask:
+        """For the goals that share something: the part of their norms that counts.
+
+        With exact gradients all of it does, since a row that one goal has to itself may be the
+        stiffest direction, as a PINN's output bias is.
+        """
+        shared = {t: self.readings[t].shared for t in tasks if self.noise > _ROUNDING}
+        return {task: math.sqrt(max(part, _LEAST_SHARED)) for task, part in shared.items() if part}
 
     def factors(self, histories: dict[Task, History], preference: ByTask, others: float) -> ByTask:
         """For the goals that have these histories. A loss without a reading gets the usual ℓ/n.
@@ -108,10 +113,19 @@ class Goals:
         # A loss that can be negative has no distance to zero.
         q = 0.0 if any(history.signed for history in histories.values()) else self.exponent
         shares = {t: preference[t] * math.sqrt(h.presence) for t, h in histories.items()}
-        factors = balanced(losses, norms, q, shares)
+        competing = self.competing(read)
+        usual = statistics.median(competing.values() or [1.0])
+        rivalling = {t: norm * competing.get(t, usual) or norm for t, norm in norms.items()}
+        # ℓ/n estimates how far the parameters are from a loss of zero. So a goal's gradient gets a
+        # length that grows with that distance, whatever its units: c ∝ ℓ^q / n^(1+q).
+        unscaled = {t: bounded(bounded(losses[t] / n) ** q / n) for t, n in rivalling.items()}
+        own = math.hypot(*(shares[task] * norms[task] for task in norms))
+        weighted = math.hypot(*(shares[task] * norms[task] * unscaled[task] for task in norms))
+        scale = own / weighted if weighted else 1.0  # which keeps the gradients' total length
+        factors = {task: bounded(scale * factor) for task, factor in unscaled.items()}
         if not others or (first := next(iter(factors.values()))) <= 1:
             return factors
-        own, rest = math.hypot(*(shares[task] * norms[task] for task in norms)), others / distance
+        rest = others / distance
         shrink = math.hypot(own, rest) / math.hypot(own, first * rest)
         return {task: bounded(shrink * factor) for task, factor in factors.items()}
 

@@ -67,6 +67,10 @@ class Limits:
         """The steps from one gradient to the next, for the rarest task that has a multiplier."""
         return 1 / min((multiplier.share for multiplier in self._active().values()), default=1.0)
 
+    @property
+    def are_probed(self) -> bool:
+        return all(map(self._are_curvatures_known, self._active()))
+
     def assign(self, given: LimitsLike, listed: Tasks, step: int) -> None:
         """``listed`` are the tasks so far."""
         levels = levels_by_task(given)
@@ -149,7 +153,7 @@ class Limits:
         active = self._active()
         # A probe upsets a limit that holds, and only SGD's stability needs more than the first.
         wants_more = not traits.is_adaptive and any(m.is_moving for m in active.values())
-        if not wants_more and all(map(self._are_curvatures_known, active)):
+        if not wants_more and self.are_probed:
             self.due, self.probes = step + 1, 0
         excesses = (m.coefficient / self._safe(t, contexts[t], traits) for t, m in active.items())
         self.damping = 1 / bounded(max([1.0, *excesses]))

@@ -12,6 +12,7 @@ from torchmoo._balance.limits import OptimizerTraits
 from torchmoo._balance.notices import Notices
 from torchmoo._balance.pooling import Call, Pooled, pooled
 from torchmoo._balance.report import Journal, Report, report_of
+from torchmoo._balance.sharing import Parts, square_of
 from torchmoo._balance.state import BalanceState
 from torchmoo._balance.step import Step
 from torchmoo._options import (
@@ -64,7 +65,8 @@ class LossWeighting:
             return
         _check_goals(goals, self.tasks if in_run else (), balance.limits.levels)
         balance.named, self._are_goals_checked = goals, False
-        balance.due, balance.ramp_end = min(balance.due, balance.steps), 0
+        balance.ramp_end = 0
+        balance.sample_soon()
         if not in_run and balance.steps:  # no jump where a run goes on
             balance.start_ramp()
         balance.reweigh(self.relative(preference))
@@ -81,7 +83,7 @@ class LossWeighting:
                 multiplier = balance.limits.multipliers[task]
                 multiplier.value = multiplier.coefficient = in_force[task]
         if before != balance.limits.levels.keys():
-            balance.due = min(balance.due, balance.steps)
+            balance.sample_soon()
             balance.reweigh(relative)
 
     def adopt(self, loaded: BalanceState, preference: Preference) -> None:
@@ -151,21 +153,23 @@ class LossWeighting:
             return None
         step.read_if_missed()
         steps, self._unread = [*self._unread, step.calls], []
-        read = pooled(steps, balance.limits.levels, step.ranks, step.norms or (), step.probe_scale)
+        read = pooled(
+            steps, balance.limits.levels, step.ranks, step.blocks or (), step.probe_factor
+        )
         if read is None:
             return None
         for losses in read.losses[:-1]:
             balance.note(losses)
-        norms = {} if step.probed is None else {step.probed: read.norm}
+        gradients = {} if step.probed is None else {step.probed: read.probed}
         with step.ranks.in_agreement():
-            self.update(read.listed, read.losses[-1], norms, preference, groups, every)
+            self.update(read.listed, read.losses[-1], gradients, preference, groups, every)
         return read
 
     def update(
         self,
         listed: Tasks,
         losses: ByTask,
-        norms: ByTask,
+        gradients: Mapping[Task, Parts],
         preference: Preference,
         groups: Groups,
         every: int | None = None,
@@ -175,7 +179,8 @@ class LossWeighting:
         if listed != balance.listed:
             balance.listed = join_tasks(balance.listed, listed)
         relative = self.relative(preference)
-        balance.update(losses, norms, relative, every)
+        balance.update(losses, gradients, relative, every)
+        norms = {task: math.sqrt(square_of(parts)) for task, parts in gradients.items()}
         if balance.limits.levels:
             others, traits = balance.others(losses, relative), OptimizerTraits.of(groups)
             out_of_reach = balance.limits.update(losses, norms, others, traits, balance.steps)

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from torchmoo._autodiff import internals
 from torchmoo._autodiff.losses import ByTask, Losses, Task, Tasks
+from torchmoo._autodiff.vectors import grads_of, norm
 from torchmoo._balance.state import BalanceState
 from torchmoo._balance.step import Step
 from torchmoo._errors import warn
@@ -114,10 +116,13 @@ class MissedSteps:
     def note(self, params: Sequence[Tensor]) -> None:
         self._version = _version(params)
 
+    @torch.no_grad()
     def misses_steps(self, step: Step) -> bool:
-        changes, was_cleared = _version(step.params) - self._version, step.was_cleared()
-        # A forward pass may change a parameter or two, as an embedding with max_norm does.
-        self._moves += changes > (0 if was_cleared else max(1, len(step.params) // 2))
+        trained, was_cleared = sum(p.requires_grad for p in step.params), step.was_cleared()
+        # A forward pass may change parameters too, as an embedding with max_norm does. But in a
+        # sound loop it changes few, or `.grad` is still there.
+        if _version(step.params) - self._version > trained // 2:
+            self._moves += not norm(grads_of(step.params).values())
         self._clearings += was_cleared
         return self._moves >= _MOVES or self._clearings >= _CLEARINGS or len(step.calls) >= _CALLS
 

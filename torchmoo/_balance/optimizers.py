@@ -1,13 +1,16 @@
 """What a `Balancer` needs to know of other people's optimizers."""
 
+import math
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial, wraps
+from typing import Any
 
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from torchmoo._autodiff import internals
-from torchmoo._autodiff.vectors import rank_norm_parts
+from torchmoo._balance.sharing import blocks_of
 from torchmoo._balance.step import Step
 
 # torch's LBFGS, DeepXDE's NNCG and scimba's SSBroyden each have one of these options.
@@ -54,6 +57,20 @@ def _inside(wrapper: object) -> Optimizer | None:
     return held[0] if len(held) == 1 else None
 
 
+def wrap_method(optimizer: Optimizer, name: str, around: Callable[..., Any]) -> None:
+    """It becomes ``around(optimizer, method, ...)``. Like a scheduler's, this is no cycle."""
+    earlier, reference = vars(optimizer).get(name), weakref.ref(optimizer)
+
+    def function(self: Any, *args: Any, **kwargs: Any) -> Any:
+        return around(self, earlier or partial(getattr(type(self), name), self), *args, **kwargs)
+
+    @wraps(earlier or getattr(type(optimizer), name))
+    def method(*args: Any, **kwargs: Any) -> Any:
+        return function(reference(), *args, **kwargs)
+
+    vars(method)["__func__"], vars(optimizer)[name] = function, method  # a scheduler asks for it
+
+
 class OriginalParams:
     """The parameters that an optimizer was built with. DeepSpeed swaps them for master copies."""
 
@@ -76,14 +93,19 @@ class DeepSpeedStep(Step):
     which serves as well.
     """
 
+    @property
+    def probe_factor(self) -> float:
+        return self._factor / math.sqrt(len(self.calls) or 1)
+
     def was_cleared(self) -> bool:
         return False
 
     def _listen(self) -> None:
         if not self._hooks:
-            self._hooks = [p.register_hook(self._tap) for p in self.params if p.requires_grad]
-            self.norms = []
+            trained = ((at, param) for at, param in enumerate(self.params) if param.requires_grad)
+            self._hooks = [param.register_hook(partial(self._tap, at)) for at, param in trained]
+            self.blocks = []
 
-    def _tap(self, grad: Tensor | None) -> None:
-        if grad is not None and self.norms is not None:
-            self.norms += rank_norm_parts([grad], {0: grad.detach()}, self.ranks.size)
+    def _tap(self, position: int, grad: Tensor | None) -> None:
+        if grad is not None and self.blocks is not None:
+            self.blocks += blocks_of(self.params, {position: grad.detach()}, self.ranks.size)

@@ -1,7 +1,8 @@
 """Losses wait on the device, and are read and pooled with the other ranks' in one go."""
 
 import math
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Container, Sequence
+from itertools import islice
 from typing import NamedTuple, TypeAlias
 
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch import Tensor
 from torchmoo._autodiff.losses import ByTask, Losses, Task, Tasks, join_tasks
 from torchmoo._autodiff.ranks import Ranks
 from torchmoo._autodiff.vectors import is_sharded, packed, to_host
+from torchmoo._balance.sharing import Blocks, Parts, joined, parts_of
 
 _Sums: TypeAlias = dict[Task, tuple[float, float]]  # of weighted losses, and of the weights
 
@@ -33,33 +35,37 @@ class Pooled(NamedTuple):
 
     listed: Tasks  # of the last step
     losses: list[ByTask]  # for each step
-    norm: float
+    probed: Parts  # as a mean over the last step's calls
 
 
 def pooled(
     steps: Sequence[Sequence[Call]],
     limited: Container[Task],
     ranks: Ranks,
-    norms: Sequence[Tensor] = (),
-    scale: float = 0.0,
+    blocks: Sequence[Blocks] = (),
+    factor: float = 0.0,
 ) -> Pooled | None:
     """One read and one exchange. It is None if no rank has made a call in the last step.
 
-    ``norms`` are this rank's parts of a gradient's norm, and ``scale`` what it was multiplied by.
+    ``blocks`` are of a probed gradient, whose loss had the coefficient ``factor``.
     """
     numbers = [number for calls in steps for call in calls for number in call.numbers]
-    read = iter(to_host([*numbers, *norms]).tolist())
-    sums = [_sums(calls, read, limited) for calls in steps]
+    read = to_host([*numbers, *(block.norms for block in blocks)])
+    values = iter(read[: (count := sum(number.numel() for number in numbers))].tolist())
+    rows = [[list(islice(values, 1 + len(call.present))) for call in calls] for calls in steps]
+    sums = [_sums(*step, limited) for step in zip(steps, rows, strict=True)]
+    scale = factor * sum(abs(incoming) for incoming, *_ in rows[-1])
     listings = [call.listed for call in steps[-1]]
-    messages = ranks.gather((listings, sums, sum(norm * norm for norm in read), scale))
+    messages = ranks.gather((listings, sums, parts_of(blocks, read[count:]), scale))
     # A stage of a pipeline that has no losses takes no part in their means.
     if not (messages := [message for message in messages if message[0]]):
         return None
-    all_listings, by_rank, squares, scales = zip(*messages, strict=True)
+    all_listings, by_rank, parts, scales = zip(*messages, strict=True)
     with ranks.in_agreement():
         listed = join_tasks(*(listing for some in all_listings for listing in some))
     losses = [_means(step, limited) for step in zip(*by_rank, strict=True)]
-    return Pooled(listed, losses, math.sqrt(sum(squares)) / (max(scales) or math.inf))
+    inverse = 1 / (max(scales) or math.inf)
+    return Pooled(listed, losses, joined((inverse * inverse, some) for some in parts))
 
 
 def faults(calls: Sequence[Call]) -> ByTask:
@@ -68,11 +74,11 @@ def faults(calls: Sequence[Call]) -> ByTask:
     return {task: loss for row in rows for task, loss in row if not math.isfinite(loss)}
 
 
-def _sums(calls: Sequence[Call], read: Iterator[float], limited: Container[Task]) -> _Sums:
+def _sums(calls: Sequence[Call], rows: list[list[float]], limited: Container[Task]) -> _Sums:
+    """A call's incoming gradient is negative if the user maximises."""
     sums: _Sums = {}
-    for call in calls:
-        incoming = next(read)  # it is negative if the user maximises
-        for task, loss in zip(call.present, read, strict=False):
+    for call, (incoming, *losses) in zip(calls, rows, strict=True):
+        for task, loss in zip(call.present, losses, strict=True):
             # A hinge's zeros are part of the mean that a limit holds.
             if math.isfinite(loss) and (loss or task in limited):
                 total, weight = sums.get(task, (0.0, 0.0))

@@ -46,6 +46,8 @@ def loaded_balance(saved: Mapping[str, Any] | None) -> BalanceState:
 
 def balancer_text(balance: BalanceState, preference: Preference) -> str:
     head = {"format_version": checkpoint.FORMAT_VERSION, "method": "Balancer"}
+    # JSON makes strings of a dict's keys.
+    head["by_position"] = isinstance(preference, dict) and int in map(type, preference)
     return checkpoint.as_text(head | {"preference": preference}, saved_balance(balance))
 
 
@@ -56,7 +58,12 @@ def read_balancer(text: str | None) -> tuple[BalanceState, Preference] | None:
         rule = checkpoint.rule_of(saved := json.loads(text))
         if saved["method"] != "Balancer":
             raise ValueError(f"This state_dict was saved by torchmoo's {saved['method']}.")
-        return loaded_balance(rule), checked_preference(saved["preference"], (), "auto")
+        balance, preference = loaded_balance(rule), saved["preference"]
+        if isinstance(preference, dict) and saved.get(
+            "by_position", int in map(type, balance.listed)
+        ):
+            preference = {int(task): value for task, value in preference.items()}
+        return balance, checked_preference(preference, (), "auto")
 
 
 @dataclass

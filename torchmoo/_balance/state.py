@@ -2,12 +2,13 @@
 
 Goals are balanced, a limit is held, and every other loss keeps its weight. This is ours, not the
 paper's, and it never sees a network. It samples the losses in every 13th step or, with goals, in
-every 31st. That one is a probe: a step that measures one gradient's norm. Unless there is a limit,
+about every 31st. That one is a probe: a step that measures one gradient. Unless there is a limit,
 the steps in between need nothing from the device or from other ranks.
 """
 
 import math
-from collections.abc import Collection, Iterable
+import random
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -17,11 +18,16 @@ from torchmoo._balance.goals import Goals
 from torchmoo._balance.guess import Guess
 from torchmoo._balance.limits import LARGEST_LOSS, OTHERS, Limits, Others
 from torchmoo._balance.means import REGULAR, START, History, running_mean
+from torchmoo._balance.sharing import Parts
 
-# Steps from one sample to the next. They are primes, for tasks that take turns. A probe and the
-# step after it are both read, so either way that is less than one step in ten.
-_SAMPLE_GAP, _PROBE_GAP = 13, 31
-FIRST_PROBES = 32  # goals that are probed in consecutive steps; more would delay the run
+_SAMPLE_GAP = 13  # steps, without goals; a prime, for tasks that take turns
+# The gaps between probes. One and the step after it are both read, so that is under one in ten.
+_PROBE_GAP = 22, 40
+FIRST_PROBES = 32  # goals that are probed as soon as may be; more would cost too many steps
+# A probe must be paid off by so many steps, and two may be owed. So at most 3 steps in a row stand
+# still, which no scheduler takes for a plateau, and at most 14 of any 100.
+_REST = 9, 12
+_CREDIT = 2 * (_REST[1] - 1)
 RAMP = 100  # steps, over which a guess takes effect
 
 
@@ -32,6 +38,7 @@ class BalanceState:
     means: dict[Task, tuple[float, int]] = field(default_factory=dict)  # with counts, for `stats`
     firsts: ByTask = field(default_factory=dict)  # the means at their start, for the report
     due: int = 0  # the step of the next sample
+    rested: int = 0  # the step at which the probes so far are paid off
     histories: dict[Task, History] = field(default_factory=dict)
 
     named: str | Tasks | None = None  # the user's `goals`
@@ -85,10 +92,16 @@ class BalanceState:
         least = self.guess.least_lift()
         return {task: lift / least for task, lift in self.lifts().items() if lift > least}
 
-    def goals_to_probe(self, preference: ByTask) -> list[Task]:
-        """Those that this step may probe, with the one that has waited longest first."""
-        wanted = self._to_measure(preference) if self.steps >= self.due else []
-        return sorted(wanted, key=self.goals.probed_at)
+    def to_probe(self, preference: ByTask) -> list[Task]:
+        """What this step may probe, with what has waited longest first."""
+        if self.steps < self.rested - _CREDIT:
+            return []
+        goals = self._to_measure(preference) if self.steps >= self.due else []
+        goals, limits = sorted(goals, key=self.goals.probed_at), self.limits.to_probe(self.steps)
+        return goals + limits if self.limits.are_probed else limits + goals
+
+    def sample_soon(self) -> None:
+        self.due = min(self.due, max(self.steps, self.rested - _CREDIT))
 
     def is_in_every_step(self, task: Task) -> bool:
         if multiplier := self.limits.multipliers.get(task):
@@ -120,9 +133,13 @@ class BalanceState:
         self.steps += 1
 
     def update(
-        self, losses: ByTask, norms: ByTask, preference: ByTask, every: int | None = None
+        self,
+        losses: ByTask,
+        gradients: Mapping[Task, Parts],
+        preference: ByTask,
+        every: int | None = None,
     ) -> None:
-        """Take in a finished step, with the norms that it probed. ``every`` fixes the gap."""
+        """Take in a finished step, with the gradients that it probed. ``every`` fixes the gap."""
         counted = self._counted(losses)
         self.note(losses)
         for task in self.limits.levels.keys() & losses.keys():
@@ -130,21 +147,23 @@ class BalanceState:
                 self.firsts.setdefault(task, losses[task])
         goals = self._to_measure(preference)
         of_goals = {task: counted[task] for task in goals if task in counted}
-        probed = {task: norms[task] for task in goals if task in norms}
+        probed = {task: gradients[task] for task in goals if task in gradients}
         is_sample = self.steps >= self.due and (bool(probed) or not goals)
         if has_news := self._follows_probe:
             self.goals.take_repeat(of_goals)
         if probed:
             self.goals.take_probe(of_goals, self.steps)
-        for task, norm in probed.items():
+        for task, parts in probed.items():
             usual = self.histories[task].size
-            self.goals.take_norm(task, norm, counted.get(task, 0.0), usual, self.steps)
+            self.goals.take_gradient(task, parts, counted.get(task, 0.0), usual, self.steps)
+        if gradients and every is None:
+            self.rested = max(self.rested, self.steps) + _drawn(*_REST, self.steps)
         self.steps += 1
         if self.named is None and not probed.keys() <= set(self.balanced_goals(preference)):
             self.start_ramp()  # a lift can now take effect
         if is_sample:
             self._sample(counted, preference)
-            self._schedule(counted, probed, preference, every)
+            self._schedule(counted, preference, every)
         if is_sample or has_news:
             self.reweigh(preference)
 
@@ -211,9 +230,7 @@ class BalanceState:
         if self.named is None and self.guess.review(free, preference):
             self.start_ramp()
 
-    def _schedule(
-        self, losses: ByTask, probed: ByTask, preference: ByTask, every: int | None
-    ) -> None:
+    def _schedule(self, losses: ByTask, preference: ByTask, every: int | None) -> None:
         goals, last = self._to_measure(preference), self.steps - 1
         unread = [task for task in goals if self.goals.probed_at(task) < 0]
         is_opening = len(goals) - len(unread) < FIRST_PROBES and any(t in losses for t in unread)
@@ -221,8 +238,11 @@ class BalanceState:
             gap = 1 if self.steps < START else _SAMPLE_GAP
         elif every is not None:
             gap = 1 + -last % every
-        elif is_opening:
-            gap = 1
         else:
-            gap = _PROBE_GAP + (not all(probed.values()))  # so that a miss is not repeated for ever
+            gap = max(1 if is_opening else _drawn(*_PROBE_GAP, last), self.rested - _CREDIT - last)
         self.due = last + gap
+
+
+def _drawn(least: int, most: int, step: int) -> int:
+    """With no period that an epoch could lock on to, yet the same on all ranks and in all runs."""
+    return least + int((most + 1 - least) * random.Random(step).random())

@@ -1,7 +1,7 @@
 """How `combine` follows a step, for `Balancer` and for our optimizers alike.
 
 Every loss gets its coefficient from the loss weighting. Now and then a step is a probe, which gives
-all tasks but one the coefficient 0: `.grad` is then that task's gradient, whose norm is taken when
+all tasks but one the coefficient 0: `.grad` is then that task's gradient, which is measured when
 the pass ends, before any clipping. The optimizer does not follow that gradient.
 """
 
@@ -16,10 +16,11 @@ from torch.utils.hooks import RemovableHandle
 from torchmoo._autodiff import internals
 from torchmoo._autodiff.losses import ByTask, Losses, Task, check_same_form
 from torchmoo._autodiff.ranks import Ranks
-from torchmoo._autodiff.vectors import grads_of, is_sharded, rank_norm_parts, to_host
+from torchmoo._autodiff.vectors import grads_of, is_sharded
 from torchmoo._balance.combination import representable
 from torchmoo._balance.limits import OTHERS
 from torchmoo._balance.pooling import Call, call_of
+from torchmoo._balance.sharing import Blocks, blocks_of
 from torchmoo._balance.state import BalanceState
 
 
@@ -32,20 +33,24 @@ class Step:
     ranks: Ranks
     probed: Task | None = None
     calls: list[Call] = field(default_factory=list)
-    norms: list[Tensor] | None = None  # this rank's parts of the probed gradient's norm
-    probe_scale: float = 0.0  # what that gradient was multiplied by
+    blocks: list[Blocks] | None = None  # of the probed gradient
+    _factor: float = 0.0  # the probed loss's coefficient
     _last_pass: int = -1
     _is_read_queued: bool = False
     _hooks: list[RemovableHandle] = field(default_factory=list)
+
+    @property
+    def probe_factor(self) -> float:
+        return self._factor
 
     def choose_probe(self, first: Losses | None, preference: ByTask, every: int | None) -> None:
         """Ranks must agree without a message, so only a single process looks at its batch."""
         balance = self.balance
         if every is not None and balance.steps % every != 1:
             return
-        goals = balance.goals_to_probe(preference)
-        if not (wanted := goals or balance.limits.to_probe(balance.steps)):
+        if not (wanted := balance.to_probe(preference)):
             return
+        goals = [task for task in wanted if task != OTHERS and task not in balance.limits.levels]
         if first is not None and self.ranks.size == 1:
             present = {task for task, loss in first.values().items() if 0 < abs(loss) < math.inf}
             # A task that is in every step may come in a later call.
@@ -53,23 +58,22 @@ class Step:
         self.probed = next(iter(wanted or goals), None)
 
     def add(self, losses: Losses, incoming: Tensor, preference: ByTask) -> ByTask:
-        """A call's coefficients."""
+        """A call's coefficients. A task whose preference is 0 gets none."""
         if self.was_cleared():  # the step was skipped
-            self.calls, self.norms, self.probe_scale = [], None, 0.0
+            self.calls, self.blocks, self._factor = [], None, 0.0
         if self.calls:
             check_same_form(self.calls[-1].listed, losses.listed)
-        self._record(losses, incoming)
-        coefficients = self.balance.coefficients(losses.scalars, preference)
+        self._last_pass = internals.current_backward_pass()
+        self.calls.append(call_of(losses, incoming))
+        tasks = [task for task in losses.scalars if preference[task]]
+        coefficients = self.balance.coefficients(tasks, preference)
         if (probed := self.probed) is None:
             return coefficients
-        limits = self.balance.limits
+        limits, kept = self.balance.limits, coefficients.keys() & {probed}
         if probed == OTHERS:
-            kept, factor = coefficients.keys() - limits.levels, limits.damping
-        else:
-            kept = coefficients.keys() & {probed}
-            factor = representable(coefficients[probed], losses.scalars[probed]) if kept else 0.0
-        if kept:
-            self.probe_scale = factor * abs(float(to_host([incoming])[0]))
+            kept, self._factor = coefficients.keys() - limits.levels, limits.damping
+        elif kept:
+            self._factor = representable(coefficients[probed], losses.scalars[probed])
         self._listen()
         return {task: value if task in kept else 0.0 for task, value in coefficients.items()}
 
@@ -86,12 +90,8 @@ class Step:
 
     def read_if_missed(self) -> None:
         """Compiled autograd never calls back. Then `.grad` counts as it is, unless it is edited."""
-        if self.probed is not None and self.norms is None:
+        if self.probed is not None and self.blocks is None:
             self._read(most_changes=len(self.calls) - 1)
-
-    def _record(self, losses: Losses, incoming: Tensor) -> None:
-        self._last_pass = internals.current_backward_pass()
-        self.calls.append(call_of(losses, incoming))
 
     def _listen(self) -> None:
         """A backward pass may be made in parts, so each pass that reaches a parameter is read."""
@@ -113,4 +113,4 @@ class Step:
         self._is_read_queued, grads = False, grads_of(self.params)
         if any(internals.version(grad) > most_changes for grad in grads.values()):
             grads = {}
-        self.norms = rank_norm_parts(self.params, grads, self.ranks.size)
+        self.blocks = blocks_of(self.params, grads, self.ranks.size)

@@ -19,7 +19,7 @@ from torchmoo._checkpoint import legacy
 
 Plain: TypeAlias = Mapping[str, Any]
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # torch.distributed.checkpoint's helpers keep only `state` and `param_groups`, so the string
 # travels in the first group, under this key.
 KEY = "torchmoo"

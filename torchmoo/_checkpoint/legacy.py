@@ -1,8 +1,9 @@
 """All that exists only for older checkpoints and pickles. Each is rewritten in today's format.
 
 Format 1 kept its norms in another way. Format 2 added `measure_every` and `weighting`. Format 3
-added the loss weighting, and chose its weights by the angles between gradients. Pickles of formats
-1 and 2 name private classes, so `Ranks` and `Routes` cannot move.
+added the loss weighting, and chose its weights by the angles between gradients. Format 4 measured
+a goal's whole gradient. Pickles of formats 1 and 2 name private classes, so `Ranks` and `Routes`
+cannot move.
 """
 
 import math
@@ -15,7 +16,8 @@ from torchmoo._autodiff.routes import Routes
 from torchmoo._options import levels_by_task
 
 WITHOUT_BALANCE = 2  # the last format that had no loss weighting
-_WITHOUT_GOALS = 3
+_WITHOUT_GOALS, _WITHOUT_SHARING = 3, 4
+_RAMP = 100  # steps, over which the weights of format 4 move to those of shared gradients
 _FIRST_SAMPLES = 3  # whose mean is where a loss started
 _FORMAT_1_TRUST = 4.0  # by which it let a measured norm follow that of the task's head
 _FORMAT_3_OFFSET = 0.4  # of its controller, in units of its ratio of gradient norms, "par"
@@ -95,6 +97,8 @@ def _from_format_1(old: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def upgraded_balance(old: dict[str, Any], version: int) -> dict[str, Any]:
+    if version == _WITHOUT_SHARING and old["ramp_end"] <= old["steps"]:
+        return old | {"slopes": [], "ramp_end": old["steps"] + _RAMP}
     if version > _WITHOUT_GOALS:
         return old
     traces, steps = dict(old["traces"]), old["steps"]

@@ -1,15 +1,14 @@
 """`normalize="auto"`: the rows are scaled by the coefficients of a `Balancer`'s loss weighting."""
 
-import math
-
 import numpy as np
 
 from torchmoo._autodiff.jacobian import Jacobian
-from torchmoo._autodiff.losses import ByTask, Task, Tasks
+from torchmoo._autodiff.losses import Task, Tasks
 from torchmoo._autodiff.replay import buffers_restored
-from torchmoo._autodiff.vectors import Array, Vectors, norm, rank_norm_parts
+from torchmoo._autodiff.vectors import Array, Vectors, to_host
 from torchmoo._balance.limits import OTHERS
 from torchmoo._balance.loss_weighting import LossWeighting
+from torchmoo._balance.sharing import Parts, blocks_of, joined, parts_of
 from torchmoo._optim.pipeline import Memory, Progress, Rows, Scaling, Weighting
 from torchmoo._options import Preference
 
@@ -17,7 +16,7 @@ READINGS = "readings"  # in the memory, until the step hands them to the loss we
 
 
 class ByGoals(Scaling):
-    """In place of probes it measures norms, at most ``most_readings`` in a step."""
+    """In place of probes it measures gradients, at most ``most_readings`` in a step."""
 
     def __init__(
         self, loss_weighting: LossWeighting, preference: Preference, most_readings: int
@@ -41,10 +40,10 @@ class ByGoals(Scaling):
         coefficients = self._loss_weighting.balance.coefficients(tasks, preference)
         return np.array([count * coefficient for coefficient in coefficients.values()])
 
-    def _readings(self, jacobian: Jacobian) -> ByTask:
+    def _readings(self, jacobian: Jacobian) -> dict[Task, Parts]:
         balance, space = self._loss_weighting.balance, jacobian.graph.space
         preference = self._loss_weighting.relative(self._preference, jacobian.listed)
-        wanted = balance.goals_to_probe(preference) + balance.limits.to_probe(balance.steps)
+        wanted = balance.to_probe(preference)
         tasks = [task for task in wanted if task == OTHERS or jacobian.losses.get(task)]
 
         def gradient(task: Task) -> Vectors:
@@ -55,14 +54,12 @@ class ByGoals(Scaling):
             with buffers_restored():
                 return jacobian.combine(free)
 
-        tasks, known = tasks[: self._most_readings], jacobian.known_norms
-        mine = {
-            task: norm(rank_norm_parts(space.params, gradient(task), space.ranks.size))
-            for task in tasks
-            if task not in known
-        }
-        by_rank = space.ranks.gather(mine) if mine else []
-        return {t: known[t] if t in known else math.hypot(*(n[t] for n in by_rank)) for t in tasks}
+        tasks, ranks = tasks[: self._most_readings], space.ranks
+        blocks = [blocks_of(space.params, gradient(task), ranks.size) for task in tasks]
+        norms = to_host([block.norms for some in blocks for block in some])
+        ends = np.cumsum([sum(len(block.norms) for block in some) for some in blocks], dtype=int)
+        by_rank = ranks.gather(list(map(parts_of, blocks, np.split(norms, ends)))) if tasks else []
+        return {t: joined((1.0, parts[at]) for parts in by_rank) for at, t in enumerate(tasks)}
 
 
 class AmongGoals(Weighting):

@@ -32,6 +32,7 @@ from torchmoo._autodiff.vectors import lengths, norm, rank_norm_parts, to_host
 from torchmoo._balance.limits import OTHERS
 from torchmoo._balance.loss_weighting import LossWeighting
 from torchmoo._balance.pooling import Call, call_of, faults
+from torchmoo._balance.sharing import square_of
 from torchmoo._errors import NotFiniteError
 from torchmoo._optim.grads import read_grads
 from torchmoo._optim.pending import Pending
@@ -84,7 +85,11 @@ class OnePass:
         present = (
             read.losses[-1] if read else {task for call in step.calls for task in call.present}
         )
-        norms = {step.probed: read.norm} if read and step.probed not in (None, OTHERS) else {}
+        norms = (
+            {step.probed: math.sqrt(square_of(read.probed))}
+            if read and step.probed not in (None, OTHERS)
+            else {}
+        )
         choice = Choice({}, dict.fromkeys(present, 1 / (len(present) or 1)), norms=norms)
         return done._replace(
             choice=choice, progress=done.progress._replace(tasks=self.loss_weighting.balance.listed)

@@ -1,0 +1,206 @@
+"""How a `Balancer` follows an optimizer's steps, saves and loads.
+
+The optimizer owns its hooks, and they do not refer to it. So there is no cycle, and a dropped
+optimizer is freed at once. The state is kept in the first parameter group at all times: a wrapper
+such as SAM shares the groups, and saves and loads them without running this optimizer's hooks.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, Self, TypeAlias
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from torchmoo._autodiff import internals
+from torchmoo._autodiff.losses import ByTask, Losses
+from torchmoo._autodiff.ranks import Ranks
+from torchmoo._balance import saving
+from torchmoo._balance.loss_weighting import LossWeighting
+from torchmoo._balance.notices import MissedSteps
+from torchmoo._balance.optimizers import DeepSpeedStep, OriginalParams, params_of, wrap_method
+from torchmoo._balance.state import BalanceState
+from torchmoo._balance.step import Step
+from torchmoo._checkpoint import current as checkpoint
+from torchmoo._options import Preference
+
+_Arguments: TypeAlias = tuple[tuple[Any, ...], dict[str, Any]]
+# In the state's place during a compiled step, which is compiled anew when a group's entry changes.
+_IN_A_STEP = "in a step"
+
+
+class Hooks:
+    def __init__(self, ranks: Ranks, text: str | None) -> None:
+        self.weighting = LossWeighting(ranks)
+        self.preference: Preference = None
+        self._missed_steps = MissedSteps()
+        self._has_losses = False  # a pipeline's earlier stages never do
+        self._is_in_deepspeed_probe = False
+        self._hidden: dict[Tensor, Tensor] = {}
+        self._loads = 0
+        self._adopt(text)
+
+    def attached_to(self, optimizer: Optimizer) -> Self:
+        self.originals, self._group = (
+            OriginalParams(params_of(optimizer)),
+            optimizer.param_groups[0],
+        )
+        optimizer.register_step_pre_hook(self._before_step)
+        optimizer.register_step_post_hook(self._after_step)
+        optimizer.register_state_dict_post_hook(self._after_saving)
+        optimizer.register_load_state_dict_pre_hook(self._before_loading)
+        optimizer.register_load_state_dict_post_hook(self._after_loading)
+        if type(optimizer).load_state_dict is not Optimizer.load_state_dict:  # it may run no hooks
+            wrap_method(optimizer, "load_state_dict", self._load_by)
+        if not type(optimizer).__module__.startswith("torch."):  # it may insist on a gradient
+            wrap_method(optimizer, "step", self._step_by)
+        self.write()
+        return self
+
+    def following(self, optimizer: Optimizer) -> Self:
+        """After any load that no hook has told of."""
+        self._group = optimizer.param_groups[0]
+        if self._group.get(checkpoint.KEY) not in (self._text, _IN_A_STEP):
+            self._after_loading(optimizer)
+        return self
+
+    # A step.
+
+    def coefficients(
+        self, kind: type[Step], params: list[Tensor], losses: Losses, incoming: Tensor
+    ) -> ByTask:
+        weighting, self._has_losses, self._is_in_deepspeed_probe = self.weighting, True, False
+        if weighting.step is not None and self._missed_steps.misses_steps(weighting.step):
+            weighting.notices.warn_once(
+                "the optimizer's steps do not reach this Balancer, so it cannot balance, and its "
+                "coefficients stay as they are. Give it the very optimizer whose step() is called."
+            )
+            weighting.drop_step()
+            weighting.step = kind(weighting.balance, params, weighting.ranks)  # no endless probe
+        self._missed_steps.note(params)
+        return weighting.coefficients(losses, incoming, params, self.preference, kind=kind)
+
+    def _before_step(self, optimizer: Optimizer, args: Any, kwargs: Any) -> _Arguments:
+        return self._prepare_step(optimizer, args, kwargs, torch.compiler.is_compiling())
+
+    @internals.never_compiled
+    def _prepare_step(
+        self, optimizer: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any], is_compiled: bool
+    ) -> _Arguments:
+        weighting = self.following(optimizer).weighting
+        if not self._has_losses and weighting.ranks.size > 1:  # it must still join the exchanges
+            params = params_of(optimizer)
+            weighting.step = Step(weighting.balance, params, weighting.ranks.use_device_of(params))
+            weighting.step.choose_probe(None, weighting.relative(self.preference), None)
+        if is_compiled:
+            self._group[checkpoint.KEY] = _IN_A_STEP
+        hiding = partial(self._hide_after, optimizer)
+        if callable(kwargs.get("closure")):
+            return args, kwargs | {"closure": partial(hiding, kwargs["closure"])}
+        if len(args) > 1 and callable(args[1]):
+            return (args[0], partial(hiding, args[1]), *args[2:]), kwargs
+        self._hide_a_probe(optimizer)
+        return args, kwargs
+
+    def _hide_after(self, optimizer: Optimizer, closure: Any, /, *args: Any, **kwargs: Any) -> Any:
+        returned = closure(*args, **kwargs)
+        self._hide_a_probe(optimizer)
+        return returned
+
+    def _hide_a_probe(self, optimizer: Optimizer) -> None:
+        """An optimizer leaves a parameter and its state alone if that has no gradient."""
+        if (step := self.weighting.step) is not None and step.probed is not None:
+            step.read_if_missed()
+            # ZeRO steps once for each group.
+            self._is_in_deepspeed_probe = isinstance(step, DeepSpeedStep)
+        elif not self._is_in_deepspeed_probe:
+            return
+        for param in params_of(optimizer):
+            if param.grad is not None:
+                self._hidden[param], param.grad = param.grad, None
+
+    def _step_by(self, optimizer: Optimizer, step: Any, /, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return step(*args, **kwargs)
+        except Exception as error:
+            if self._hidden:
+                self._hidden.clear()
+                error.add_note(
+                    "This step was a probe of torchmoo's Balancer, in which no parameter has a "
+                    f"gradient. If {type(optimizer).__name__} needs one in every step, find the "
+                    "weights with another optimizer, and use balancer.report().weights in a sum."
+                )
+            raise
+
+    @internals.never_compiled
+    def _after_step(self, optimizer: Optimizer, args: object, kwargs: object) -> None:
+        self._missed_steps.reset()
+        while self._hidden:
+            param, grad = self._hidden.popitem()
+            param.grad = grad
+        weighting = self.weighting
+        # Where nothing is read anyway, a step that a fused optimizer skips counts as one.
+        is_read = weighting.balance.wants_losses
+        if weighting.step is None or (is_read and internals.step_overflowed(optimizer)):
+            weighting.drop_step()
+            self.write(self._text)
+        elif weighting.finish(self.preference, [self._group]) is None:
+            self.write(checkpoint.with_steps(self._text, weighting.balance.steps))
+        else:
+            self.write()
+
+    # Checkpoints.
+
+    def write(self, text: str | None = None) -> None:
+        text = text or saving.balancer_text(self.weighting.balance, self.preference)
+        self._text = self._group[checkpoint.KEY] = text
+
+    def saved(self) -> str:
+        self.weighting.catch_up()
+        self.write()
+        return self._text
+
+    def _after_saving(self, optimizer: Optimizer, state_dict: dict[str, Any]) -> None:
+        state_dict["param_groups"][0][checkpoint.KEY] = self.following(optimizer).saved()
+
+    def _before_loading(self, optimizer: Optimizer, state_dict: dict[str, Any]) -> None:
+        saving.read_balancer(state_dict["param_groups"][0].get(checkpoint.KEY))
+
+    def _after_loading(self, optimizer: Optimizer) -> None:
+        self._group, self._loads = optimizer.param_groups[0], self._loads + 1
+        self._adopt(self._group.get(checkpoint.KEY))
+        self.write()
+
+    def _load_by(
+        self,
+        optimizer: Optimizer,
+        load: Callable[..., Any],
+        state_dict: Any,
+        *args: Any,
+        **kwargs: Any,
+    ) -> Any:
+        groups = state_dict.get("param_groups") if isinstance(state_dict, Mapping) else None
+        text = groups[0].get(checkpoint.KEY) if isinstance(groups, list) else None
+        saving.read_balancer(text)
+        loads, returned = self._loads, load(state_dict, *args, **kwargs)
+        self.following(optimizer)
+        if loads == self._loads and text:
+            self._group[checkpoint.KEY] = text
+            self.following(optimizer)
+        elif loads == self._loads:
+            self.weighting.notices.warn_once(
+                f"{type(optimizer).__name__}.load_state_dict has not restored the Balancer, "
+                "whose entry is not in the param_groups of that state_dict. Unless it is from "
+                "before the Balancer, save and restore optimizer.param_groups[0]['torchmoo'] "
+                "yourself."
+            )
+        return returned
+
+    def _adopt(self, text: str | None) -> None:
+        """A checkpoint from before the balancer starts it afresh."""
+        given = self.preference
+        balance, self.preference = saving.read_balancer(text) or (BalanceState(), given)
+        self.weighting.adopt(balance, self.preference)
+        if given not in (None, self.preference):
+            self.weighting.notices.about_saved_setting("preference", given, self.preference)
