@@ -9,11 +9,11 @@ import torch
 import torch.distributed as dist
 from torch import nn
 from torch.distributed.device_mesh import init_device_mesh
-from torch.distributed.fsdp import FullyShardedDataParallel
+from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
 from torch.distributed.tensor import DTensor
 from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
 
-from tests.optim.toys import assert_same, batch, flat
+from tests.optim.toys import Net, assert_same, batch, errors, flat
 
 STEPS = range(40)  # the first probes, and a later one
 
@@ -88,6 +88,41 @@ def pipeline(pair):
     assert_same(stage, twin[2:] if is_last else twin[:2])
 
 
+def a_task_that_is_turned_off(pair, find_unused):
+    """Its head gets no gradient, which must leave DDP waiting for nothing."""
+    (make, alone, _), mine = pair.args, slice(dist.get_rank(), None, 2)
+    model, twin = Net(3), Net(3)
+    wrapped = nn.parallel.DistributedDataParallel(model, find_unused_parameters=find_unused)
+    twin.load_state_dict(model.state_dict())
+
+    def losses(net, x, y):
+        first, second, third = errors(net, x, y[:, [0, 1, 1]])
+        return [first, second, third * torch.nan]
+
+    train(
+        make(model.parameters(), preference=[1, 1, 0]),
+        lambda x, y: losses(wrapped, x[mine], y[mine]),
+    )
+    train(make(twin.parameters(), preference=[1, 1, 0], process_group=alone), partial(losses, twin))
+    assert_same(model.trunk, twin.trunk)
+
+
+def shards_of_many_rows(pair):
+    """The ranks' shards meet inside a block of rows, and each goal has rows on one rank."""
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(4, 6), nn.Tanh(), nn.Linear(6, 601)).double()
+    twin, mine = copy.deepcopy(model), slice(dist.get_rank(), None, 2)
+    fully_shard(model, mesh=init_device_mesh("cpu", (2,)))
+
+    def losses(net, x, y):
+        return uneven(torch.stack([net(x)[:, :290].mean(1), net(x)[:, 310:].mean(1)], 1), y)
+
+    make, alone, _ = pair.args
+    ours = train(make(model.parameters()), lambda x, y: losses(model, x[mine], y[mine]))
+    theirs = train(make(twin.parameters(), process_group=alone), partial(losses, twin))
+    assert ours.stats()["coefficient/0"] == pytest.approx(theirs.stats()["coefficient/0"])
+
+
 def few_exchanges_and_an_exact_resume(pair, goals):
     """Every rank loads the first rank's checkpoint, which is from between two exchanges."""
     make, mine = pair.args[0], slice(dist.get_rank(), None, 2)
@@ -115,6 +150,10 @@ def scenarios():
     for run in (fsdp1, tensor_parallel, pipeline):
         yield run.__name__, (run, "balancer", 2)
     for name in ("goals", "balancer"):
+        yield f"{name}, shards of many rows", (shards_of_many_rows, name, 2)
+        for find_unused in (False, True):
+            run = partial(a_task_that_is_turned_off, find_unused=find_unused)
+            yield f"{name}, a task that is turned off, {find_unused}", (run, name, 2)
         for goals in (None, "all"):
             run = partial(few_exchanges_and_an_exact_resume, goals=goals)
             yield f"{name}, few exchanges, goals={goals}", (run, name, 2)

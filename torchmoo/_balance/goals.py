@@ -6,7 +6,7 @@ et al., 2018) and Wang et al. (2023) do. With q = 1 it is Polyak's step size for
 
 import math
 import statistics
-from collections.abc import Iterable
+from collections.abc import Container
 from dataclasses import dataclass, field
 
 from torchmoo._autodiff.losses import ByTask, Task
@@ -85,17 +85,22 @@ class Goals:
         for each, part in shared_fractions({t: r.parts for t, r in self.readings.items()}).items():
             self.readings[each].shared = max(self.readings[each].shared, part)
 
-    def norms(self) -> ByTask:
-        return {task: math.sqrt(r.square) for task, r in self.readings.items() if r.square}
+    def norms(self, tasks: Container[Task]) -> ByTask:
+        """Of those that have a reading."""
+        return {t: math.sqrt(r.square) for t, r in self.readings.items() if r.square and t in tasks}
 
-    def competing(self, tasks: Iterable[Task]) -> ByTask:
-        """For the goals that share something: the part of their norms that counts.
+    def competing(self, norms: ByTask) -> ByTask:
+        """The parts of these norms that are balanced. One that shares nothing gets the usual part.
 
-        With exact gradients all of it does, since a row that one goal has to itself may be the
-        stiffest direction, as a PINN's output bias is.
+        With exact gradients the whole norm counts, since a row that one goal has to itself may be
+        the stiffest direction, as a PINN's output bias is.
         """
-        shared = {t: self.readings[t].shared for t in tasks if self.noise > _ROUNDING}
-        return {task: math.sqrt(max(part, _LEAST_SHARED)) for task, part in shared.items() if part}
+        shared = {t: r.shared for t, r in self.readings.items() if r.shared and t in norms}
+        if self.noise <= _ROUNDING or not shared:
+            return norms
+        usual = statistics.median(shared.values())
+        parts = {task: max(shared.get(task, usual), _LEAST_SHARED) for task in norms}
+        return {task: norm * math.sqrt(parts[task]) or norm for task, norm in norms.items()}
 
     def factors(self, histories: dict[Task, History], preference: ByTask, others: float) -> ByTask:
         """For the goals that have these histories. A loss without a reading gets the usual ℓ/n.
@@ -103,22 +108,18 @@ class Goals:
         ``others`` is the total of the losses that are not goals, and share the first goal's factor.
         If that raises them, all factors shrink.
         """
-        read = {t: r for t in histories if (r := self.readings.get(t)) and r.square}
-        if not read:
+        if not (read := self.norms(histories)):
             return dict.fromkeys(histories, 1.0)
-        norms = {task: math.sqrt(reading.square) for task, reading in read.items()}
-        losses = {t: read[t].loss if t in read else h.size for t, h in histories.items()}
-        distance = bounded(statistics.median(losses[task] / norms[task] for task in read))
-        norms = {t: norms.get(t) or loss / distance or loss for t, loss in losses.items()}
+        losses = {t: self.readings[t].loss if t in read else h.size for t, h in histories.items()}
+        distance = bounded(statistics.median(losses[task] / norm for task, norm in read.items()))
+        norms = {t: read.get(t) or loss / distance or loss for t, loss in losses.items()}
         # A loss that can be negative has no distance to zero.
         q = 0.0 if any(history.signed for history in histories.values()) else self.exponent
         shares = {t: preference[t] * math.sqrt(h.presence) for t, h in histories.items()}
-        competing = self.competing(read)
-        usual = statistics.median(competing.values() or [1.0])
-        rivalling = {t: norm * competing.get(t, usual) or norm for t, norm in norms.items()}
+        competing = self.competing(norms)
         # ℓ/n estimates how far the parameters are from a loss of zero. So a goal's gradient gets a
         # length that grows with that distance, whatever its units: c ∝ ℓ^q / n^(1+q).
-        unscaled = {t: bounded(bounded(losses[t] / n) ** q / n) for t, n in rivalling.items()}
+        unscaled = {t: bounded(bounded(losses[t] / n) ** q / n) for t, n in competing.items()}
         own = math.hypot(*(shares[task] * norms[task] for task in norms))
         weighted = math.hypot(*(shares[task] * norms[task] * unscaled[task] for task in norms))
         scale = own / weighted if weighted else 1.0  # which keeps the gradients' total length

@@ -156,8 +156,8 @@ class Report:
 def report_of(balance: BalanceState, journal: Journal, preference: ByTask) -> Report:
     means, goals = balance.mean_losses(), balance.balanced_goals(preference)
     coefficients = balance.coefficients(sorted({*balance.listed, *means}), preference)
-    norms = balance.goals.norms()
-    shares = shares_of({task: coefficients[task] * norms[task] for task in goals if task in norms})
+    norms = balance.goals.competing(balance.goals.norms(goals))
+    shares = shares_of({task: coefficients[task] * norm for task, norm in norms.items()})
     roles, firsts = _roles(balance, list(coefficients), goals), balance.firsts
     rows = {
         task: Row(roles[task], firsts.get(task), means.get(task), coefficient, shares.get(task))

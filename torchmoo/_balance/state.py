@@ -85,7 +85,9 @@ class BalanceState:
         return goals if len(goals) > 1 else []
 
     def lifts(self) -> ByTask:
-        return self.guess.bounded_lifts(self.goals.norms()) if self.named is None else {}
+        return (
+            self.guess.bounded_lifts(self.goals.norms(self.histories)) if self.named is None else {}
+        )
 
     def raised(self) -> ByTask:
         """The lifted losses, and by how much next to the others."""
