@@ -6,15 +6,15 @@ import pickle
 import warnings
 
 import pytest
+import pytorch_optimizer
 import torch
-from hypothesis import example, given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from torch import nn
 
 import torchmoo
 from tests.balance.loops import Loop, both, loop, quiet, twins, uneven
 from tests.optim.toys import Net, assert_same, flat, saved_and_loaded
-from torchmoo._balance.limits import OptimizerTraits
 from torchmoo._balance.saving import balancer_text, read_balancer
 from torchmoo._balance.state import BalanceState
 
@@ -456,11 +456,96 @@ def test_no_history_makes_a_coefficient_negative_or_not_finite_or_is_lost_in_sav
         gradients = {task: [[0, 1, norm * norm]] for task in norms}
         balance.update(values := dict(zip("abc", losses, strict=True)), gradients, preference)
         others = balance.others(values, preference)
-        balance.limits.update(
-            values, norms, others, OptimizerTraits(0.1, is_adaptive=False), balance.steps
-        )
+        balance.limits.update(values, norms, others, 0.1, False, balance.steps)
         actual = balance.coefficients("abc", preference)
         assert all(0 <= coefficient < math.inf for coefficient in actual.values())
         assert (
             read_balancer(balancer_text(balance, None))[0].coefficients("abc", preference) == actual
         )
+
+
+OPTIMIZERS = {
+    "Adam": lambda params: torch.optim.Adam(params, 0.03),
+    "RMSprop": lambda params: torch.optim.RMSprop(params, 0.01),
+    "SGD": lambda params: torch.optim.SGD(params, 0.05),
+    "momentum": lambda params: torch.optim.SGD(params, 0.01, momentum=0.9),
+    "SGD with an eps": lambda params: torch.optim.SGD([{"params": params, "eps": 1e-8}], 0.05, 0.9),
+    "SGDP": lambda params: pytorch_optimizer.SGDP(params, 0.05, momentum=0.9),
+    "Lion": lambda params: pytorch_optimizer.Lion(params, 0.003),
+}
+
+
+def accident(name, limit, shown=lambda size: size, wild=(None, "size", 1), decay=True, steps=600):
+    """A clipped run. Return its last sizes over the limit, and its findings.
+
+    ``wild`` is a step, a task, and a factor on that task's loss in that step.
+    """
+    optimizer = OPTIMIZERS[name](list((model := point()).parameters()))
+    balancer = torchmoo.Balancer(optimizer, limits={"size": float(shown(torch.tensor(limit)))})
+    run, sizes, lr = Loop(model, optimizer, balancer), [], optimizer.param_groups[0]["lr"]
+    for step in range(steps):
+        optimizer.param_groups[0]["lr"] = lr * (1 - decay * step / steps)
+        losses = ball(model, step)
+        losses[wild[1]] = losses[wild[1]] * (wild[2] if step == wild[0] else 1)
+        optimizer.zero_grad()
+        run.combine(losses | {"size": shown(losses["size"])}).backward()
+        nn.utils.clip_grad_norm_(model.parameters(), 10.0)
+        optimizer.step()
+        sizes.append(size(run) / limit)
+    return sizes[-20:], balancer.report().findings
+
+
+@pytest.mark.parametrize(
+    ("name", "step"), [("Adam", 0), ("SGD", 2), ("SGD", 4), ("Adam", 20), ("Adam", 300)]
+)
+@pytest.mark.parametrize(("task", "factor"), [("size", 1e8), ("size", -1e8), ("fit", 1e8)])
+def test_one_wild_batch_at_any_step_leaves_the_limit_in_force(name, step, task, factor):
+    sizes, findings = accident(name, 1.0, wild=(step, task, factor))
+    assert (sizes[-1], findings) == (pytest.approx(1, rel=0.03), [])
+
+
+def test_a_limit_in_decibels_is_met_from_far_below():
+    sizes, findings = accident("Adam", 1.0, lambda size: 3 + 10 * size.log10(), steps=1000)
+    assert (sizes[-1], findings) == (pytest.approx(1, rel=0.03), [])
+
+
+@pytest.mark.parametrize(("name", "limit"), [("momentum", 1.0), ("SGD with an eps", 0.01)])
+def test_momentum_at_a_constant_rate_settles_on_the_limit(name, limit):
+    sizes, findings = accident(name, limit, decay=False, steps=1500)
+    assert (sizes, findings) == (pytest.approx([1] * 20, rel=0.03), [])
+
+
+@settings(max_examples=15)
+@given(
+    st.sampled_from(list(OPTIMIZERS)),
+    st.sampled_from([0.01, 0.3, 2.0]),
+    st.floats(-5, 5),
+    st.sampled_from([0, 0, -1, -3, 2]),
+    st.tuples(
+        st.integers(0, 499), st.sampled_from(["size", "fit"]), st.sampled_from([1e6, -1e6, 1e-6])
+    ),
+    st.booleans(),
+)
+def test_a_limit_is_met_or_has_a_finding(name, limit, exponent, offset, wild, decay):
+    def shown(size):
+        return 10**exponent * (size + offset * limit)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*out of reach")
+        sizes, findings = accident(name, limit, shown, wild, decay, steps=500)
+    assert sum(sizes) / len(sizes) < 1.1 or findings
+
+
+@both
+def test_a_limit_that_the_rate_keeps_out_of_reach_at_first_winds_nothing_up(kind):
+    """Until step 400 the loss has a floor above its limit, as a high rate's noise gives it."""
+    run = any_loop(kind, limits={"size": 1})
+    with pytest.warns(UserWarning, match="out of reach"):
+        run.train(400, lambda *given: ball(*given, offset=1.5))
+    assert size(run.train(150, ball, decay=True)) == pytest.approx(1, rel=0.1)
+
+
+def test_a_limit_is_refused_where_the_optimizer_maximises():
+    optimizer = torch.optim.Adam((model := point()).parameters(), maximize=True)
+    with pytest.raises(ValueError, match="maximize=True"):
+        torchmoo.Balancer(optimizer, limits={"size": 1}).combine(ball(model, 0))

@@ -1,6 +1,7 @@
 """`report()`, with each finding on a run that has the trouble and on one that has not."""
 
 import io
+import math
 import pickle
 import warnings
 from xml.etree import ElementTree
@@ -160,3 +161,46 @@ def test_what_is_not_finite_has_an_error_of_its_own():
         with pytest.raises(torchmoo.NotFiniteError) as caught:
             call()
         assert isinstance(pickle.loads(pickle.dumps(caught.value)), ValueError)
+
+
+@both
+def test_a_report_follows_the_removal_of_a_limit(kind):
+    run = loop(kind, point(), 0.03, goals=None, limits={"size": 1}).train(500, ball, decay=True)
+    run.balancer.limits = None
+    assert run.balancer.report().rows["size"].mean == pytest.approx(1, rel=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:torchmoo.*(out of reach|no task's gradient)")
+@pytest.mark.parametrize(
+    ("values", "finding"),
+    [
+        (lambda step: 1 + 0.3 * math.sin(step / 6), "swings from 0.7"),
+        (lambda step: 1 + 0.3 * torch.randn(()), None),
+        (lambda step: 1.2 + 0.1 * torch.randn(()), "is not met: its mean is 1.2"),
+        (lambda step: -1e9 if step == 390 else 1.2, "is not met"),
+        (lambda step: 0.5 + 0.3 * math.sin(step / 6), None),
+    ],
+    ids=["swinging", "noisy", "above", "above, with a wild batch", "below"],
+)
+def test_a_limit_is_judged_by_the_values_that_were_observed(values, finding):
+    def losses(model, step):
+        return ball(model, step) | {"size": 0 * model[0].sum() + values(step)}
+
+    run = loop("Balancer", point(), goals=None, limits={"size": 1}).train(400, losses)
+    findings = run.balancer.report().findings
+    assert [finding in text for text in findings] == [True] * (finding is not None)
+
+
+def test_a_limit_that_is_met_at_the_cost_of_all_else_is_reported():
+    """Its loss is 2 for long, which raises the multiplier, and then lies on the limit."""
+
+    def losses(model, step):
+        level = 2.0 if step < 300 else 1.0
+        return {
+            "fit": ball(model, 0)["fit"],
+            "size": 1e-6 * (model[0] - model[0].detach()).sum() + level,
+        }
+
+    run = loop("Balancer", point(), 1e-6, goals=None, limits={"size": 1}).train(400, losses)
+    (finding,) = run.balancer.report().findings
+    assert "lost their say" in finding

@@ -94,6 +94,12 @@ class Balancer:
         if not torch.is_grad_enabled():
             return plain_sum(losses, params[0].device)
         refuse_capture(params[0].device)
+        groups, limited = self._optimizer.param_groups, hooks.weighting.balance.limits.levels
+        if limited and any(group.get("maximize") for group in groups):
+            raise ValueError(
+                "With maximize=True, a limit would drive its loss up. Leave maximize out, and "
+                "negate the terms that you want high."
+            )
         read = read_losses(losses, metrics=hooks.weighting.notices.metrics)
         hooks.weighting.check(read, hooks.preference)
         choose = partial(hooks.coefficients, kind, params)

@@ -4,8 +4,10 @@ import statistics
 from collections.abc import Container, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from torchmoo._autodiff.losses import Task
-from torchmoo._balance.limits import Limits
+from torchmoo._balance.multiplier import Multiplier
 
 _LEAST_ENTRIES = 8  # two for each quarter of the run
 _STILL = 0.05  # of a loss; a smaller fall from the run's second quarter to its last is none
@@ -13,6 +15,12 @@ _LEARNT = 0.2  # of its peak; a goal that has fallen so far may well have reache
 _RISE = 2.0  # over its lowest, which noise in a running mean does not explain
 _DROWNED = 0.01  # of the weighted sum
 _UNMOVED = 0.5, 1.3  # of its first mean: below, it is being learnt; above, it may be a regulariser
+
+WATCHED = 200  # the last values of a limited loss, in which it may swing
+_RECENT, _BLOCK = 50, 5  # of those: the ones that give its level; and a point of a swing
+_NEAR, _SWING = 0.03, 0.08  # of a limit's size, by which that level and a swing may exceed it
+_ERRORS = 3.0  # standard errors of a mean, which noise seldom exceeds
+_SOLVED = 0.01  # of its first mean, at which a loss needs no say
 
 
 class Trend(NamedTuple):
@@ -85,17 +93,69 @@ def _of_kept_weights(trends: Mapping[Task, Trend], shares: Mapping[Task, float])
             )
 
 
-def of_limits(limits: Limits) -> Iterator[str]:
-    for task, multiplier in limits.multipliers.items():
-        if not multiplier.is_unmet(limit := limits.levels[task]):
-            continue
-        if multiplier.is_out_of_reach(limit):
+class Watched(NamedTuple):
+    """A limited loss as it was observed, in its own units."""
+
+    task: Task
+    limit: float
+    excesses: Sequence[float]  # its last values, less the limit
+    course: Sequence[float]  # its running mean over the run
+    coefficient: float
+
+    @property
+    def size(self) -> float:
+        """Of the limit. One of 0 takes a hundredth of the loss's usual distance from it."""
+        return abs(self.limit) or _SOLVED * float(np.quantile(np.abs([0, *self.course]), 0.95))
+
+    def is_beyond(self, excess: float, share: float, count: int) -> bool:
+        """Whether a mean of ``count`` values is too high, by more than the batches' noise."""
+        changes = np.abs(np.diff(self.excesses, n=2)) if len(self.excesses) > 2 else [0.0]
+        noise = float(np.quantile(changes, 0.9)) / 4  # a deviation; a smooth swing adds little
+        return excess > max(share * self.size, _ERRORS * noise / count**0.5)
+
+    @property
+    def is_unmet(self) -> bool:
+        recent = sorted(self.excesses[-_RECENT:])
+        recent = recent[1:] or recent  # one wild batch must hide nothing
+        return self.is_beyond(statistics.fmean(recent), _NEAR, len(recent))
+
+    @property
+    def swing(self) -> tuple[float, float] | None:
+        """Its least and largest level, if it has lately risen well above the limit from below."""
+        if len(self.excesses) < WATCHED:
+            return None
+        levels = np.median(np.reshape(self.excesses, (-1, _BLOCK)), axis=1)
+        high = np.flatnonzero([self.is_beyond(level, _SWING, 2) for level in levels.tolist()])
+        if len(high) and high[-1] >= len(levels) / 2 and levels[: high[-1] + 1].min() < 0:
+            return self.limit + levels.min(), self.limit + levels.max()
+        return None
+
+
+def of_limit(
+    loss: Watched, multiplier: Multiplier, others: Mapping[Task, tuple[float, Trend]]
+) -> Iterator[str]:
+    """The multiplier only chooses the remedy. ``others`` have their weighted means and trends."""
+    subject = f"The limit of {loss.limit:.4g} on {loss.task!r}"
+    reach = min(loss.size, float(np.ptp([loss.limit, *loss.course])))  # without any offset
+    unsolved = [t for t, (_, c) in others.items() if c.last > _SOLVED * c.levels[0] > 0]
+    if swing := loss.swing:
+        yield (
+            f"{subject} holds only on average: the loss swings from {swing[0]:.3g} to "
+            f"{swing[1]:.3g}. Let the learning rate decay, or lower it or the momentum."
+        )
+    elif loss.is_unmet:
+        if multiplier.is_out_of_reach(loss.limit):
             remedy = "It seems out of reach, and holds the other losses back. Loosen it."
         elif multiplier.allowance:
-            remedy = (
-                "It is still being approached. Train for longer, or let the learning rate decay."
-            )
+            remedy = "It is still being approached. Train for longer, or let the rate decay."
         else:
             remedy = "Train for longer with a decaying learning rate, or loosen it."
-        mean = multiplier.mean
-        yield f"The limit of {limit:.4g} on {task!r} is not met: its mean is {mean:.4g}. {remedy}"
+        mean = loss.limit + statistics.fmean(loss.excesses[-_RECENT:])
+        yield f"{subject} is not met: its mean is {mean:.4g}. {remedy}"
+    elif (
+        unsolved and sum(size for size, _ in others.values()) < _DROWNED * loss.coefficient * reach
+    ):
+        yield (
+            f"{subject} is met, but the other losses have lost their say: they are under "
+            f"{_DROWNED:.0%} of the weighted sum. Loosening it a little may help {unsolved[0]!r}."
+        )

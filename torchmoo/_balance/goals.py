@@ -10,7 +10,7 @@ from collections.abc import Container
 from dataclasses import dataclass, field
 
 from torchmoo._autodiff.losses import ByTask, Task
-from torchmoo._balance.means import OUTLIER, History, running_mean
+from torchmoo._balance.means import OUTLIER, History, clipped, running_mean
 from torchmoo._balance.sharing import Parts, joined, shared_fractions, square_of
 
 _EXPONENT = 0.75  # for exact gradients; 0.6 and 1 had larger errors on physics problems
@@ -137,4 +137,4 @@ def _relative_change(before: ByTask, after: ByTask) -> float | None:
 
 
 def bounded(ratio: float) -> float:
-    return min(max(ratio, 1 / _RANGE), _RANGE)
+    return clipped(ratio, 1 / _RANGE, _RANGE)

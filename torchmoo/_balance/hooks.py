@@ -19,7 +19,13 @@ from torchmoo._autodiff.ranks import Ranks
 from torchmoo._balance import saving
 from torchmoo._balance.loss_weighting import LossWeighting
 from torchmoo._balance.notices import MissedSteps
-from torchmoo._balance.optimizers import DeepSpeedStep, OriginalParams, params_of, wrap_method
+from torchmoo._balance.optimizers import (
+    DeepSpeedStep,
+    OriginalParams,
+    is_adaptive,
+    params_of,
+    wrap_method,
+)
 from torchmoo._balance.state import BalanceState
 from torchmoo._balance.step import Step
 from torchmoo._checkpoint import current as checkpoint
@@ -142,10 +148,11 @@ class Hooks:
         weighting = self.weighting
         # Where nothing is read anyway, a step that a fused optimizer skips counts as one.
         is_read = weighting.balance.wants_losses
+        is_adam = not weighting.balance.limits.levels or is_adaptive(optimizer)
         if weighting.step is None or (is_read and internals.step_overflowed(optimizer)):
             weighting.drop_step()
             self.write(self._text)
-        elif weighting.finish(self.preference, [self._group]) is None:
+        elif weighting.finish(self.preference, optimizer.param_groups, is_adam) is None:
             self.write(checkpoint.with_steps(self._text, weighting.balance.steps))
         else:
             self.write()

@@ -2,19 +2,21 @@
 
 import difflib
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torchmoo._autodiff.losses import ByTask, Losses, Task, Tasks
 from torchmoo._balance.goals import bounded
-from torchmoo._balance.multiplier import Context, Multiplier
+from torchmoo._balance.means import OUTLIER, START, clipped
+from torchmoo._balance.multiplier import FADING, Context, Multiplier
 from torchmoo._options import LimitsLike, Preference, levels_by_task, plain, preference_by_task
 
 OTHERS: Task = -1  # in a probe, all the tasks without a limit together
 _LONGEST_GAP = 61  # steps between probes; a prime, for tasks that take turns
 _LEEWAY = 30.0  # under Adam, the most that a limited loss's range may outweigh the other losses
 _NORM_SHARE = 0.5  # under SGD, a limited gradient of this share of the others' is safe
+_WELL_OFF = 0.7  # a multiplier's smoothed violation, which noise seldom takes so far
 _SOLVED = 0.01  # of their peak: other losses that are solved still resist a limit
 _LEFT = 1e-3  # the share of steps, below which a task has left the run
 LARGEST_LOSS = 1e150  # beyond this a loss counts as infinite, so that ratios stay finite
@@ -28,19 +30,6 @@ class Others(NamedTuple):
     now: float
     size: float  # a running mean
     peak: float
-
-
-class OptimizerTraits(NamedTuple):
-    """What a limit needs to know of the optimizer."""
-
-    lr: float
-    is_adaptive: bool  # its steps do not grow with the gradient
-
-    @staticmethod
-    def of(groups: Sequence[Mapping[str, Any]]) -> "OptimizerTraits":
-        """Optimizers that divide by the gradient's size, or take its sign, have these options."""
-        is_adaptive = all("eps" in group or "betas" in group for group in groups)
-        return OptimizerTraits(float(groups[0].get("lr") or 0.0), is_adaptive)
 
 
 @dataclass
@@ -120,7 +109,7 @@ class Limits:
 
     def to_probe(self, step: int) -> list[Task]:
         """The tasks and the others take turns, and those that have no curvature yet go first."""
-        if step < self.due or not (active := self._active()):
+        if step < max(self.due, START) or not (active := self._active()):
             return []
         curvatures = {t: m.curvature for t, m in active.items()} | {OTHERS: self.others_curvature}
         tasks = list(curvatures)
@@ -132,19 +121,22 @@ class Limits:
         losses: ByTask,
         norms: ByTask,
         others: Others | None,
-        traits: OptimizerTraits,
+        lr: float,
+        is_adaptive: bool,
         step: int,
     ) -> list[Task]:
         """Take in a step. Return the tasks whose limits seem out of reach.
 
         ``others`` is None if all the other losses can be negative, as a policy's loss can.
+        An optimizer ``is_adaptive`` if its steps do not grow with the gradient.
         """
-        decay, self.lr = min(max(traits.lr / self.lr, 0.0), 1.0) if self.lr else 1.0, traits.lr
+        decay, self.lr = clipped(lr / self.lr, 0.0, 1.0) if self.lr else 1.0, lr
         if self.have_sizes != (others is not None):
             self.have_sizes, self.others_curvature = others is not None, 0.0
         finite = {task: loss for task, loss in losses.items() if abs(loss) < LARGEST_LOSS}
         unknown = [task for task in self._active() if not self._are_curvatures_known(task)]
-        self._take_norms(finite, norms, others.now if others else 1.0, step)
+        is_wild = others is not None and others.now > OUTLIER * others.size
+        self._take_norms(finite, norms, 0.0 if is_wild else others.now if others else 1.0, step)
         contexts = {task: self._context(task, others, decay, step) for task in self.multipliers}
         for task, multiplier in self.multipliers.items():
             multiplier.update(finite.get(task), self.levels[task], contexts[task])
@@ -152,10 +144,12 @@ class Limits:
                 multiplier.bound_by_gradients(self.levels[task], contexts[task])
         active = self._active()
         # A probe upsets a limit that holds, and only SGD's stability needs more than the first.
-        wants_more = not traits.is_adaptive and any(m.is_moving for m in active.values())
-        if not wants_more and self.are_probed:
+        are_moving = any(m.allowance or abs(m.violation) > _WELL_OFF for m in active.values())
+        if (is_adaptive or not are_moving) and self.are_probed:
             self.due, self.probes = step + 1, 0
-        excesses = (m.coefficient / self._safe(t, contexts[t], traits) for t, m in active.items())
+        excesses = (
+            m.coefficient / self._safe(t, contexts[t], is_adaptive) for t, m in active.items()
+        )
         self.damping = 1 / bounded(max([1.0, *excesses]))
         return [t for t, m in active.items() if m.is_out_of_reach(self.levels[t])]
 
@@ -175,7 +169,7 @@ class Limits:
     def _are_curvatures_known(self, task: Task) -> bool:
         return bool(self.multipliers[task].curvature and self.others_curvature)
 
-    def _safe(self, task: Task, context: Context, traits: OptimizerTraits) -> float:
+    def _safe(self, task: Task, context: Context, is_adaptive: bool) -> float:
         """The largest coefficient. To give a task more say, the others' are lowered instead.
 
         SGD could diverge once the task is more curved than the others. Adam cannot,
@@ -183,7 +177,7 @@ class Limits:
         """
         multiplier = self.multipliers[task]
         by_sizes = context.others_peak / multiplier.span(self.levels[task]) or 1.0
-        if traits.is_adaptive:
+        if is_adaptive:
             return _LEEWAY * by_sizes / multiplier.share
         if self._are_curvatures_known(task):
             by_curvatures = context.others_curvature / multiplier.curvature
@@ -201,7 +195,7 @@ class Limits:
             if not norm * norm < math.inf:
                 continue
             if task == OTHERS and others:
-                self.others_curvature = max(self.others_curvature, norm * norm / others)
+                self.others_curvature = max(FADING * self.others_curvature, norm * norm / others)
             elif task in losses:
                 self.multipliers[task].take_norm(norm, losses[task], self.levels[task])
 

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchmoo._autodiff.losses import ByTask, Losses, Task, Tasks, check_same_form, join_tasks
 from torchmoo._autodiff.ranks import Ranks
-from torchmoo._balance.limits import OptimizerTraits
 from torchmoo._balance.notices import Notices
 from torchmoo._balance.pooling import Call, Pooled, pooled
 from torchmoo._balance.report import Journal, Report, report_of
@@ -142,7 +141,11 @@ class LossWeighting:
         return step
 
     def finish(
-        self, preference: Preference, groups: Groups, every: int | None = None
+        self,
+        preference: Preference,
+        groups: Groups,
+        is_adaptive: bool = True,
+        every: int | None = None,
     ) -> Pooled | None:
         """End a step of one pass. Return what was read, if anything was."""
         balance, step = self.balance, self.drop_step()
@@ -162,7 +165,9 @@ class LossWeighting:
             balance.note(losses)
         gradients = {} if step.probed is None else {step.probed: read.probed}
         with step.ranks.in_agreement():
-            self.update(read.listed, read.losses[-1], gradients, preference, groups, every)
+            self.update(
+                read.listed, read.losses[-1], gradients, preference, groups, is_adaptive, every
+            )
         return read
 
     def update(
@@ -172,6 +177,7 @@ class LossWeighting:
         gradients: Mapping[Task, Parts],
         preference: Preference,
         groups: Groups,
+        is_adaptive: bool = True,
         every: int | None = None,
     ) -> None:
         """End a step whose losses are on the host, and the same on every rank."""
@@ -182,8 +188,14 @@ class LossWeighting:
         balance.update(losses, gradients, relative, every)
         norms = {task: math.sqrt(square_of(parts)) for task, parts in gradients.items()}
         if balance.limits.levels:
-            others, traits = balance.others(losses, relative), OptimizerTraits.of(groups)
-            out_of_reach = balance.limits.update(losses, norms, others, traits, balance.steps)
+            others, lr = (
+                balance.others(losses, relative),
+                max(float(g.get("lr") or 0) for g in groups),
+            )
+            out_of_reach = balance.limits.update(
+                losses, norms, others, lr, is_adaptive, balance.steps
+            )
+            self._journal.watch(losses, balance.limits.levels)
             self.notices.about_limits(balance, out_of_reach)
         if self._journal.is_due(balance.steps):
             means = balance.mean_losses()

@@ -1,11 +1,12 @@
 """Running means, and the course of one loss over the steps in which the losses are sampled."""
 
+import statistics
 from dataclasses import dataclass
 
 from torchmoo._autodiff.vectors import Number
 
 MEMORY = 0.9  # of the running means, from one step to the next
-START = 3  # samples, whose mean is where a loss started
+START = 3  # samples, whose median is where a loss started
 OUTLIER = 10.0  # a loss counts as at most this many times its running mean
 _SAMPLE_MEMORY = 0.5  # from sample to sample; for samples 13 steps apart, that is 0.95 a step
 REGULAR = 0.9  # of the recent samples
@@ -14,6 +15,10 @@ REGULAR = 0.9  # of the recent samples
 def running_mean(mean: Number, value: Number, count: int, memory: float = MEMORY) -> Number:
     """Take in a value after ``count`` others. The first few have equal shares."""
     return mean + (value - mean) * max(1 - memory, 1 / (count + 1))
+
+
+def clipped(value: float, least: float, most: float) -> float:
+    return min(max(value, least), most)
 
 
 @dataclass(slots=True)
@@ -35,7 +40,10 @@ class History:
             return
         self.signed = self.signed or loss < 0
         if self.samples < START:
-            self.size = self.start = self.peak = running_mean(self.size, abs(loss), self.samples)
+            # `start` and `peak` hold the least and the largest, until there is a median.
+            low, *_, high = sorted([abs(loss), self.start or abs(loss), self.peak or abs(loss)])
+            self.size = statistics.median([self.start or low, self.peak or high, abs(loss)])
+            self.start, self.peak = (low, high) if self.samples < START - 1 else (self.size,) * 2
         else:
             self.size += (1 - _SAMPLE_MEMORY) * (min(abs(loss), OUTLIER * self.size) - self.size)
             self.peak = max(self.peak, self.size)

@@ -12,22 +12,24 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from torchmoo._balance.goals import bounded
-from torchmoo._balance.means import START, running_mean
+from torchmoo._balance.means import MEMORY, START, clipped, running_mean
 
 # The controller. Larger gains, or more smoothing, swing with an optimizer's momentum.
 _INTEGRAL_GAIN = 0.06
 _PROPORTIONAL_GAIN = 1.6
 _SMOOTHING = 0.3  # νPI's ν: the memory of the violation in the proportional term
 _FAR = 3.0  # units; a violation that stays beyond this counts no more, so that nothing winds up
-_WELL_OFF = 0.7  # units; noise seldom takes the smoothed violation so far
-_SPIKE = 50.0  # units; a lone one counts up to this, or a skewed loss would end above its limit
+_SPIKE = 50.0  # units; a lone high one counts up to this, or a skewed loss would end too high
+_SWING, _SWING_NOISES = 0.03, 2.0  # units, and noises that two batches in a row seldom exceed
 
 # The unit of the violation.
 _LIMIT_SHARE = 0.7  # of the limit's size, so that the last percent is still worth closing
 _ALLOWANCE_SHARE = 0.3  # of the way that the set point has still to go
 _ZERO_SIZE = 0.1  # a limit of 0 has no size, and takes this share of the loss's range
 _INTEGRAL_NOISES, _PROPORTIONAL_NOISES = 2.0, 5.0  # least units, so that batches are averaged
-_SLOW_MEMORY = 0.98  # of the noise, and of the share of steps with a gradient
+_SLOW_MEMORY = 0.98  # of the noise, of the swings, and of the share of steps with a gradient
+_FORGET_LOW, _FORGET_HIGH = 3e-3, 1e-3  # of the range, a step; faster, and a held loss swings
+FADING = 0.9  # of the largest curvature, from one probe to the next
 _LEAST_SHARE = 0.04  # a rare task has fewer turns, and gains up to 1/√0.04 times larger
 
 # The set point. A falling learning rate takes it down in time for the run's end, so then it can
@@ -40,9 +42,8 @@ _DECAY_POWER = 1.6  # above 1, so that it arrives while the steps are still long
 # Multipliers, in units of the one at which the loss weighs as much as the others do.
 _FIRST = 0.01  # at its start: low, since early in a run the others have yet to fall
 _OFFSET = 0.3  # about what real problems end at, so that the gain is neither too low nor too high
-_MOST = 1e4  # at this, the others have all but no say
+_MOST = 3.0  # more would wind up while the rate is too high for the limit, and starve the others
 _PATIENCE = 50  # steps at that, before the user is told
-_NEAR = 0.03  # of the limit's size, within which it counts as met
 _HINGE = 1e-3  # of its peak, at which a loss counts as having met a limit of 0
 
 
@@ -62,21 +63,18 @@ class Multiplier:
     coefficient: float = 0.0  # that, with the proportional term
     violation: float = 0.0  # smoothed, in units, from −1 to 1
     allowance: float = 0.0  # the set point less the limit
+    dip: float = 0.0  # 1 when the loss falls below its set point, and fading while it stays there
+    calm: float = 1.0  # multiplies the gains; halved by a quick swing, restored by a lasting error
     full_steps: int = 0  # in a row, with the value at its most
 
     seen: int = 0  # values of the loss
     last: float = 0.0
     mean: float = 0.0
     lowest: float = math.inf  # of that mean
-    peak: float = -math.inf  # of that mean before it was held, so that no burst is in it
+    peak: float = -math.inf
     noise: float = 0.0  # the mean change from one batch to the next
     share: float = 1.0  # of the steps, in which the loss has a gradient
-    curvature: float = 0.0  # the gradient's squared norm over the loss's height; the largest probed
-
-    @property
-    def is_moving(self) -> bool:
-        """Whether the loss is on its way to the limit, or well off it."""
-        return bool(self.allowance) or abs(self.violation) > _WELL_OFF
+    curvature: float = 0.0  # the gradient's squared norm over the loss's height
 
     def span(self, limit: float) -> float:
         return max(self.peak, limit) - min(self.lowest, limit) or 1.0
@@ -91,7 +89,7 @@ class Multiplier:
             self._lower_set_point(limit, context)
             return
         before = self.last
-        self._observe(loss, limit, context)
+        self._observe(loss, limit)
         # By the mean, so that one batch over the limit starts nothing.
         if self.seen == 1 and self.value:  # the loss had a weight until now, and goes on from that
             self.allowance = max(loss - limit, 0.0)
@@ -109,18 +107,13 @@ class Multiplier:
             self.allowance += max(min(before, self.mean) - limit - self._unit(limit), 0.0)
 
     def take_norm(self, norm: float, loss: float, limit: float) -> None:
-        is_ordinary = loss < limit + self.allowance + _FAR * self._unit(limit)
-        if is_ordinary or not self.curvature:
-            self.curvature = max(self.curvature, norm * norm / self._height(loss, limit))
+        if abs(loss - self.mean) < _FAR * self._unit(limit):  # and so no wild batch
+            self.curvature = max(FADING * self.curvature, norm * norm / self._height(loss, limit))
 
     def bound_by_gradients(self, limit: float, context: Context) -> None:
         """At a start, by the ratio of the norms. The losses' sizes mislead if they have offsets."""
         self.value = min(self.value, self._norm_ratio(limit, context) * self._rarity)
         self.coefficient = min(self.coefficient, self.value)
-
-    def is_unmet(self, limit: float) -> bool:
-        """By more than its mean's noise explains, which is about a fifth of the batches'."""
-        return self.mean - limit > max(_NEAR * self._size(limit), self.noise / 2)
 
     def is_out_of_reach(self, limit: float) -> bool:
         return self.full_steps >= _PATIENCE and (bool(limit) or self.mean > _HINGE * self.peak)
@@ -128,10 +121,15 @@ class Multiplier:
     def _control(self, loss: float, before: float, limit: float, context: Context) -> None:
         unit, set_point = self._unit(limit), limit + self.allowance
         quick = (loss - set_point) / max(unit, _PROPORTIONAL_NOISES * self.noise)
-        self.violation += (1 - _SMOOTHING) * (_clipped(quick, 1) - self.violation)
+        self.violation += (1 - _SMOOTHING) * (clipped(quick, -1, 1) - self.violation)
 
+        off = clipped(0, *sorted([loss - set_point, before - set_point]))  # in both steps
+        self.dip *= _SLOW_MEMORY
+        if abs(off) > max(_SWING * unit, _SWING_NOISES * self.noise):
+            self.calm = self.calm**_SLOW_MEMORY / 2 ** (self.dip if off > 0 else 0)
+            self.dip = 0.0 if off > 0 else self.dip or 1.0
         was_far = abs(before - set_point) > _FAR * unit
-        violation = _clipped((loss - set_point) / unit, _FAR if was_far else _SPIKE)
+        violation = clipped((loss - set_point) / unit, -_FAR, _FAR if was_far else _SPIKE)
         gain = _INTEGRAL_GAIN_IN_DECAY if self.allowance and context.decay < 1 else _INTEGRAL_GAIN
         # With an offset, a multiplier that is far too small grows linearly, and can return to 0.
         offset = _OFFSET * min(context.others / unit, self._norm_ratio(limit, context))
@@ -141,8 +139,8 @@ class Multiplier:
             return max((self.value + offset) * math.exp(exponent) - offset, 0.0)
 
         most = self._most(limit, context)
-        self.value = min(grown(gain * math.sqrt(self._rarity) * violation), most)
-        self.coefficient = grown(_PROPORTIONAL_GAIN * self.violation)
+        self.value = min(grown(self.calm * gain * math.sqrt(self._rarity) * violation), most)
+        self.coefficient = grown(self.calm * _PROPORTIONAL_GAIN * self.violation)
         self.full_steps = self.full_steps + 1 if self.value == most else 0
         if not self.value:
             self._stop()
@@ -166,17 +164,20 @@ class Multiplier:
             lowered = self.allowance * context.decay**_DECAY_POWER - pace * height
             self.allowance = max(min(lowered, self.mean - limit + _LIMIT_SHARE * height), 0.0)
 
-    def _observe(self, loss: float, limit: float, context: Context) -> None:
-        is_early = context.step < _GRACE
-        if self.seen:
-            change = abs(loss - self.last)
-            if self.seen > START and not is_early:  # bad batches must not dull it for long
-                change = min(change, _FAR * self._unit(limit))
-            self.noise = running_mean(self.noise, change, self.seen - 1, _SLOW_MEMORY)
-        self.mean = running_mean(self.mean, loss, self.seen)
-        self.lowest = min(self.lowest, self.mean)
-        if is_early or not self.value or not self.seen:
-            self.peak = max(self.peak, self.mean)
+    def _observe(self, loss: float, limit: float) -> None:
+        """One wild value counts as a few units, and the first are replaced by their median."""
+        if self.seen < START:
+            loss = clipped(loss, *sorted([self.mean, self.last])) if self.seen > 1 else loss
+            self.mean = self.lowest = self.peak = self.mean if self.seen == 1 else loss
+        else:
+            unit = self._unit(limit)
+            change = min(abs(loss - self.last), _FAR * unit)
+            self.noise = running_mean(self.noise, change, self.seen - START, _SLOW_MEMORY)
+            self.mean += (1 - MEMORY) * clipped(loss - self.mean, -_FAR * unit, _SPIKE * unit)
+        # A positive loss has a range of the limit's size. What goes beyond that is forgotten.
+        below, above = (max(x - abs(limit), 0) for x in (limit - self.lowest, self.peak - limit))
+        self.lowest = min(self.mean, self.lowest + _FORGET_LOW * below)
+        self.peak = max(self.mean, self.peak - _FORGET_HIGH * above)
         self.last, self.seen = loss, self.seen + 1
 
     @property
@@ -204,8 +205,6 @@ class Multiplier:
         return bounded(math.sqrt(others / own)) if own and others else math.inf
 
     def _most(self, limit: float, context: Context) -> float:
-        return _MOST * bounded(context.others_peak / self._unit(limit) or 1.0) * self._rarity
-
-
-def _clipped(value: float, most: float) -> float:
-    return min(max(value, -most), most)
+        by_sizes = bounded(context.others_peak / self._unit(limit) or 1.0)
+        by_norms = self._norm_ratio(limit, context)
+        return _MOST * max(by_sizes, by_norms if by_norms < math.inf else 0) * self._rarity

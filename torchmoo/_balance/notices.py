@@ -95,7 +95,7 @@ class Notices:
                 topic="missing limit",
             )
         for task in out_of_reach:
-            level, mean = balance.limits.levels[task], balance.limits.multipliers[task].mean
+            level, mean = balance.limits.levels[task], balance.mean_losses()[task]
             self.warn_once(
                 f"at step {balance.steps}, the limit of {level:.4g} on task {task!r} seemed out of "
                 f"reach: its loss was stuck at {mean:.4g}. While it is, the other tasks make "

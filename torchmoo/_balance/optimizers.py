@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from functools import partial, wraps
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor, nn, optim
 from torch.optim import Optimizer
 
 from torchmoo._autodiff import internals
@@ -15,6 +15,7 @@ from torchmoo._balance.step import Step
 
 # torch's LBFGS, DeepXDE's NNCG and scimba's SSBroyden each have one of these options.
 _OF_A_LINE_SEARCH = ("line_search", "tolerance_grad")
+_ADAPTIVE = optim.Adam, optim.RMSprop, optim.Adagrad, optim.Adafactor, optim.Muon, optim.Rprop
 
 
 def params_of(optimizer: Optimizer) -> list[Tensor]:
@@ -23,6 +24,19 @@ def params_of(optimizer: Optimizer) -> list[Tensor]:
 
 def has_line_search(optimizer: Optimizer) -> bool:
     return any(str(option).startswith(_OF_A_LINE_SEARCH) for option in optimizer.defaults)
+
+
+def is_adaptive(optimizer: Optimizer) -> bool:
+    """Whether its steps are known not to grow with the gradient. To say no is always safe.
+
+    One that divides by the gradient's size keeps that beside its momentum, and guards the division.
+    """
+    if isinstance(optimizer, _ADAPTIVE):
+        return True
+    state: object = next(filter(None, optimizer.state.values()), {})
+    kept = state.values() if isinstance(state, dict) else ()
+    buffers = sum(isinstance(value, Tensor) and value.numel() > 1 for value in kept)
+    return buffers > 1 and "eps" in optimizer.defaults
 
 
 def unwrapped(optimizer: object) -> Optimizer:

@@ -1,7 +1,9 @@
 """What the weighting did in a run: a table, findings, the weights, and a picture."""
 
 import html
+import math
 import textwrap
+from collections import deque
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import TYPE_CHECKING, NamedTuple
@@ -27,6 +29,12 @@ class Journal:
 
     entries: list[tuple[int, ByTask, ByTask]] = field(default_factory=list)
     gap: int = _FIRST_GAP
+    excesses: dict[Task, deque[float]] = field(default_factory=dict)  # the last, of limited losses
+
+    def watch(self, losses: ByTask, limits: ByTask) -> None:
+        for task in limits.keys() & losses.keys():
+            if math.isfinite(excess := losses[task] - limits[task]):
+                self.excesses.setdefault(task, deque(maxlen=findings.WATCHED)).append(excess)
 
     def is_due(self, step: int) -> bool:
         return not self.entries or step >= self.entries[-1][0] + self.gap
@@ -172,7 +180,15 @@ def report_of(balance: BalanceState, journal: Journal, preference: ByTask) -> Re
     }
     are_goals = {task for task in free if roles[task].endswith("goal")}
     sizes = shares_of({task: coefficients[task] * abs(means[task]) for task in free})
-    troubles = [*findings.of_losses(free, are_goals, sizes), *findings.of_limits(balance.limits)]
+    troubles = list(findings.of_losses(free, are_goals, sizes))
+    weighted = {task: coefficients[task] * abs(mean) for task, mean in means.items()}
+    for task, limit in balance.limits.levels.items():
+        if task in means and limit < math.inf:
+            excesses = journal.excesses.get(task) or [means[task] - limit]
+            course = [mean for _, mean, _ in curves.get(task, ())]
+            watched = findings.Watched(task, limit, list(excesses), course, coefficients[task])
+            others = {t: (weighted[t], trend) for t, trend in free.items()}
+            troubles += findings.of_limit(watched, balance.limits.multipliers[task], others)
     return Report(balance.steps, rows, troubles, curves, bool(known))
 
 

@@ -111,8 +111,7 @@ class BalanceState:
         return task == OTHERS or self.histories[task].is_regular
 
     def mean_losses(self) -> ByTask:
-        limited = {t: each.mean for t, each in self.limits.multipliers.items() if each.seen}
-        return {task: mean for task, (mean, _) in self.means.items()} | limited
+        return {task: mean for task, (mean, _) in self.means.items()}
 
     def stats(self, preference: ByTask) -> dict[str, float]:
         means, levels = self.mean_losses(), self.limits.levels
@@ -123,7 +122,10 @@ class BalanceState:
 
     def note(self, losses: ByTask) -> None:
         """Take a step's losses into the means. Those decide nothing, so they may come late."""
-        for task, loss in self._counted(losses).items():
+        limited = {
+            t: v for t, v in losses.items() if t in self.limits.levels and abs(v) < LARGEST_LOSS
+        }
+        for task, loss in (self._counted(losses) | limited).items():
             mean, count = self.means.get(task, (0.0, 0))
             self.means[task] = running_mean(mean, loss, count), count + 1
             if count < START:
@@ -144,9 +146,6 @@ class BalanceState:
         """Take in a finished step, with the gradients that it probed. ``every`` fixes the gap."""
         counted = self._counted(losses)
         self.note(losses)
-        for task in self.limits.levels.keys() & losses.keys():
-            if math.isfinite(losses[task]):
-                self.firsts.setdefault(task, losses[task])
         goals = self._to_measure(preference)
         of_goals = {task: counted[task] for task in goals if task in counted}
         probed = {task: gradients[task] for task in goals if task in gradients}

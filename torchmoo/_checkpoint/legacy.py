@@ -97,10 +97,15 @@ def _from_format_1(old: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def upgraded_balance(old: dict[str, Any], version: int) -> dict[str, Any]:
-    if version == _WITHOUT_SHARING and old["ramp_end"] <= old["steps"]:
-        return old | {"slopes": [], "ramp_end": old["steps"] + _RAMP}
-    if version > _WITHOUT_GOALS:
+    if version > _WITHOUT_SHARING:
         return old
+    if version > _WITHOUT_GOALS:  # a limited loss had its mean in its multiplier alone
+        limited = [
+            (t, (m["mean"], m["seen"])) for t, m in old["limits"]["multipliers"] if m["seen"]
+        ]
+        ramp = {"slopes": [], "ramp_end": old["steps"] + _RAMP}
+        old = old | {"means": [*old["means"], *limited]}
+        return old | ramp if old["ramp_end"] <= old["steps"] else old
     traces, steps = dict(old["traces"]), old["steps"]
     factors = old["factors"] if any(factor != 1 for _, factor in old["factors"]) else []
     histories = {task: _history(trace) for task, trace in traces.items() if trace["seen"]}

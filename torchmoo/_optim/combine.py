@@ -80,7 +80,7 @@ class OnePass:
 
         options = self.options
         read = self.loss_weighting.finish(
-            options["preference"], [options], options["measure_every"]
+            options["preference"], [options], every=options["measure_every"]
         )
         present = (
             read.losses[-1] if read else {task for call in step.calls for task in call.present}
