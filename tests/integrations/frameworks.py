@@ -17,6 +17,7 @@ from transformers import Trainer, TrainingArguments
 
 import torchmoo
 from tests.optim.toys import flat
+from torchmoo.integrations.lightning import BalancedLosses as LightningLosses
 from torchmoo.integrations.transformers import BalancedLosses
 
 RANK, RANKS = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
@@ -106,9 +107,35 @@ def balanced_in_lightning(folder):
     return in_lightning(folder, balancer_lightning.TwoTasks)
 
 
+class Validated(LightningLosses, lightning.LightningModule):
+    """Each row has two losses, with NaN for a missing label. It forgets to call ``super()``."""
+
+    def validation_step(self, rows, batch_idx=0, dataloader_idx=0):
+        means = zip(("depth", "edges"), rows.nanmean(0), strict=True)
+        return self.combine({task: None if mean.isnan() else mean for task, mean in means})
+
+    def on_validation_epoch_end(self):
+        self.seen = dict(self.trainer.callback_metrics)
+
+
+def validated(module, loaders):
+    settings = {"accelerator": "cpu", "devices": RANKS, "use_distributed_sampler": False}
+    trainer = lightning.Trainer(logger=False, enable_progress_bar=False, **settings)
+    trainer.validate(module, loaders, verbose=False)
+    return {name: value.item() for name, value in trainer.callback_metrics.items()}
+
+
+def validated_on_unlike_ranks():
+    """Rank 1 lacks the depth in one batch, and then in all."""
+    for depths in ([[1, 3], [torch.nan, 8]], [[1, 3], [torch.nan] * 2]):
+        rows = torch.tensor([depths[RANK], [1000.0, 2000.0 + 1000 * RANK]]).T
+        yield validated(Validated(), DataLoader(rows))
+
+
 FRAMEWORKS = (in_accelerate, in_trainer, in_lightning, balanced_in_lightning)
 
 if __name__ == "__main__":
     for run in FRAMEWORKS:
         folder = Path(sys.argv[1]) / run.__name__
         torch.save(flat(run(folder)), f"{folder}.{RANK}.pt")
+    torch.save(list(validated_on_unlike_ranks()), f"{sys.argv[1]}/validated.{RANK}.pt")

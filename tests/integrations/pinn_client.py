@@ -95,6 +95,21 @@ def hands_over_with_the_users_own_weights(name, again):
     assert seen == [pytest.approx(expected, rel=1e-4)]
 
 
+def lbfgs_keeps_a_limit_whose_multiplier_is_zero():
+    """The limit is on the loss as Adam saw it, which had a weight of 4."""
+    dde.config.set_random_seed(0)
+    line = dde.geometry.Interval(-1, 1)
+    ends = dde.icbc.DirichletBC(line, lambda x: 0, lambda x, on_boundary: on_boundary)
+    data = dde.data.PDE(line, lambda x, u: u - 3, ends, 16, 2)  # it pulls the ends to 3
+    model = dde.Model(data, dde.nn.FNN([1, 1], "tanh", "zeros"))
+    model.compile("adam", lr=1e-3, loss_weights=[1, 4], verbose=0)
+    assert train(model, 5, limits=[None, 4]).balancer.report().weights[1] == 0
+    dde.optimizers.set_LBFGS_options(maxiter=50)
+    model.compile("L-BFGS", verbose=0)
+    model.train(verbose=0)
+    assert model.train_state.loss_train == pytest.approx([4, 1], rel=0.02)
+
+
 def without_a_hand_over_lbfgs_is_refused():
     train(model := compiled(), 5, hand_over=False)
     assert "gets the weights" not in printed(lambda: model.compile("L-BFGS"))
@@ -108,6 +123,7 @@ if __name__ == "__main__":
     a_regulariser_is_no_goal_and_needs_no_entry()
     for case in (("L-BFGS", False), ("L-BFGS", True), ("NNCG", False)):
         hands_over_with_the_users_own_weights(*case)
+    lbfgs_keeps_a_limit_whose_multiplier_is_zero()
     without_a_hand_over_lbfgs_is_refused()
     text = printed(lambda: example.main(["--steps", "20"]))
     assert all(word in text for word in ("coefficients", "Loss weighting after", "L-BFGS gets"))

@@ -87,6 +87,8 @@ def test_combine_in_two_processes_equals_the_plain_loop(tmp_path):
         first, second = (torch.load(tmp_path / f"{run.__name__}.{rank}.pt") for rank in range(2))
         assert torch.equal(first, second), run.__name__
         assert (first - expected).abs().max() < 1e-4, run.__name__
+    means = [{"val_loss/depth": depth, "val_loss/edges": 1750} for depth in (4, 2)]
+    assert [torch.load(tmp_path / f"validated.{rank}.pt") for rank in range(2)] == [means] * 2
 
 
 def float16():
@@ -193,6 +195,25 @@ def test_the_trainer_evaluates_each_loss(tmp_path):
     assert actual == pytest.approx((outputs.loss.item(), own.item()), rel=1e-5)
 
 
+@pytest.mark.parametrize("name", ["eval_loss/main", "loss/main"])
+def test_the_trainers_best_model_has_the_lowest_loss(name, tmp_path):
+    settings = {"eval_strategy": "steps", "save_strategy": "best", "eval_steps": 4}
+    with pytest.warns(UserWarning, match="greater_is_better=False"):
+        trainer = language_trainer(tmp_path, metric_for_best_model=name, **settings)
+    trainer.train()
+    seen = [log["eval_loss/main"] for log in trainer.state.log_history if "eval_loss" in log]
+    assert trainer.state.best_metric == min(seen) < seen[0]
+
+
+def test_the_trainers_search_does_not_add_our_losses_to_a_score(tmp_path):
+    with mock.patch.object(Trainer, "hyperparameter_search") as search:
+        language_trainer(tmp_path).hyperparameter_search(n_trials=2)
+    (_, objective), options = search.call_args
+    metrics = {"eval_loss": 7, "eval_loss/main": 3, "eval_loss/own": 4}
+    assert (objective(metrics), objective(metrics | {"eval_accuracy": 0.5})) == (7, 0.5)
+    assert options == {"n_trials": 2}
+
+
 def test_a_second_train_gets_a_balancer_of_its_own(tmp_path):
     trainer, ends = language_trainer(tmp_path), []
     for _ in range(2):
@@ -239,6 +260,111 @@ def test_lightning_logs_losses_and_coefficients_only_when_its_logger_listens(tmp
         module, make_loader(), verbose=False
     )
     assert (module.balancer.preference, module.balancer.report().steps) == ({"product": 2}, 32)
+
+
+def test_lightning_logs_with_two_optimizers(tmp_path):
+    class Two(balancer_lightning.TwoTasks):
+        def training_step(self, batch):
+            losses = self.combine(task_losses(self.model, *batch)), self.critic(batch[1]).mean()
+            for optimizer, loss in zip(self.optimizers(), losses, strict=True):
+                optimizer.zero_grad(), self.manual_backward(loss), optimizer.step()
+
+        def configure_optimizers(self):
+            return [torch.optim.Adam(part.parameters()) for part in (self.model, self.critic)]
+
+    module, logger = Two(), CSVLogger(tmp_path)
+    module.critic, module.automatic_optimization = torch.nn.Linear(2, 1), False
+    settings = {"max_epochs": 1, "log_every_n_steps": 8, "enable_checkpointing": False, **QUIET}
+    lightning.Trainer(logger=logger, **settings).fit(module, make_loader())
+    logged = pandas.read_csv(f"{logger.log_dir}/metrics.csv").dropna(subset="coefficient/sine")
+    assert logged["step"].tolist() == [7, 15]
+
+
+ROWS = torch.tensor([[1.0, 10], [2, 20], [3, 30], [4, 40], [10, 100]])
+MEANS = {"val_loss/depth": 4, "val_loss/edges": 40}
+
+
+class Boxed:
+    def __init__(self, rows):
+        self.nanmean, self.count = torch.stack(rows).nanmean, len(rows)
+
+
+class TimeFirst(frameworks.Validated):
+    def validation_step(self, batch):
+        return super().validation_step(batch.T)
+
+
+class Stating(frameworks.Validated):
+    def validation_step(self, batch):
+        self.log("sum", super().validation_step(batch), batch_size=batch.count)
+
+
+UNEVEN = {"batch_sampler": [[0, 1, 2, 3], [4]]}
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        (frameworks.Validated, {"batch_size": 4, "collate_fn": Boxed}),
+        (TimeFirst, {"batch_size": 4, "collate_fn": partial(torch.stack, dim=1)}),
+        (frameworks.Validated, UNEVEN),
+        (Stating, UNEVEN | {"collate_fn": Boxed}),
+    ],
+)
+def test_lightnings_validation_weighs_each_batch_by_its_rows(kind, options):
+    actual = frameworks.validated(module := kind(), DataLoader(ROWS, **options))
+    assert {name: actual[name] for name in MEANS} == pytest.approx(MEANS)
+    assert module.seen.keys() >= MEANS.keys()
+
+
+def test_lightning_asks_for_a_batch_size_that_nothing_tells():
+    with pytest.raises(ValueError, match=r"Pass batch_size to any self\.log"):
+        frameworks.validated(frameworks.Validated(), DataLoader(ROWS, collate_fn=Boxed, **UNEVEN))
+
+
+def test_lightning_keeps_several_validation_loaders_apart():
+    loaders = [DataLoader(factor * ROWS, 3 + factor) for factor in (1, -1)]
+    expected = {
+        f"{name}/dataloader_idx_{index}": factor * mean
+        for index, factor in enumerate((1, -1))
+        for name, mean in MEANS.items()
+    }
+    assert frameworks.validated(frameworks.Validated(), loaders) == pytest.approx(expected)
+
+
+def fitted_with(make, **settings):
+    class Module(balancer_lightning.TwoTasks):
+        def __init__(self):
+            LightningLosses.__init__(self, **settings)
+            self.model = make_model()
+
+        def configure_optimizers(self):
+            return make(self.parameters(), lr=1e-4)
+
+    quiet = {"logger": False, "enable_checkpointing": False, "log_every_n_steps": 4, **QUIET}
+    lightning.Trainer(max_epochs=1, **quiet).fit(module := Module(), make_loader())
+    return module
+
+
+@pytest.mark.parametrize("kind", [torchmoo.AccG, torchmoo.AccGNoQ])
+@pytest.mark.parametrize(
+    ("options", "settings"), [({"normalize": "gradient"}, {}), ({}, {"goals": "all"})]
+)
+def test_the_lightning_mixin_takes_the_papers_optimizers(kind, options, settings):
+    module, model = fitted_with(partial(kind, **options), **settings), make_model()
+    optimizer = kind(model.parameters(), lr=1e-4, **options, **settings)
+    for x, y in make_loader():
+        optimizer.zero_grad()
+        optimizer.combine(task_losses(model, x, y)).backward()
+        optimizer.step()
+    assert_same(module.model, model, 1e-6)
+    assert (flat(model) - flat(make_model())).abs().max() > 1e-4
+    assert module.balancer.report().steps == 16
+
+
+def test_the_mixin_refuses_limits_for_the_papers_optimizers():
+    with pytest.raises(ValueError, match="AccG takes no limits"):
+        fitted_with(torchmoo.AccG, limits={"sine": 1})
 
 
 def test_a_lightning_step_without_a_trainer_is_the_sum():

@@ -283,6 +283,11 @@ def fsdp_is_accumulating(group: Any) -> bool:
 # Lightning.
 
 
+def logger_listens(trainer: Any) -> bool:
+    """In this batch. Lightning's public count of steps counts each optimizer's apart."""
+    return bool(trainer._logger_connector.should_update_logs)
+
+
 def users_closure(closure: Callable[[], Any]) -> Callable[[], Any]:
     """Lightning appends its hooks to the user's closure, and they expect gradients."""
     if isinstance(closure, partial) and getattr(closure.func, "__name__", "") == "_wrap_closure":

@@ -1,7 +1,7 @@
 """Find the optimizer that a framework really steps, and give it the user's settings once."""
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 from weakref import WeakKeyDictionary
 
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch.optim import Optimizer
 
 from torchmoo._balance.balancer import Balancer, balancer_of
 from torchmoo._optim.adam_accg import AdamAccG
+from torchmoo._optim.base import MultiTaskOptimizer
 from torchmoo._options import GoalsLike, LimitsLike, Preference, check_ranges, checked_goals
 
 
@@ -24,19 +25,26 @@ class Settings(NamedTuple):
         return self
 
 
+Weighting = Balancer | MultiTaskOptimizer
 _APPLIED: WeakKeyDictionary[Optimizer, Settings] = WeakKeyDictionary()
 
 
 def balancing(
     wrapped: object, settings: Settings, parameters: Callable[[], Iterable[Tensor]]
-) -> Balancer | AdamAccG:
+) -> Weighting:
     """``parameters`` gives the model's, since DeepSpeed may have swapped the optimizer's."""
     optimizer = wrapped
     while (inner := getattr(optimizer, "optimizer", None)) is not None:
         optimizer = inner
-    balancer = optimizer if isinstance(optimizer, AdamAccG) else balancer_of(optimizer, parameters)
     assert isinstance(optimizer, Optimizer)
+    is_ours = isinstance(optimizer, MultiTaskOptimizer)
+    balancer = cast(Weighting, optimizer) if is_ours else balancer_of(optimizer, parameters)
     if _APPLIED.get(optimizer) is not settings:
+        if settings.limits is not None and not isinstance(balancer, Balancer | AdamAccG):
+            name = type(optimizer).__name__
+            raise ValueError(f"{name} takes no limits. Use AdamAccG, or one of torch's optimizers.")
+        for group in optimizer.param_groups if is_ours and settings.goals is not None else ():
+            group["normalize"] = group["normalize"] or "auto"  # as goals= implies when it is built
         for name, value in settings._asdict().items():
             if value is not None:
                 setattr(balancer, name, value)

@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmoo._balance.balancer import Balancer
 from torchmoo._balance.optimizers import has_line_search
-from torchmoo._optim.adam_accg import AdamAccG
 from torchmoo._options import GoalsLike, LimitsLike, Preference, levels_by_task
-from torchmoo.integrations._shared import Settings, balancing
+from torchmoo.integrations._shared import Settings, Weighting, balancing
 
 __all__ = ["Balance"]
+
+_EXCESS = 0.1  # of a limit's size; under L-BFGS, so much above it costs all that could be gained
 
 
 class Balance(dde.callbacks.Callback):  # type: ignore[misc]
@@ -32,7 +32,7 @@ class Balance(dde.callbacks.Callback):  # type: ignore[misc]
         balancer: the `Balancer`, once training has begun.
     """
 
-    balancer: Balancer | AdamAccG
+    balancer: Weighting
 
     def __init__(
         self,
@@ -89,9 +89,7 @@ class Balance(dde.callbacks.Callback):  # type: ignore[misc]
 class _HandOver:
     """Takes the place of ``model.compile``, which discards the optimizer and the training step."""
 
-    def __init__(
-        self, model: Any, own_compile: Callable[..., None], balancer: Balancer | AdamAccG
-    ) -> None:
+    def __init__(self, model: Any, own_compile: Callable[..., None], balancer: Weighting) -> None:
         self.own_compile = own_compile
         self._model, self._balancer, self._loss_weights = model, balancer, model.loss_weights
 
@@ -104,12 +102,41 @@ class _HandOver:
             return
         # L-BFGS has absolute tolerances, and would stop early on a loss that is scaled down.
         weights /= weights[weights > 0].min()
-        if model.loss_weights is None and self._loss_weights is not None:  # they were part of it
-            weights[: len(self._loss_weights)] *= self._loss_weights
-        model.train_step = partial(_step, model, lambda losses: losses @ losses.new_tensor(weights))
+        before, now = np.ones((2, len(weights)))
+        for factors, given in ((before, self._loss_weights), (now, model.loss_weights)):
+            if given is not None:
+                factors[: len(given)] = given
+        if model.loss_weights is None:  # Adam's were part of what was found
+            weights *= before
+        levels = levels_by_task(getattr(self._balancer, "limits", None))
+        limits = {
+            int(task): level * now[int(task)] / before[int(task)]
+            for task, level in levels.items()
+            if level < np.inf and before[int(task)]
+        }
+        model.train_step = partial(_step, model, _Penalised(weights, limits))
         if kwargs.get("verbose", 1):
             listed = dde.utils.list_to_str(weights)
             print(f"{model.opt_name} gets the weights that Balance found: {listed}\n")
+
+
+class _Penalised:
+    """A fixed weighted sum, with a quadratic penalty on any loss above its limit.
+
+    The multiplier alone would not do: it is 0 whenever Adam ends below the limit.
+    """
+
+    def __init__(self, weights: Any, limits: dict[int, float]) -> None:
+        self._weights, self._limits = weights, limits
+        self._first: Tensor | None = None
+
+    def __call__(self, losses: Tensor) -> Tensor:
+        first = self._first = losses.detach() if self._first is None else self._first
+        total = losses @ (weights := losses.new_tensor(self._weights))
+        for task, limit in self._limits.items():
+            excess = (losses[task] - limit).relu() / (abs(limit) or abs(float(first[task])) or 1)
+            total = total + (first.abs() @ weights) * (excess / _EXCESS).square()
+        return total
 
 
 def _step(model: Any, join: Callable[[Tensor], Tensor], *batch: Any) -> None:

@@ -5,12 +5,12 @@ from weakref import WeakKeyDictionary
 
 from torch import Tensor
 
+from torchmoo._autodiff import internals
 from torchmoo._autodiff.losses import LossesLike, read_scalars
-from torchmoo._balance.balancer import Balancer
 from torchmoo._balance.combination import plain_sum
-from torchmoo._optim.adam_accg import AdamAccG
 from torchmoo._options import GoalsLike, LimitsLike, Preference
-from torchmoo.integrations._shared import Settings, balancing
+from torchmoo.integrations._evaluation import LightningEvaluation
+from torchmoo.integrations._shared import Settings, Weighting, balancing
 
 if TYPE_CHECKING:  # a mixin needs no import, and so serves `pytorch_lightning` too
     from lightning import LightningModule as _Module
@@ -20,7 +20,7 @@ else:
 __all__ = ["BalancedLosses"]
 
 # Not on the module, whose copies and pickles would then take the optimizer along.
-_LAST: WeakKeyDictionary[object, Balancer | AdamAccG] = WeakKeyDictionary()
+_LAST: WeakKeyDictionary[object, Weighting] = WeakKeyDictionary()
 
 
 class BalancedLosses(_Module):
@@ -46,7 +46,7 @@ class BalancedLosses(_Module):
         self._balance_settings = Settings(goals, limits, preference).checked()
 
     @property
-    def balancer(self) -> Balancer | AdamAccG:
+    def balancer(self) -> Weighting:
         """That of the first optimizer of the last `fit`."""
         if (trainer := _trainer_of(self)) is not None and trainer.optimizers:
             optimizer, settings = trainer.optimizers[0], self._balance_settings
@@ -63,13 +63,23 @@ class BalancedLosses(_Module):
             if trainer.evaluating or trainer.sanity_checking:
                 stage = "test" if trainer.testing else "val"
                 named = read_scalars(losses, metrics=True).items()
-                logs = {f"{stage}_loss/{task}": loss for task, loss in named if loss is not None}
-                self.log_dict(logs, sync_dist=True)
+                logs = {f"{stage}_loss/{t}": loss.detach() for t, loss in named if loss is not None}
+                LightningEvaluation.of(trainer).losses.append(logs)
             return plain_sum(losses, self.device)
-        balancer, every = self.balancer, trainer.log_every_n_steps
-        if every and (trainer.global_step + 1) % every == 0:  # only then does the logger listen
+        balancer = self.balancer
+        if internals.logger_listens(trainer):
             self.log_dict(balancer.stats(), on_step=True, on_epoch=False)
         return balancer.combine(losses)
+
+    def log(self, *args: Any, **kwargs: Any) -> None:
+        super().log(*args, **kwargs)
+        if kwargs.get("batch_size") and (trainer := _trainer_of(self)) is not None:
+            LightningEvaluation.of(trainer).batch_size = kwargs["batch_size"]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "trainer" and value is not None:  # on every rank, before any hook runs
+            LightningEvaluation.of(value)
 
     def on_fit_start(self) -> None:
         """Before a checkpoint is loaded, since some loaders fill only the state that they find."""

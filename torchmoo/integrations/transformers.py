@@ -1,19 +1,19 @@
 """Loss weighting in the Hugging Face `Trainer`, and in its subclasses."""
 
-import statistics
+import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, cast
 
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from transformers.trainer_pt_utils import find_batch_size
+from transformers.trainer_utils import default_compute_objective
 
-from torchmoo._autodiff.ranks import Ranks
-from torchmoo._balance.balancer import Balancer
 from torchmoo._balance.combination import plain_sum
-from torchmoo._optim.adam_accg import AdamAccG
+from torchmoo._errors import warn
 from torchmoo._options import GoalsLike, LimitsLike, Preference
-from torchmoo.integrations._shared import Settings, balancing
+from torchmoo.integrations._evaluation import means_over_ranks
+from torchmoo.integrations._shared import Settings, Weighting, balancing
 
 if TYPE_CHECKING:
     from transformers import Trainer as _Trainer
@@ -21,6 +21,8 @@ else:
     _Trainer = object
 
 __all__ = ["BalancedLosses"]
+
+_OUR_KEY = re.compile(r"(^|_)loss/")  # the Trainer lets a key's "eval_" be left out
 
 
 class BalancedLosses(_Trainer):
@@ -46,9 +48,16 @@ class BalancedLosses(_Trainer):
         self._num_items: Any = None
         self._evaluated: list[tuple[int, Mapping[str, Tensor | None]]] | None = None
         super().__init__(*args, **kwargs)
+        # The Trainer takes any name that does not end in "loss" for a score.
+        if self.args.greater_is_better and _OUR_KEY.search(self.args.metric_for_best_model or ""):
+            self.args.greater_is_better = False
+            warn(
+                f"{self.args.metric_for_best_model!r} is a loss, so the best model is the one "
+                "where it is lowest. Pass greater_is_better=False to say so."
+            )
 
     @property
-    def balancer(self) -> Balancer | AdamAccG:
+    def balancer(self) -> Weighting:
         """That of the present optimizer, from the start of `train` on."""
         if self.optimizer is None or self.model is None:
             raise RuntimeError("There is no balancer until trainer.train has built the optimizer.")
@@ -101,19 +110,16 @@ class BalancedLosses(_Trainer):
             output = super().evaluation_loop(*args, metric_key_prefix=metric_key_prefix, **kwargs)  # type: ignore[misc]
         finally:
             self._evaluated = None
-        mine = [
-            (task, size, float(loss))
-            for size, losses in batches
-            for task, loss in losses.items()
-            if loss is not None
-        ]
-        rows = [row for some in Ranks(None).gather(mine) for row in some]
-        for task in sorted({task for task, *_ in rows}):
-            sizes, values = zip(*(row[1:] for row in rows if row[0] == task), strict=True)
-            cast(dict[str, float], output.metrics)[f"{metric_key_prefix}_loss/{task}"] = (
-                statistics.fmean(values, sizes)
-            )
+        for task, mean in means_over_ranks(batches).items():
+            cast(dict[str, float], output.metrics)[f"{metric_key_prefix}_loss/{task}"] = mean
         return output
+
+    def hyperparameter_search(
+        self, hp_space: Any = None, compute_objective: Any = None, *args: Any, **kwargs: Any
+    ) -> Any:
+        """The default objective is a sum of all metrics, which must leave our losses out."""
+        objective = compute_objective or _default_objective
+        return super().hyperparameter_search(hp_space, objective, *args, **kwargs)
 
     def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
         is_of_training = "loss" in logs and self.optimizer is not None
@@ -126,3 +132,7 @@ class BalancedLosses(_Trainer):
         if is_left is None:
             is_left = counts_items or self.compute_loss_func is not None
         return self.current_gradient_accumulation_steps if model.training and is_left else 1
+
+
+def _default_objective(metrics: dict[str, float]) -> float:
+    return default_compute_objective({k: v for k, v in metrics.items() if not _OUR_KEY.search(k)})
