@@ -1,4 +1,6 @@
-"""How good points are. All objectives are minimised, and values have shape (points, m)."""
+"""How good results are. Points have values of shape (points, m), which are all minimised."""
+
+from collections.abc import Sequence
 
 import moocore
 import torch
@@ -10,7 +12,7 @@ from torchmoo._solve.function import Function, as_rows
 from torchmoo._solve.problem import SmoothProblem
 from torchmoo._solve.region import Bounds, read_starts
 
-__all__ = ["criticality", "hypervolume", "merit", "nondominated"]
+__all__ = ["criticality", "delta_m", "hypervolume", "merit", "nondominated"]
 
 _CHUNK = 1 << 20  # differences that are in memory at a time
 
@@ -82,6 +84,30 @@ def nondominated(values: Tensor | ArrayLike) -> Tensor:
     """
     points = as_rows("values", values)
     return torch.as_tensor(moocore.is_nondominated(points.cpu().numpy()), device=points.device)
+
+
+def delta_m(
+    values: Tensor | ArrayLike,
+    baselines: Tensor | ArrayLike,
+    higher_is_better: bool | Sequence[bool] = False,
+) -> float:
+    """Δm%: by how much a model's metrics are worse than the baselines, in percent and on average.
+
+    The baselines are usually those of one network for each task (Maninis et al., 2019). Below 0,
+    the model is the better. ``higher_is_better`` is one flag, or one for each metric.
+
+    >>> round(delta_m([0.55, 0.76], [0.5, 0.8], higher_is_better=[False, True]), 6)
+    7.5
+    """
+    ours, theirs = _comparable(values, "baselines", baselines)
+    if len(ours) != 1 or len(theirs) != 1:
+        raise ValueError("values and baselines must each be one model's metrics, of shape (m,).")
+    flags = torch.as_tensor(higher_is_better, device="cpu")
+    if flags.dtype != torch.bool or flags.shape not in ((), ours.shape[1:]):
+        raise ValueError(f"higher_is_better must be one bool or {ours.shape[1]}, not {flags}.")
+    if len(zeros := (theirs[0] == 0).nonzero()):
+        raise ValueError(f"Baseline {zeros[0, 0]} is 0, so a relative change has no meaning.")
+    return 100 * ((theirs - ours).where(flags, ours - theirs) / theirs.abs()).mean().item()
 
 
 def _comparable(

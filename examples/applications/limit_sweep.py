@@ -5,13 +5,37 @@ from pathlib import Path
 
 import torch
 from matplotlib import pyplot
+from torch import nn
+from torch.nn.functional import binary_cross_entropy_with_logits
 
 import torchmoo
 from examples.applications.pinn import schedule
-from examples.problems.limited import Fairness
 
 LIMITS = (0.0, 0.06, 0.12, 0.18, 0.24, 0.3, 0.36)
 WEIGHTS = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0, 2.0)
+
+
+class Fairness:
+    """A classifier of made-up rows. The gap is between two groups' mean predicted chances."""
+
+    lr = 0.01
+
+    def __init__(self):
+        self.group = torch.arange(20_000) % 2
+        self.rows = torch.randn(20_000, 8) + (self.group[:, None] - 0.5) * torch.linspace(1, 0, 8)
+        logits = self.rows[:, :4].sum(1) + self.rows[:, 4] * self.rows[:, 5]
+        self.labels = logits.sigmoid().bernoulli()
+        self.model = nn.Sequential(nn.Linear(8, 32), nn.SiLU(), nn.Linear(32, 1), nn.Flatten(0))
+
+    def draw(self):
+        return (torch.randint(len(self.rows), (1024,)),)
+
+    def losses(self, rows):
+        logits, group = self.model(self.rows[rows]), self.group[rows]
+        return {
+            "fit": binary_cross_entropy_with_logits(logits, self.labels[rows]),
+            "gap": logits[group == 1].sigmoid().mean() - logits[group == 0].sigmoid().mean(),
+        }
 
 
 def train(steps, limit=None, weight=None):
@@ -30,8 +54,8 @@ def train(steps, limit=None, weight=None):
             (losses["fit"] + weight * losses["gap"]).backward()
         optimizer.step()
         scheduler.step()
-    levels = problem.levels()
-    return levels["gap"], levels["fit"]
+    losses = problem.losses(slice(None))
+    return losses["gap"].item(), losses["fit"].item()
 
 
 def main(argv=None):

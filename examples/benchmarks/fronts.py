@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from scipy.optimize import minimize as scipy_minimize
 
 import torchmoo
+from examples.benchmarks.problems import published
+from examples.benchmarks.problems.published import Case
 from examples.benchmarks.reporting import Results, parser, print_table, spread
-from examples.problems import published
-from examples.problems.published import Case
 from torchmoo import metrics, problems
 
 POINTS = 50

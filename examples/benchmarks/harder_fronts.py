@@ -9,9 +9,9 @@ import numpy as np
 import torch
 
 import torchmoo
+from examples.benchmarks.problems import published
+from examples.benchmarks.problems.fitting import MODELS, best_exact, just_beyond
 from examples.benchmarks.reporting import Results, parser, print_table
-from examples.problems import published
-from examples.problems.fitting import MODELS, best_exact, just_beyond
 from torchmoo import metrics
 
 POINTS = 50

@@ -6,8 +6,8 @@ from functools import partial
 import torch
 
 from examples.benchmarks import rivals, suite
+from examples.benchmarks.problems.limited import SafePolicy
 from examples.benchmarks.reporting import Results, parser, print_table
-from examples.problems.limited import SafePolicy
 
 ACCIDENTS = 0.15
 BOUNDARIES = {"Membrane": ("edge",), "String": ("ends", "shape", "speed")}

@@ -2,13 +2,14 @@
 
 import statistics
 from functools import partial
+from pathlib import Path
 
 import cooper
 import torch
 
 from examples.benchmarks import rivals
+from examples.benchmarks.problems import limited
 from examples.benchmarks.reporting import Results, parser, print_table
-from examples.problems import limited
 
 PROBLEMS = {
     "VAE": limited.VAE,
@@ -21,6 +22,7 @@ PROBLEMS = {
     "Tight KL": limited.TightKL,
     "Sparse code": limited.SparseCode,
     "Safe policy": limited.SafePolicy,
+    "Robot arm": limited.RobotArm,
 }
 OURS = ("AdamAccG", "Balancer")
 DUAL_RATES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
@@ -57,10 +59,10 @@ def with_cooper(limits, dual_rate):
     return method
 
 
-def run(problem, case, method, seed, setting=None):
+def run(makers, problem, case, method, seed, setting=None):
     """The lowered loss, the levels of the others, and the least that cvxpy finds at those."""
     torch.manual_seed(seed)
-    workload = PROBLEMS[problem]()
+    workload = makers[problem]()
     limits = workload.limits[case]
     chosen = {
         "AdamAccG": rivals.combined(limits=limits),
@@ -106,13 +108,17 @@ def span(shares):
 def main(argv=None):
     options = parser(__doc__)
     options.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
+    options.add_argument("--data", type=Path, default="data", help="holds SARCOS (default: data)")
     options.add_argument("--seeds", type=int, default=3)
     args = options.parse_args(argv)
     torch.set_num_threads(1)
+    makers = PROBLEMS | {"Robot arm": partial(limited.RobotArm, args.data)}
+    for name in args.problems:
+        makers[name]()  # a missing file shows now, and not after an hour
     results, seeds = Results(args.out / "limits"), range(args.seeds)
     cases = {
         f"{name}, {', '.join(f'{task} ≤ {at:g}' for task, at in limits.items())}": partial(
-            results.get, run, problem=name, case=case
+            results.get, partial(run, makers), problem=name, case=case
         )
         for name in args.problems
         for case, limits in enumerate(PROBLEMS[name].limits)

@@ -8,8 +8,8 @@ import torch
 from scipy.optimize import minimize as scipy_minimize
 
 import torchmoo
+from examples.benchmarks.problems.design import Dispatch, polytope
 from examples.benchmarks.reporting import parser, print_table, time_in_turn
-from examples.problems.design import Dispatch, polytope
 from torchmoo import metrics
 
 POINTS = 50

@@ -1,4 +1,4 @@
-"""The suite's methods.
+"""The methods that the benchmarks of training compare.
 
 Each maps parameters and a learning rate to an optimizer and its step. A step takes a function
 that computes the batch's losses as a dict.
@@ -12,7 +12,7 @@ import torch
 import torchmoo
 from examples.applications.pinn import schedule
 
-MOST_TASKS = 11  # QM9's
+MOST_TASKS = 14  # of any problem
 
 
 def steps_of(workload, method, lr, constant=False):
@@ -131,6 +131,21 @@ def famo(params, lr):
     return optimizer, step
 
 
+def upgrad(params, lr):
+    from torchjd.aggregation import UPGrad
+    from torchjd.autojac import backward, jac_to_grad
+
+    optimizer, aggregator = torch.optim.Adam(params, lr), UPGrad()
+
+    def step(losses):
+        optimizer.zero_grad()
+        backward(torch.stack(list(losses().values())), inputs=params)
+        jac_to_grad(params, aggregator)
+        optimizer.step()
+
+    return optimizer, step
+
+
 METHODS = {
     "Sum": summed(),
     "Uncertainty": through_a_loss(torch.optim.Adam, by_uncertainty),
@@ -140,5 +155,4 @@ METHODS = {
     "SOAP, sum": summed(soap),
     "SOAP, goals": balanced(soap, goals="all"),
     "Balancer": balanced(),
-    "AdamAccG": combined(),
 }

@@ -10,6 +10,7 @@ import torch
 from scipy.special import logsumexp, softmax
 
 import torchmoo
+from examples.benchmarks.problems import gradients
 from examples.benchmarks.reporting import (
     median_ratio,
     peak_megabytes,
@@ -17,7 +18,6 @@ from examples.benchmarks.reporting import (
     time_in_turn,
     timing_parser,
 )
-from examples.problems import gradients
 from torchmoo import problems
 
 EXAMPLES = ((problems.example1(), 5e-2, 50), (problems.example2(), 5e-3, 100))

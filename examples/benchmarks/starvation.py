@@ -7,8 +7,8 @@ from pathlib import Path
 import torch
 
 import torchmoo
+from examples.benchmarks.problems.tables import TABLES, Table, load
 from examples.benchmarks.reporting import Results, parser, print_table
-from examples.problems.tables import TABLES, Table, load
 
 STEPS = 600
 RATES = {"AccG": 0.03, "AccGNoQ": 0.01}  # untuned; divided by 10 until a run stays finite
@@ -25,12 +25,12 @@ def run(folder, table, raw, seed, method, normalize=None):
         with warnings.catch_warnings(record=True, action="always") as said:
             try:
                 for _ in range(STEPS):
-                    optimizer.backward(workload.losses(workload.draw()))
+                    optimizer.backward(workload.losses(*workload.draw()))
                     optimizer.step()
             except torchmoo.NotFiniteError:
                 continue
         workload.model.eval()
-        losses = workload.losses(workload.train) / workload.units
+        losses = torch.stack(list(workload.losses(workload.train).values())) / workload.units
         return {"warned": any("Starved" in str(w.message) for w in said), "losses": losses.tolist()}
     raise RuntimeError(f"{method} diverges on {table} at every rate.")
 

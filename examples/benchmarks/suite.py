@@ -8,9 +8,7 @@ import torch
 
 from examples.applications.pinn import Helmholtz
 from examples.benchmarks import training
-from examples.benchmarks.reporting import Results, print_table
-from examples.benchmarks.rivals import METHODS, steps_of, weighted
-from examples.problems import (
+from examples.benchmarks.problems import (
     awkward,
     conflicts,
     equations,
@@ -18,8 +16,10 @@ from examples.problems import (
     physics,
     regularized,
 )
-from examples.problems.qm9 import QM9
-from examples.problems.two_digits import MultiMNIST
+from examples.benchmarks.problems.qm9 import QM9
+from examples.benchmarks.problems.two_digits import MultiMNIST
+from examples.benchmarks.reporting import Results, print_table
+from examples.benchmarks.rivals import METHODS, steps_of, weighted
 
 FIXED_POINTS = {
     "Membrane": equations.Membrane,
@@ -70,8 +70,15 @@ CONFLICTING = {
 WITH_REGULARISERS = REGULARIZED | CONFLICTING  # their weights are right, so none is tuned
 WORKLOADS = FIXED_POINTS | SCHEDULED | HELD_OUT | HELD_OUT_HEADS | WITH_REGULARISERS
 EXPERT = "Expert"
-COLUMNS = ["Sum", EXPERT, *list(METHODS)[1:]]
-COLUMNS_WITH_REGULARISERS = ("Sum", "Balancer", "AdamAccG", "Balancer, goals")
+COLUMNS = ["Sum", EXPERT, "Uncertainty", "Gradient norms", "Balancer, goals", "AdamAccG, goals"]
+ALL_COLUMNS = [*COLUMNS, "SOAP, sum", "SOAP, goals", "Balancer"]
+GROUPS = {
+    "physics": (FIXED_POINTS, ALL_COLUMNS),
+    "scheduled": (SCHEDULED, COLUMNS),
+    "held_out": (HELD_OUT, COLUMNS),
+    "heads": (HELD_OUT_HEADS, COLUMNS),
+    "regularised": (WITH_REGULARISERS, ["Sum", "Balancer", "Balancer, goals"]),
+}
 
 
 def run(makers, problem, method, lr, seed, powers=()):
@@ -180,7 +187,7 @@ def report(table, problems, methods, save_as):
 def main(argv=None):
     parser = training.parser(__doc__)
     parser.add_argument("--problems", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
-    parser.add_argument("--methods", nargs="+", choices=COLUMNS, default=COLUMNS)
+    parser.add_argument("--methods", nargs="+", choices=ALL_COLUMNS, default=ALL_COLUMNS)
     args = parser.parse_args(argv)
     torch.set_num_threads(1)
     pairs = cache(partial(training.splits, args))
@@ -200,16 +207,8 @@ def main(argv=None):
         return tuned_weights(partial(get, method="Sum"), args.seeds, tasks)
 
     tables = []
-    groups = {
-        "physics": FIXED_POINTS,
-        "scheduled": SCHEDULED,
-        "held_out": HELD_OUT,
-        "heads": HELD_OUT_HEADS,
-        "regularised": WITH_REGULARISERS,
-    }
-    for name, group in groups.items():
+    for name, (group, offered) in GROUPS.items():
         problems = [problem for problem in args.problems if problem in group]
-        offered = COLUMNS_WITH_REGULARISERS if group is WITH_REGULARISERS else COLUMNS
         methods = [method for method in offered if method in ("Sum", *args.methods)]
         if problems:
             table = {(p, method): column(p, method) for method in methods for p in problems}

@@ -70,11 +70,11 @@ def torchjd(aggregator_name, make=torch.optim.Adam, chunk=1, gramian=False):
 NESTEROV = partial(torch.optim.SGD, momentum=0.9, nesterov=True)
 
 
-def parser(description: str) -> argparse.ArgumentParser:
+def parser(description: str, holds: str = "MNIST/raw", seeds: int = 3) -> argparse.ArgumentParser:
     options = reporting.parser(description)
-    options.add_argument("--data", type=Path, required=True, help="holds MNIST/raw")
+    options.add_argument("--data", type=Path, required=True, help=f"holds {holds}")
     options.add_argument("--download", action="store_true", help="fetch MNIST if it is missing")
-    options.add_argument("--seeds", type=int, default=3)
+    options.add_argument("--seeds", type=int, default=seeds)
     return options
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, kl_div
 
-from examples.problems.conflicts import PolicyGradient
+from examples.benchmarks.problems.conflicts import PolicyGradient
 from tests.balance.loops import both, loop, quiet, uneven
 from tests.optim.toys import Net, batch, errors
 

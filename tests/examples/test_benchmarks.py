@@ -17,7 +17,7 @@ from examples.benchmarks import (
     suite,
     training,
 )
-from examples.problems import conflicts, equations, qm9
+from examples.benchmarks.problems import conflicts, equations, qm9
 from tests.paths import EXAMPLES, ROOT
 from torchmoo import simplex_qp
 

@@ -11,7 +11,7 @@ from torch import nn
 
 import torchmoo
 from examples.applications.pinn import schedule
-from examples.problems.awkward import ConvergedTask, NoiseTask, RareLabel
+from examples.benchmarks.problems.awkward import ConvergedTask, NoiseTask, RareLabel
 from tests.optim.toys import (
     PAPER,
     SCALE_INVARIANT,

@@ -5,7 +5,7 @@ import itertools
 import mpmath
 import numpy as np
 
-from examples.problems.gradients import smallest_norm
+from examples.benchmarks.problems.gradients import smallest_norm
 
 
 def nearest_in_hull(G, u):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.optimize import nnls
 from torch.autograd import forward_ad
 
-from examples.problems.gradients import FAMILIES, draw, smallest_norm
+from examples.benchmarks.problems.gradients import FAMILIES, draw, smallest_norm
 from tests.qp.families import nearest_in_hull
 from torchmoo import simplex_qp
 

@@ -10,7 +10,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from examples.problems import design
+from examples.benchmarks.problems import design
 from torchmoo import NotFiniteError, TorchmooWarning, metrics, minimize, pareto_front
 from torchmoo._qp import BoxProblem, box, solve_in_box
 

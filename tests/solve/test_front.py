@@ -4,7 +4,7 @@ import pytest
 import torch
 from scipy.optimize import minimize as scipy_minimize
 
-from examples.problems.published import CASES, columns, in_pymoo
+from examples.benchmarks.problems.published import CASES, columns, in_pymoo
 from torchmoo import metrics, pareto_front, problems
 from torchmoo._solve.subset import best_subset
 

@@ -5,8 +5,8 @@ import pytest
 import torch
 from sklearn.linear_model import lars_path
 
-from examples.problems import published
-from examples.problems.fitting import MODELS, best_exact
+from examples.benchmarks.problems import published
+from examples.benchmarks.problems.fitting import MODELS, best_exact
 from torchmoo import metrics, pareto_front, problems
 
 pytestmark = pytest.mark.filterwarnings("error")

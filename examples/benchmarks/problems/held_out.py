@@ -15,8 +15,8 @@ from torch.nn.functional import (
     poisson_nll_loss,
 )
 
-from examples.problems import equations
-from examples.problems.equations import TanhNetwork, mean_squares, unit_square
+from examples.benchmarks.problems import equations
+from examples.benchmarks.problems.equations import TanhNetwork, mean_squares, unit_square
 
 
 class String(equations.FixedPoints):

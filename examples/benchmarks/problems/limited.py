@@ -9,14 +9,14 @@ import cvxpy
 import torch
 from torch import nn
 from torch.nn.functional import (
-    binary_cross_entropy_with_logits,
     cross_entropy,
     kl_div,
     mse_loss,
     softplus,
 )
 
-from examples.problems import conflicts
+from examples.applications import limit_sweep
+from examples.benchmarks.problems import conflicts, tables
 
 
 class _Measured:
@@ -45,30 +45,11 @@ class FineTuning(_Measured, conflicts.FineTuning):
         return self.train
 
 
-class Fairness(_Measured):
-    """A classifier of made-up rows. The gap is between two groups' mean predicted chances."""
-
-    steps, lr, limits = 1000, 0.01, ({"gap": 0.05}, {"gap": 0.15})
-
-    def __init__(self):
-        self.group = torch.arange(20_000) % 2
-        self.rows = torch.randn(20_000, 8) + (self.group[:, None] - 0.5) * torch.linspace(1, 0, 8)
-        logits = self.rows[:, :4].sum(1) + self.rows[:, 4] * self.rows[:, 5]
-        self.labels = logits.sigmoid().bernoulli()
-        self.model = nn.Sequential(nn.Linear(8, 32), nn.SiLU(), nn.Linear(32, 1), nn.Flatten(0))
-
-    def draw(self):
-        return (torch.randint(len(self.rows), (1024,)),)
+class Fairness(_Measured, limit_sweep.Fairness):
+    steps, limits = 1000, ({"gap": 0.05}, {"gap": 0.15})
 
     def everything(self):
         return (slice(None),)
-
-    def losses(self, rows):
-        logits, group = self.model(self.rows[rows]), self.group[rows]
-        return {
-            "fit": binary_cross_entropy_with_logits(logits, self.labels[rows]),
-            "gap": logits[group == 1].sigmoid().mean() - logits[group == 0].sigmoid().mean(),
-        }
 
 
 class _Convex(_Measured):
@@ -275,3 +256,24 @@ class SafePolicy:
         probabilities = self.model(states := torch.randn(50_000, 6)).softmax(1)
         reward, risk = ((probabilities * p).sum(1).mean().item() for p in self.chances(states))
         return {"failures": 1 - reward, "accidents": risk}
+
+
+class RobotArm(_Measured):
+    """Two torques of SARCOS, which compete for four hidden units. Its limits are tight."""
+
+    steps, lr, limits = 3000, 0.03, ({"first": 0.06}, {"first": 0.08})
+
+    def __init__(self, folder):
+        inputs, torques = tables.load(folder, "SARCOS")
+        self.x, self.y = ((part - part.mean(0)) / part.std(0) for part in (inputs, torques))
+        self.model = nn.Sequential(nn.Linear(21, 4), nn.Tanh(), nn.Linear(4, 2))
+
+    def draw(self):
+        return (torch.randint(len(self.x), (128,)),)
+
+    def everything(self):
+        return (slice(None),)
+
+    def losses(self, rows):
+        fifth, first = (self.model(self.x[rows]) - self.y[rows][:, [4, 0]]).square().mean(0)
+        return {"fifth": fifth, "first": first}

@@ -11,7 +11,9 @@ import torch
 from torch import nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 
-BATCH, WIDTH, DROPOUT = 64, 128, 0.1
+from examples.benchmarks.problems.labelled import Labelled, found
+
+WIDTH, DROPOUT = 128, 0.1
 MOST_HELD_OUT = 1500  # rows, each for validation and for testing; otherwise a fifth
 OUTLIER = 8  # standard deviations, at which an input is cut
 
@@ -68,12 +70,10 @@ TABLES = {
 def load(folder: Path, name: str):
     """The inputs and the targets. A missing label is NaN."""
     file, read = TABLES[name]
-    if not (folder / file).is_file():
-        raise SystemExit(f"error: {folder / file} is missing. The benchmark's page has its source.")
-    return [torch.tensor(part, dtype=torch.float32) for part in read(folder / file)]
+    return [torch.tensor(part, dtype=torch.float32) for part in read(found(folder / file))]
 
 
-class Table:
+class Table(Labelled):
     """Inputs and targets are standardised. With ``raw``, each loss is in its target's own units."""
 
     def __init__(self, x, y, raw=False):
@@ -85,21 +85,25 @@ class Table:
         targets, spread = self._standardised(y)
         self.y = y.where(self.is_label, targets).nan_to_num()
         self.units = spread.square().where(raw & ~self.is_label, 1.0)
-        self.steps = 300 if len(x) < 2000 else 1000
+        self.higher_is_better = self.is_label.tolist()
+        self.steps = 300 if len(x) < 2000 else 600
         self.model = nn.Sequential(
             *(nn.Linear(x.shape[1], WIDTH), nn.ReLU(), nn.Dropout(DROPOUT)),
             *(nn.Linear(WIDTH, WIDTH), nn.ReLU(), nn.Linear(WIDTH, y.shape[1])),
         )
 
-    def draw(self):
-        return self.train[torch.randint(len(self.train), (BATCH,))]
-
-    def losses(self, rows):
-        """Each task's mean over the rows that have its label."""
-        outputs, y, known = self.model(self.x[rows]), self.y[rows], self.known[rows]
+    def of_each(self, rows):
+        outputs, y = self.model(self.x[rows]), self.y[rows]
         labels = binary_cross_entropy_with_logits(outputs, y, reduction="none")
-        each = labels.where(self.is_label, (outputs - y).square())
-        return self.units * (each * known).sum(0) / known.sum(0).clamp(min=1)
+        return self.units * labels.where(self.is_label, (outputs - y).square())
+
+    def metrics(self, rows):
+        """The root mean squared error of each number, and the ROC AUC of each label."""
+        outputs, y, known = self.model(self.x[rows]), self.y[rows], self.known[rows]
+        error = (((outputs - y).square() * known).sum(0) / known.sum(0)).sqrt()
+        positive, negative = ((side * known).gather(0, outputs.argsort(0)) for side in (y, 1 - y))
+        auc = (positive * negative.cumsum(0)).sum(0) / (positive.sum(0) * negative.sum(0))
+        return auc.nan_to_num(0.5).where(self.is_label, error).tolist()
 
     def _standardised(self, columns):
         centred = columns - columns[self.train].nanmean(0)
