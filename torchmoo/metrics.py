@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import moocore
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
@@ -102,12 +103,12 @@ def delta_m(
     ours, theirs = _comparable(values, "baselines", baselines)
     if len(ours) != 1 or len(theirs) != 1:
         raise ValueError("values and baselines must each be one model's metrics, of shape (m,).")
-    flags = torch.as_tensor(higher_is_better, device="cpu")
-    if flags.dtype != torch.bool or flags.shape not in ((), ours.shape[1:]):
+    flags = np.asarray(higher_is_better)
+    if flags.dtype != bool or flags.shape not in ((), tuple(ours.shape[1:])):
         raise ValueError(f"higher_is_better must be one bool or {ours.shape[1]}, not {flags}.")
     if len(zeros := (theirs[0] == 0).nonzero()):
         raise ValueError(f"Baseline {zeros[0, 0]} is 0, so a relative change has no meaning.")
-    return 100 * ((theirs - ours).where(flags, ours - theirs) / theirs.abs()).mean().item()
+    return float(100 * np.mean(np.where(flags, -1, 1) * ((ours - theirs) / theirs.abs()).numpy()))
 
 
 def _comparable(

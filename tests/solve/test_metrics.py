@@ -83,3 +83,35 @@ def test_bad_input_is_named():
         metrics.merit([[1, np.nan]], [[1, 2]])
     with pytest.raises(ValueError, match="at point 1"):
         metrics.criticality(torch.sqrt, [[1.0], [0.0]])
+
+
+def test_delta_m_is_the_mean_relative_loss_in_percent():
+    values, baselines = [75.16, 93.48, 0.0141, 37.60], [74.01, 93.16, 0.0125, 27.77]
+    by_hand = 100 * (-1.15 / 74.01 - 0.32 / 93.16 + 0.0016 / 0.0125 + 9.83 / 27.77) / 4
+    assert metrics.delta_m(values, baselines, [True, True, False, False]) == pytest.approx(by_hand)
+
+
+@pytest.mark.parametrize("form", [list, np.array, torch.tensor, lambda v: list(torch.tensor(v))])
+def test_delta_m_is_below_zero_for_the_better_model_even_with_a_negative_baseline(form):
+    values, baselines = form([1.0, -6.0]), form([2.0, -4.0])
+    assert metrics.delta_m(values, baselines) == pytest.approx(-50)
+    assert metrics.delta_m(values, baselines, higher_is_better=True) == pytest.approx(50)
+    assert metrics.delta_m(values, baselines, np.array([True, False])) == pytest.approx(0)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (([1, 2], [1, 0]), "Baseline 1 is 0"),
+        (([1, 2], [1, 2, 3]), "baselines 3"),
+        (([[1, 2], [3, 4]], [1, 2]), "one model's metrics"),
+        (([1, np.nan], [1, 2]), "finite"),
+        (([], []), "values"),
+        (([1, 2], [1, 2], [True]), "one bool or 2"),
+        (([1, 2], [1, 2], [1, -1]), "one bool or 2"),
+        (([1, 2], [1, 2], "yes"), "one bool or 2"),
+    ],
+)
+def test_delta_m_names_what_is_wrong(arguments, cause):
+    with pytest.raises(ValueError, match=cause):
+        metrics.delta_m(*arguments)

@@ -1,6 +1,7 @@
 """Problems that were written after the weights' formula was fixed.
 
-Two are physics problems, and two have a goal whose loss has a floor.
+Two are physics problems, and two have a goal whose loss has a floor. The last two have heads of
+unlike kinds, and were written after the rule for shared parameters was fixed too.
 """
 
 import math

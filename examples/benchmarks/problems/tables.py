@@ -11,6 +11,7 @@ import torch
 from torch import nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 
+from examples.applications import tox21
 from examples.benchmarks.problems.labelled import Labelled, found
 
 WIDTH, DROPOUT = 128, 0.1
@@ -44,15 +45,7 @@ def read_bike(path):
 
 
 def read_tox21(path):
-    """The inputs are each molecule's Morgan fingerprint."""
-    from rdkit import Chem, RDLogger
-    from rdkit.Chem.rdFingerprintGenerator import GetMorganGenerator
-
-    RDLogger.DisableLog("rdApp.*")
-    table = pd.read_csv(path).drop(columns="mol_id")
-    molecules = table.pop("smiles").map(Chem.MolFromSmiles).dropna()
-    prints = molecules.map(GetMorganGenerator(2, fpSize=512).GetFingerprintAsNumPy)
-    return np.stack(prints), table.loc[molecules.index].to_numpy(float)
+    return tox21.read(path, bits=512)[:2]
 
 
 TABLES = {
@@ -70,7 +63,7 @@ TABLES = {
 def load(folder: Path, name: str):
     """The inputs and the targets. A missing label is NaN."""
     file, read = TABLES[name]
-    return [torch.tensor(part, dtype=torch.float32) for part in read(found(folder / file))]
+    return [torch.as_tensor(part, dtype=torch.float32) for part in read(found(folder / file))]
 
 
 class Table(Labelled):
