@@ -135,7 +135,7 @@ def test_an_optimizer_of_other_tensors_is_reported():
     model = Net()
     optimizer = torch.optim.SGD(copy.deepcopy(model).parameters())
     with pytest.warns(UserWarning, match="nothing is balanced"):
-        run = Loop(model, optimizer, torchmoo.Balancer(optimizer, goals="all")).train(70)
+        run = Loop(model, optimizer, torchmoo.Balancer(optimizer, goals="all")).train(90)
     assert run.coefficients() == [1, 1]
 
 

@@ -114,7 +114,7 @@ def test_clipping_under_compiled_autograd_is_reported():
 
     def clipped_steps():
         backward = torch.compile(lambda x: run.combine(9 - x).backward(), backend="eager")
-        for _ in range(70):
+        for _ in range(90):
             run.optimizer.zero_grad()
             backward(run.model[0])
             nn.utils.clip_grad_norm_(run.model.parameters(), 0.1)

@@ -3,6 +3,7 @@ import re
 import runpy
 import struct
 import sys
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -67,10 +68,11 @@ def test_digits_are_overlaid_at_offsets_0_and_6_by_maximum():
         torch.testing.assert_close(image * 0.3081 + 0.1307, small[0] / 255)
 
 
-def test_accg_learns_both_digits(tmp_path, capsys):
+def test_accg_learns_both_digits(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(multimnist, "BATCH", 96)
     multimnist.main(
         [
-            *["--optimizer", "accg", "--epochs", "1", "--pairs", "30000", "--figure"],
+            *["--optimizer", "accg", "--epochs", "1", "--pairs", "15000", "--figure"],
             str(tmp_path / "figure.png"),
         ]
     )
@@ -81,8 +83,11 @@ def test_accg_learns_both_digits(tmp_path, capsys):
     assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_the_demo_shows_the_papers_methods_and_then_what_wrong_units_do(tmp_path, capsys):
-    multimnist.main(["--epochs", "1", "--pairs", "36000", "--figure", str(tmp_path / "demo.png")])
+def test_the_demo_shows_the_papers_methods_and_then_what_wrong_units_do(
+    tmp_path, capsys, monkeypatch
+):
+    monkeypatch.setattr(multimnist, "BATCH", 96)
+    multimnist.main(["--epochs", "1", "--pairs", "15000", "--figure", str(tmp_path / "demo.png")])
     printed, bars = capsys.readouterr()
     assert not bars  # this is no terminal
     rows = re.findall(r"^(\S.*?) +([\d.]+)% +([\d.]+)%$", printed, re.MULTILINE)
@@ -215,9 +220,9 @@ def steepest_descent_steps(starts):
     return total
 
 
-def test_the_papers_tables_and_figures(tmp_path, capsys):
-    experiments.main(["--out", str(tmp_path), "--seeds", "1"])
-    continuous.main(["--figure", str(tmp_path / "continuous.png")])
+def test_the_papers_tables(capsys):
+    for experiment in (experiments.FIRST, experiments.SECOND):
+        experiments.print_table(experiment, seeds=1)
     rows = re.findall(r"\| (SD|AccG) \| ([\d,]+)–[\d,]+ \| ([\d,]+)", capsys.readouterr().out)
     totals = [[int(count.replace(",", "")) for count in row[1:]] for row in rows]
     sd_1, accg_1, sd_2, accg_2 = totals
@@ -225,4 +230,20 @@ def test_the_papers_tables_and_figures(tmp_path, capsys):
         assert ours == pytest.approx(published, rel=0.15)
     # This total is a fifth below the paper's, so recount it from the same starts.
     assert sd_2[0] == steepest_descent_steps(experiments.SECOND.problem.starts(100).numpy())
+
+
+def test_the_papers_figures_are_drawn(tmp_path, monkeypatch):
+    """With few iterations. The merit function's figure needs a whole history, so it is padded."""
+    run = experiments.Experiment.run
+
+    def briefly(self, method, x0=None, max_iter=1000, **options):
+        result = run(self, method, x0, max_iter=20, **options)
+        if result.history is None:
+            return result
+        rows = torch.arange(max_iter + 1).clamp(max=len(result.history.x) - 1)
+        return SimpleNamespace(history=torchmoo.History(*(part[rows] for part in result.history)))
+
+    monkeypatch.setattr(experiments.Experiment, "run", briefly)
+    experiments.main(["--out", str(tmp_path), "--seeds", "1"])
+    continuous.main(["--figure", str(tmp_path / "continuous.png")])
     assert len(list(tmp_path.glob("*.png"))) == 7

@@ -321,7 +321,8 @@ def scenarios():
                 "a route that fails": partial(plain, trunk=TRUNKS["hook"][0]),
                 "combine": combining,
             }
-            for normalize in (None, "gradient", "loss"):
+            # The losses are averaged in one way, whatever their number.
+            for normalize in (None, "gradient", "loss") if tasks == 2 else (None, "gradient"):
                 variants[f"{normalize}"] = partial(plain, normalize=normalize)
                 variants[f"accumulation, {normalize}"] = partial(accumulation, normalize=normalize)
                 if name in PAPER:

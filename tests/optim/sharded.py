@@ -60,7 +60,7 @@ class Trio:
 
 
 def plain(pair, pieces=1, steps=16, **options):
-    """The ranks' means are as of their last exchange: the 16th step, or with goals the 35th."""
+    """The ranks' means are as of their last exchange: the 16th step, or with goals the 44th."""
     trio = Trio(pair, **options).train(range(steps), pieces)
     trio.check()
     weights = {
@@ -209,7 +209,7 @@ def scenarios():
     for title, run in variants.items():
         yield f"FSDP, scale-invariant, {title}", (run, "scale-invariant", 2)
     variants = {"plain": plain} | {title: variants[title] for title in ("accumulation", "replicas")}
-    variants = {title: partial(run, steps=35) for title, run in variants.items()}
+    variants = {title: partial(run, steps=44) for title, run in variants.items()}
     for run in (mixed_precision, resuming, heads_in_a_second_optimizer):
         variants[run.__name__] = run
     for run in (a_deferred_all_reduce, a_head_outside_the_forward_pass, prepared_by_accelerate):

@@ -72,7 +72,8 @@ def test_a_front_without_an_end_goes_on_until_little_is_left_to_gain(dtype):
     assert front.values[-1, 1] < 1e-6
 
 
-def test_an_objective_without_a_bound_is_cut_and_the_other_end_stays():
+@pytest.mark.parametrize("seed", range(2))
+def test_an_objective_without_a_bound_is_cut_and_the_other_end_stays(seed):
     variances, gains = torch.tensor([[0.01, 0.04, 0.09], [0.03, 0.07, 0.12]], dtype=torch.float64)
     with pytest.warns(UserWarning, match="objective 1 seems to improve without bound"):
         front = pareto_front(
@@ -81,6 +82,7 @@ def test_an_objective_without_a_bound_is_cut_and_the_other_end_stays():
             20,
             equalities=lambda w: w.sum() - 1,
             maximize=[1],
+            seed=seed,
         )
     least = 1 / (1 / variances).sum().item()
     assert front.values[[0, -1], 0].tolist() == pytest.approx([least, 0.094], rel=0.05)

@@ -24,6 +24,7 @@ _SAMPLE_GAP = 13  # steps, without goals; a prime, for tasks that take turns
 # The gaps between probes. One and the step after it are both read, so that is under one in ten.
 _PROBE_GAP = 22, 40
 FIRST_PROBES = 32  # goals that are probed as soon as may be; more would cost too many steps
+_LATELY = 0.3  # a goal's presence, above which one of the last two samples had it
 # A probe must be paid off by so many steps, and two may be owed. So at most 3 steps in a row stand
 # still, which no scheduler takes for a plateau, and at most 14 of any 100.
 _REST = 9, 12
@@ -164,7 +165,7 @@ class BalanceState:
             self.start_ramp()  # a lift can now take effect
         if is_sample:
             self._sample(counted, preference)
-            self._schedule(counted, preference, every)
+            self._schedule(preference, every)
         if is_sample or has_news:
             self.reweigh(preference)
 
@@ -231,10 +232,11 @@ class BalanceState:
         if self.named is None and self.guess.review(free, preference):
             self.start_ramp()
 
-    def _schedule(self, losses: ByTask, preference: ByTask, every: int | None) -> None:
+    def _schedule(self, preference: ByTask, every: int | None) -> None:
         goals, last = self._to_measure(preference), self.steps - 1
         unread = [task for task in goals if self.goals.probed_at(task) < 0]
-        is_opening = len(goals) - len(unread) < FIRST_PROBES and any(t in losses for t in unread)
+        is_near = any(self.histories[task].presence > _LATELY for task in unread)
+        is_opening = is_near and len(goals) - len(unread) < FIRST_PROBES
         if not goals:
             gap = 1 if self.steps < START else _SAMPLE_GAP
         elif every is not None:

@@ -24,6 +24,7 @@ _RESOLVED = 1e4  # times the values' rounding: the least augmentation to start f
 _MOVED = 0.02  # of the front's extent; a real end moves less as the augmentation shrinks
 _JUMP = 0.8  # of the extent. An end that stops after that is "far": rounding may have stopped it
 _OUTWARD = 0.01  # of the way from the starts: too short a step to reach another basin
+_ROUNDINGS = 8  # of a constraint's terms, which a few operations add up to
 
 Verdict: TypeAlias = Literal["settled", "far", "open", "unbounded", "moving"]
 
@@ -58,6 +59,10 @@ def still_falls(host: HostProblem, start: Points, end: Points, column: int) -> b
         return True
     beyond = host.evaluate(end.x + _OUTWARD * (end.x - start.x), end.size)
     fall, gain = -np.diff(join(start, end, beyond).values[:, column])
+    # Far out, rounding alone breaks a constraint, and must not pass for a wall.
+    slopes = host.values_and_jacobian(beyond.x)[1][:, host.m :]
+    rounding = _ROUNDINGS * host.problem.eps * abs(slopes) @ abs(beyond.x[0])
+    beyond.values[:, host.m :] -= beyond.values[:, host.m :].clip(-rounding, rounding)
     return bool(host.is_feasible(beyond)[0] and gain > NEGLIGIBLE * _OUTWARD * fall)
 
 
