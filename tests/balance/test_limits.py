@@ -537,6 +537,17 @@ def test_a_limit_is_met_or_has_a_finding(name, limit, exponent, offset, wild, de
 
 
 @both
+def test_a_limit_is_seen_to_be_out_of_reach_though_some_batches_meet_it(kind):
+    def losses(model, step):
+        return ball(model, step, offset=0.5 if step % 10 == 0 else 1.7)
+
+    with pytest.warns(UserWarning, match="out of reach"):
+        run = any_loop(kind, limits={"size": 1}).train(500, losses)
+    (finding,) = run.balancer.report().findings
+    assert "out of reach" in finding
+
+
+@both
 def test_a_limit_that_the_rate_keeps_out_of_reach_at_first_winds_nothing_up(kind):
     """Until step 400 the loss has a floor above its limit, as a high rate's noise gives it."""
     run = any_loop(kind, limits={"size": 1})

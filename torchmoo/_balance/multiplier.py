@@ -65,7 +65,7 @@ class Multiplier:
     allowance: float = 0.0  # the set point less the limit
     dip: float = 0.0  # 1 when the loss falls below its set point, and fading while it stays there
     calm: float = 1.0  # multiplies the gains; halved by a quick swing, restored by a lasting error
-    full_steps: int = 0  # in a row, with the value at its most
+    full_steps: int = 0  # with the value at its most, since the mean was last within the limit
 
     seen: int = 0  # values of the loss
     last: float = 0.0
@@ -141,7 +141,7 @@ class Multiplier:
         most = self._most(limit, context)
         self.value = min(grown(self.calm * gain * math.sqrt(self._rarity) * violation), most)
         self.coefficient = grown(self.calm * _PROPORTIONAL_GAIN * self.violation)
-        self.full_steps = self.full_steps + 1 if self.value == most else 0
+        self.full_steps = self.full_steps + (self.value == most) if self.mean > limit else 0
         if not self.value:
             self._stop()
 
