@@ -44,6 +44,7 @@ nav:
       - reference/stats.md
       - reference/support.md
   - Benchmarks:
+      - benchmarks/real-data.md
       - benchmarks/index.md
       - benchmarks/limits.md
       - benchmarks/cost.md

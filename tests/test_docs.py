@@ -1,5 +1,7 @@
+import csv
 import os
 import re
+import statistics
 import subprocess
 import sys
 
@@ -35,6 +37,50 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+BENCHMARKS = ROOT / "docs" / "benchmarks"
+
+
+def tables_of(page):
+    """Each as a dict from a row's first cell to a dict by column."""
+    for table in re.findall(r"(?:^\|.*\n)+", page.read_text(), re.MULTILINE):
+        header, _, *rows = ([c.strip() for c in r.split("|")[1:-1]] for r in table.splitlines())
+        yield {row[0]: dict(zip(header[1:], row[1:], strict=True)) for row in rows}
+
+
+def saved(name):
+    return list(csv.DictReader((BENCHMARKS / "tables" / name).read_text("utf-8").splitlines()))
+
+
+def number(cell):
+    return float(cell.split()[0])
+
+
+def test_the_figures_on_real_data_agree_from_the_readme_down_to_each_data_set():
+    repeated, (published, _) = next(tables_of(PAGES[0])), tables_of(BENCHMARKS / "real-data.md")
+    assert len(repeated) > 5
+    assert repeated == {method: published[method] for method in repeated}
+    for method, row in published.items():
+        for setting in row.keys() - {"Time"}:
+            cells = [r[method] for r in saved("real_data_sets.csv") if r["Setting"] == setting]
+            mean = statistics.fmean(map(number, cells))
+            assert number(row[setting]) == pytest.approx(mean, abs=0.1)
+
+
+def test_the_readmes_other_figures_are_those_of_their_tables():
+    text, physics = " ".join(PAGES[0].read_text().split()), saved("suite_physics.csv")
+    for name, column in {
+        "a `Balancer`": "Balancer, goals",
+        "an expert's weights": "Expert",
+    }.items():
+        mean = statistics.geometric_mean(number(row[column]) for row in physics)
+        (stated,) = re.findall(rf"([\d.]+) with {name}", text)
+        assert float(stated) == pytest.approx(mean, rel=0.03)  # the cells have two digits
+    for table in ("combine_time.csv", "combine_time_small.csv"):
+        times = sorted((row["Balancer"] for row in saved(table)), key=float)
+        assert f"{times[0]} to {times[-1]} times" in text
+    assert f"[{len(saved('fronts_standard.csv'))} test problems]" in text
 
 
 def test_the_reference_names_everything_public():

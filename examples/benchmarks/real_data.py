@@ -189,7 +189,7 @@ def report(results, baselines, ratios, methods, out):
         ]
         for method in methods
     ]
-    print_table(["Method", *settings, "Time"], rows, out / "real_data.csv")
+    print_table(["Method", *settings, "Time"], rows)
 
 
 def main(argv=None):

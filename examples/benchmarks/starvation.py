@@ -63,7 +63,7 @@ def main(argv=None):
         cells = [cell(runs(table, raw, method=method), remedies) for method, raw in columns]
         rows.append([table, *cells, sum(remedy["warned"] for remedy in remedies)])
     header = [f"{method}, {'raw' if raw else 'standardised'}" for method, raw in columns]
-    print_table(["Table", *header, "Warnings with the remedy"], rows)
+    print_table(["Table", *header, "Warnings with the remedy"], rows, args.out / "starvation.csv")
 
 
 if __name__ == "__main__":

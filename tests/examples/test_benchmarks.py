@@ -13,6 +13,7 @@ from examples.benchmarks import (
     limit_recipes,
     limits,
     reporting,
+    small_steps,
     solver_speed,
     suite,
     training,
@@ -65,6 +66,22 @@ def test_zfista_is_given_the_same_problem(problem):
 def test_plain_qpth_is_given_the_same_problem():
     ((Q, p, _), *_) = solver_speed.qp_cases(100, 10)
     torch.testing.assert_close(solver_speed.plain_qpth(Q, p), simplex_qp(Q, p), atol=1e-5, rtol=0)
+
+
+def test_the_bare_step_has_the_arithmetic_of_ours(monkeypatch):
+    monkeypatch.setattr(small_steps, "MOMENTUM", 0.25)  # which AccG has from its first step
+    monkeypatch.setattr(small_steps, "LR", 0.05)
+
+    def moves(make):
+        params, losses = small_steps.network(tasks=3, inputs=4, width=8, batch=16)
+        starts, step = [param.detach().clone() for param in params], make(params, losses)
+        for _ in range(5):
+            step()
+        return [param.detach() - start for param, start in zip(params, starts, strict=True)]
+
+    ours = moves(small_steps.ours)
+    assert max(move.abs().max() for move in ours) > 1e-3
+    torch.testing.assert_close(moves(small_steps.bare), ours, atol=1e-5, rtol=1e-3)
 
 
 def test_the_suite_judges_a_rate_by_all_seeds_before_it_settles():

@@ -1,6 +1,5 @@
 """The benchmark and the example on real data, given made-up files in the real ones' formats."""
 
-import csv
 import math
 import random
 
@@ -13,7 +12,6 @@ from sklearn.metrics import roc_auc_score, root_mean_squared_error
 from examples.applications import tox21
 from examples.benchmarks import real_data, rivals, starvation
 from examples.benchmarks.problems import snips, tables
-from tests.paths import ROOT
 
 
 @pytest.fixture(autouse=True)
@@ -32,10 +30,6 @@ def folder(tmp_path):
         "@relation\n@DATA\n" + rows.to_csv(header=False, index=False)
     )
     return tmp_path
-
-
-def rows_of(path):
-    return list(csv.reader(path.read_text("utf-8").splitlines()))
 
 
 @pytest.mark.parametrize("best", [1e-3, 3e-3, 1e-2, 3e-2])
@@ -120,12 +114,11 @@ def test_a_missing_file_is_named_before_any_run(name, file, folder):
     assert list((folder / "real_data").iterdir()) == []
 
 
-def test_the_benchmark_shows_what_raw_units_cost_the_sum(folder, monkeypatch):
+def test_the_benchmark_shows_what_raw_units_cost_the_sum(folder, monkeypatch, capsys):
     monkeypatch.setattr(real_data, "BUDGET", 1)
     arguments = f"--data {folder} --out {folder} --sets Energy --seeds 1 --methods".split()
     real_data.main([*arguments, "Adam on the sum", "Balancer"])
-    header, *rows = rows_of(folder / "real_data.csv")
-    assert header == rows_of(ROOT / "docs" / "benchmarks" / "tables" / "real_data.csv")[0]
+    header, _, *rows = (line.split(" | ") for line in capsys.readouterr().out.splitlines()[-4:])
     summed, balanced = (float(row[header.index("Raw units")].split()[0]) for row in rows)
     assert summed > balanced + 20
 
