@@ -124,6 +124,7 @@ def _passes(
         for param in params:  # out of reach of the closure's zero_grad
             param.grad = None
         if closure.may_hide_modules(jacobian.reach):
+            start.restore()
             with closure.finding_modules(end, jacobian.reach):
                 closure.replay(jacobian.listed)
         start.restore()
