@@ -43,7 +43,7 @@ _DECAY_POWER = 1.6  # above 1, so that it arrives while the steps are still long
 _FIRST = 0.01  # at its start: low, since early in a run the others have yet to fall
 _OFFSET = 0.3  # about what real problems end at, so that the gain is neither too low nor too high
 _MOST = 3.0  # more would wind up while the rate is too high for the limit, and starve the others
-_PATIENCE = 50  # steps at that, before the user is told
+_PATIENCE = 100  # steps at that, before the user is told; a saturated loss needed 70 to move
 _HINGE = 1e-3  # of its peak, at which a loss counts as having met a limit of 0
 
 
