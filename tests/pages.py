@@ -14,7 +14,7 @@ from torchmoo._autodiff import losses as reading
 
 TRAINING_BLOCKS = {
     "README.md": 2,
-    "index.md": 2,
+    "index.md": 3,
     "optimizers.md": 4,
     "goals.md": 1,
     "limits.md": 2,
