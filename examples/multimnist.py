@@ -32,8 +32,8 @@ OPTIMIZERS = {
     "sum-adam": partial(torch.optim.Adam, lr=3e-3),
 }
 BALANCED = {
-    "accg": "AccG, as in the paper",
-    "accg-noq": "AccGNoQ, as in the paper",
+    "accg": "AccG, max_momentum=0.9",
+    "accg-noq": "AccGNoQ, max_momentum=0.9",
     "sum-adam": "Adam on the sum",
 }
 WRONG_UNITS = {
