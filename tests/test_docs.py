@@ -80,7 +80,13 @@ def test_the_readmes_other_figures_are_those_of_their_tables():
     for table in ("combine_time.csv", "combine_time_small.csv"):
         times = sorted((row["Balancer"] for row in saved(table)), key=float)
         assert f"{times[0]} to {times[-1]} times" in text
-    assert f"[{len(saved('fronts_standard.csv'))} test problems]" in text
+    (full_batch,) = (row for row in saved("suite_held_out.csv") if row["Problem"] == "Full batch")
+    assert "twice the sum's error" in text
+    assert number(full_batch["Balancer, goals"]) == pytest.approx(2, abs=0.2)
+    seconds = [row["Seconds"].split(" / ") for row in saved("fronts_standard.csv")]
+    assert f"[{len(seconds)} test problems]" in text
+    faster = sum(float(ours) < float(genetic) for ours, _, genetic in seconds)
+    assert f"on {faster} of them in less time" in text
 
 
 def test_the_reference_names_everything_public():
