@@ -1,7 +1,7 @@
 """Train one network to read both digits of MultiMNIST.
 
-Without --optimizer it compares the paper's methods with Adam on balanced losses, and then the
-advised methods with one loss in the wrong units.
+Without --optimizer it compares AccG and AccGNoQ, with their defaults, to Adam on the sum: first on
+balanced losses, and then with one loss in the wrong units.
 """
 
 import argparse
@@ -21,9 +21,9 @@ import torchmoo
 TASKS = ("left", "right")
 BATCH = 256
 OPTIMIZERS = {
-    "accg": partial(torchmoo.AccG, lr=0.05, max_momentum=0.9),
-    "accg-normalized": partial(torchmoo.AccG, lr=0.1, max_momentum=0.9, normalize="gradient"),
-    "accg-noq": partial(torchmoo.AccGNoQ, lr=0.02, max_momentum=0.9),
+    "accg": torchmoo.AccG,
+    "accg-qpth": partial(torchmoo.AccG, solver="qpth"),
+    "accg-noq": torchmoo.AccGNoQ,
     "adam-accg": partial(torchmoo.AdamAccG, lr=3e-3, goals="all"),
     "balancer-adam": partial(torch.optim.Adam, lr=3e-3),
     "inertial": partial(torchmoo.InertialG, lr=0.05),
@@ -31,15 +31,10 @@ OPTIMIZERS = {
     "sum-sgd": partial(torch.optim.SGD, lr=0.03, momentum=0.9, nesterov=True),
     "sum-adam": partial(torch.optim.Adam, lr=3e-3),
 }
-BALANCED = {
-    "accg": "AccG, max_momentum=0.9",
-    "accg-noq": "AccGNoQ, max_momentum=0.9",
-    "sum-adam": "Adam on the sum",
-}
-WRONG_UNITS = {
-    "accg-normalized": 'AccG, normalize="gradient"',
-    "adam-accg": 'AdamAccG, goals="all"',
-    "balancer-adam": 'Adam with a Balancer, goals="all"',
+COMPARED = {
+    "accg": "AccG",
+    "accg-qpth": 'AccG(solver="qpth")',
+    "accg-noq": "AccGNoQ",
     "sum-adam": "Adam on the sum",
 }
 
@@ -84,7 +79,12 @@ def train(
         losses = {task: cross_entropy(logits, target) for task, logits, target in outputs}
         scaled = losses | {"right": scale * losses["right"]}
         optimizer.zero_grad()
-        (balancer.combine(scaled) if balancer else sum(scaled.values())).backward()
+        if balancer is optimizer:
+            optimizer.backward(scaled)
+        elif balancer is not None:
+            balancer.combine(scaled).backward()
+        else:
+            sum(scaled.values()).backward()
         optimizer.step()
         stats = balancer.stats() if balancer else {f"coefficient/{task}": 1 for task in TASKS}
         log.append(stats | {f"loss/{task}": loss.item() for task, loss in losses.items()})
@@ -211,13 +211,13 @@ def run_one(args: argparse.Namespace, run) -> Figure:
 
 def compare(args: argparse.Namespace, run) -> Figure:
     scale = args.scale or 1000
-    parts = {"Balanced losses": (1, BALANCED), f"Right loss × {scale:g}": (scale, WRONG_UNITS)}
-    colors = {key: f"C{position}" for position, key in enumerate(BALANCED | WRONG_UNITS)}
+    parts = {"Balanced losses": 1, f"Right loss × {scale:g}": scale}
+    colors = {key: f"C{position}" for position, key in enumerate(COMPARED)}
     figure = Figure(figsize=(9, 6), layout="constrained")
     rows = figure.subplots(len(parts), len(TASKS), sharex=True, sharey=True)
-    for panels, (title, (factor, optimizers)) in zip(rows, parts.items(), strict=True):
+    for panels, (title, factor) in zip(rows, parts.items(), strict=True):
         print(f"\n{title + ': test accuracy':<36}" + "".join(f"{task:>9}" for task in TASKS))
-        for optimizer, name in optimizers.items():
+        for optimizer, name in COMPARED.items():
             try:
                 log, scores = run(optimizer, factor, args.epochs or 1)
             except torchmoo.NotFiniteError:

@@ -10,12 +10,12 @@ from unittest import mock
 
 import torch
 
-from torchmoo._autodiff import losses as reading
+from torchmoo._basics import losses as reading
 
 TRAINING_BLOCKS = {
-    "README.md": 2,
+    "README.md": 3,
     "index.md": 3,
-    "optimizers.md": 4,
+    "optimizers.md": 5,
     "goals.md": 1,
     "limits.md": 2,
     "training-loops.md": 7,

@@ -43,7 +43,22 @@ def test_the_optimizers_private_attributes_are_read_through_self_alone():
         if isinstance(node, ast.Attribute) and module.startswith("torchmoo._optim")
     )
     private = (n for n in attributes if n.attr.startswith("_") and not n.attr.endswith("__"))
-    assert {ast.unparse(n.value) for n in private if n.attr != "_replace"} == {"self"}
+    assert {ast.unparse(n.value) for n in private if n.attr != "_replace"} == {
+        "self",
+        "super()",
+        "torch",
+    }
+
+
+def test_the_papers_optimizers_and_the_balancer_know_nothing_of_each_other():
+    for package, other in (("_optim", "_balance"), ("_balance", "_optim")):
+        reached = {module for module in TREES if module.startswith(f"torchmoo.{package}")}
+        for _ in TREES:  # Also through other modules.
+            reached |= {name for module in reached for name in imported_by(TREES[module])} & {
+                *TREES
+            }
+        assert "torchmoo._basics.losses" in reached
+        assert [module for module in reached if other in module] == []
 
 
 def test_nothing_searches_the_heap():

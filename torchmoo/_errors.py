@@ -25,3 +25,15 @@ def warn(message: str) -> None:
         frame, level = frame.f_back, level + 1
     # Past the stack's end, as in a thread of autograd's own, Python names no line.
     warnings.warn(message, TorchmooWarning, stacklevel=min(levels)[1] if levels else level)
+
+
+class WarnOnce:
+    """Warns, but only once for each message or topic."""
+
+    def __init__(self) -> None:
+        self._said: set[str] = set()
+
+    def __call__(self, message: str, topic: str | None = None) -> None:
+        if (topic or message) not in self._said:
+            warn(f"torchmoo: {message}")
+            self._said.add(topic or message)

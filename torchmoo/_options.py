@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmoo._autodiff.losses import ByTask, Task, Tasks, plain_name
+from torchmoo._basics.losses import ByTask, Task, Tasks, plain_name
+from torchmoo._errors import WarnOnce
 
-Normalize: TypeAlias = Literal["auto", "gradient", "loss"] | None
+Normalize: TypeAlias = Literal["auto", "gradient"] | None
 Solver: TypeAlias = Literal["auto", "qpth"]
 WeightingFunction: TypeAlias = Callable[[Tensor], Any]
 Preference: TypeAlias = Sequence[float] | Mapping[str, float] | Tensor | None
@@ -72,14 +73,14 @@ RANGES: dict[str, _Range] = {
     "alpha": _POSITIVE,
     "eps": _POSITIVE,
     "momentum": _FRACTION,
-    "max_momentum": _FRACTION,
+    "max_momentum": (lambda v: v is None or 0 <= _real(v) <= 1, "None or a number from 0 to 1"),
     "restart": _FLAG,
+    "vectorize": _FLAG,
     "max_iter": (lambda v: _count(v, 0), "a whole number, 0 or more"),
     "points": (
         lambda v: _count(v, 1) and v <= _MOST_POINTS,
         f"a whole number from 1 to {_MOST_POINTS:,}",
     ),
-    "measure_every": (lambda v: v is None or _count(v, 1), "None or a whole number, 1 or more"),
     "betas": (
         lambda v: (
             isinstance(v, tuple | Sequence) and len(v) == 2 and all(0 <= _real(b) < 1 for b in v)
@@ -94,10 +95,7 @@ RANGES: dict[str, _Range] = {
         lambda v: isinstance(v, bool) or 0 < _real(v) <= _MOST_BACKTRACKING,
         f"True, False or a shrinking factor above 0 and up to {_MOST_BACKTRACKING}",
     ),
-    "normalize": (
-        lambda v: v in (None, "auto", "gradient", "loss"),
-        'None, "auto", "gradient" or "loss"',
-    ),
+    "normalize": (lambda v: v in (None, "auto", "gradient"), 'None, "auto" or "gradient"'),
     "preference": (
         lambda v: v is None or _is_preference(v),
         "None, or a sequence or dict of finite numbers, 0 or more and not all 0",
@@ -120,9 +118,11 @@ def check_ranges(options: Mapping[str, Any], ranges: Mapping[str, _Range] = RANG
     for name, value in options.items():
         if name in ranges and not ranges[name][0](value):
             raise ValueError(f"{name} must be {ranges[name][1]}, not {value!r}.")
-    preference = options.get("preference")
-    if preference is not None and options.get("normalize") != "auto" and 0 in _entries(preference):
-        raise ValueError(f'preference must be above 0 unless normalize="auto", not {preference!r}.')
+
+
+def check_positive_preference(preference: Preference) -> None:
+    if 0 in _entries(preference):
+        raise ValueError(f"preference must be above 0 for every objective, not {preference!r}.")
 
 
 def check_choice(name: str, value: object, choices: Sequence[str | None]) -> None:
@@ -155,12 +155,6 @@ def check_weighting(weighting: object) -> None:
             f"weighting gets the Gram matrix, but TorchJD's {type(weighting).__name__} expects the "
             "Jacobian. Pass its Gramian weighting, such as UPGradWeighting() for UPGrad()."
         )
-
-
-def check_auto(normalize: object, **settings: object) -> None:
-    for name, value in settings.items():
-        if value is not None and normalize != "auto":
-            raise ValueError(f'{name} need normalize="auto", not {normalize!r}.')
 
 
 def check_inertial(options: Mapping[str, Any]) -> None:
@@ -213,6 +207,26 @@ def checked_goals(given: object) -> str | Tasks | None:
     return tuple(dict.fromkeys(goals))
 
 
+def check_goals_are_listed(goals: str | Tasks | None, listed: Tasks) -> None:
+    if not isinstance(goals, tuple) or not listed:
+        return
+    known = set(listed)
+    unknown = [task for task in goals if task not in known]
+    if unknown:
+        raise ValueError(
+            f"goals names {unknown}, but the losses that have a gradient are {list(listed)}. If it "
+            "is a task that comes in a later call, pass None for it until then."
+        )
+
+
+def saved_setting_wins(name: str, given: object, saved: object) -> str:
+    """The warning when a checkpoint's goals, limits or preference differ from the user's."""
+    return (
+        f"the checkpoint has {name}={saved!r}, which takes the place of the {given!r} that you "
+        f"gave. To change it, assign `{name}` after loading, for instance at the first batch."
+    )
+
+
 def preference_by_task(
     preference: Preference, listed: Sequence[Task], wanted: Sequence[Task]
 ) -> NDArray[np.float64]:
@@ -248,12 +262,11 @@ def relative_preference(preference: Preference, listed: Sequence[Task]) -> dict[
     return defaultdict(lambda: 1 / largest, {task: float(p) / largest for task, p in entries})
 
 
-def checked_preference(
-    given: Preference, tasks: Sequence[Task], normalize: Normalize
-) -> Preference:
+def checked_preference(given: Preference, tasks: Sequence[Task]) -> Preference:
     """A plain copy of a preference that is being assigned, when the ``tasks`` are known."""
-    check_ranges({"preference": given, "normalize": normalize})
-    if tasks and (unknown := unknown_preferences(given, tasks)):
+    check_ranges({"preference": given})
+    unknown = unknown_preferences(given, tasks)
+    if tasks and unknown:
         raise ValueError(unknown)
     relative_preference(given, tasks)
     copy: Preference = plain(given)
@@ -265,3 +278,11 @@ def unknown_preferences(preference: Preference, tasks: Sequence[Task]) -> str | 
     if isinstance(preference, Mapping) and (unknown := [n for n in preference if n not in known]):
         return f"preference names {unknown}, but the tasks are {list(tasks)}."
     return None
+
+
+def warn_of_unknown_preferences(
+    preference: Preference, tasks: Sequence[Task], warn_once: WarnOnce
+) -> None:
+    unknown = unknown_preferences(preference, tasks)
+    if unknown:
+        warn_once(f"{unknown} Check the spelling, unless the others join later.")

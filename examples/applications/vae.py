@@ -48,11 +48,11 @@ def adam_on_the_sum(params):
 
 
 def adam_accg(params):
-    optimizer = torchmoo.AdamAccG(params, lr=0.01)
+    optimizer = torchmoo.AdamAccG(params, lr=0.01, goals=["reconstruction"])
     return optimizer, optimizer.combine
 
 
-def adam_with_a_balancer(params, goals=None):
+def adam_with_a_balancer(params, goals=("reconstruction",)):
     optimizer = torch.optim.Adam(params, lr=0.01)
     return optimizer, torchmoo.Balancer(optimizer, goals=goals).combine
 

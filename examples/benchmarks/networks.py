@@ -24,7 +24,7 @@ class Headed(nn.Module):
 
 
 class Encoder(nn.Module):
-    """Two layers of width 128. The fused attention kernel has no forward mode."""
+    """Two layers of width 128. The fused attention kernel has no second derivative."""
 
     def __init__(self):
         super().__init__()
@@ -60,11 +60,9 @@ TORCHJD = {
 }
 METHODS = {
     "SGD": summed(NESTEROV),
-    "Adam": summed(torch.optim.Adam),
-    "AccG": ours(partial(torchmoo.AccG, max_momentum=0.9)),
-    "AccGNoQ": ours(partial(torchmoo.AccGNoQ, max_momentum=0.9)),
-    "AccG, tracked": ours(partial(torchmoo.AccG, max_momentum=0.9, solver="tracked")),
-    "AdamAccG, tracked": ours(partial(torchmoo.AdamAccG, solver="tracked", normalize="gradient")),
+    "AccG": ours(torchmoo.AccG),
+    "AccGNoQ": ours(torchmoo.AccGNoQ),
+    "AccGNoQ, closure": ours(torchmoo.AccGNoQ, closure=True),
     **TORCHJD,
 }
 

@@ -31,12 +31,16 @@ METHODS = {
     "UPGrad": (rivals.upgrad, ADAM_RATE),
     "Balancer": (rivals.balanced(goals="all"), ADAM_RATE),
     "AdamAccG": (rivals.combined(goals="all"), ADAM_RATE),
-    "AccG, as advised": (
-        rivals.by_backward(partial(torchmoo.AccG, max_momentum=0.9, normalize="gradient")),
-        SGD_RATE,
+    "AccG": (rivals.by_backward(torchmoo.AccG), SGD_RATE),
+    "AccGNoQ": (rivals.by_backward(torchmoo.AccGNoQ), SGD_RATE),
+    "AccG, as in the paper": (
+        rivals.by_backward(partial(torchmoo.AccG, normalize=None)),
+        SGD_RATE / 10,
     ),
-    "AccG, as in the paper": (rivals.by_backward(torchmoo.AccG), SGD_RATE / 10),
-    "AccGNoQ, as in the paper": (rivals.by_backward(torchmoo.AccGNoQ), SGD_RATE / 10),
+    "AccGNoQ, as in the paper": (
+        rivals.by_backward(partial(torchmoo.AccGNoQ, normalize=None)),
+        SGD_RATE / 10,
+    ),
 }
 
 

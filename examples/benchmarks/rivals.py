@@ -154,5 +154,4 @@ METHODS = {
     "AdamAccG, goals": combined(goals="all"),
     "SOAP, sum": summed(soap),
     "SOAP, goals": balanced(soap, goals="all"),
-    "Balancer": balanced(),
 }

@@ -1,7 +1,8 @@
-"""An exact AccG step on small networks: its time, and how much code it enters."""
+"""An AccG step on small networks: its time, and how much code it enters."""
 
 import statistics
 import sys
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -25,8 +26,8 @@ def network(tasks, inputs, width, batch, device="cpu"):
     return list(model.parameters()), lambda: (model(x) - y).square().mean(0)
 
 
-def ours(params, losses):
-    optimizer = torchmoo.AccG(params, LR, max_momentum=MOMENTUM)
+def ours(params, losses, vectorize=False):
+    optimizer = torchmoo.AccG(params, LR, vectorize=vectorize)
 
     def step():
         optimizer.zero_grad()
@@ -37,7 +38,7 @@ def ours(params, losses):
 
 
 def bare(params, losses):
-    """The same arithmetic at a constant momentum, with no check of any kind."""
+    """Algorithm 1 at a constant momentum, by a batched pass, with no check of any kind."""
     momenta = [torch.zeros_like(param) for param in params]
 
     def step():
@@ -46,8 +47,8 @@ def bare(params, losses):
         with torch.no_grad():
             rows = [part.flatten(1) for part in parts]
             gram = sum(G @ G.T for G in rows).cpu().double().numpy()
-            rates = sum(G @ u.view(-1) for G, u in zip(rows, momenta, strict=True))
-            theta = solve_gram(LR * gram, -rates.cpu().double().numpy())
+            slopes = sum(G @ u.view(-1) for G, u in zip(rows, momenta, strict=True))
+            theta = solve_gram(LR * gram, -slopes.cpu().double().numpy())
             theta = torch.from_numpy(theta).to(values)
             gradient = [(theta @ G).view_as(param) for G, param in zip(rows, params, strict=True)]
             torch._foreach_add_(params + momenta, gradient + gradient, alpha=-LR)
@@ -57,7 +58,7 @@ def bare(params, losses):
     return step
 
 
-def torchjd(params, losses):
+def torchjd(params, losses, chunk):
     from torchjd.aggregation import MGDA
     from torchjd.autojac import backward, jac_to_grad
 
@@ -65,7 +66,7 @@ def torchjd(params, losses):
 
     def step():
         optimizer.zero_grad()
-        backward(losses())
+        backward(losses(), parallel_chunk_size=chunk)
         jac_to_grad(params, mgda)
         optimizer.step()
 
@@ -84,25 +85,47 @@ def entered(step, package):
     return len({code.co_filename for code in named}), len(named)
 
 
+METHODS = {
+    "AccG": ours,
+    "vectorized": partial(ours, vectorize=True),
+    "bare": bare,
+    "TorchJD, batched": partial(torchjd, chunk=None),
+    "TorchJD, one by one": partial(torchjd, chunk=1),
+}
+
+
+def measure(shape, rounds, device):
+    steps = {name: make(*network(*shape, device)) for name, make in METHODS.items()}
+    jobs = {name: lambda s=step: [s() for _ in range(BLOCK)] for name, step in steps.items()}
+    time_in_turn(jobs, WARM_UP)
+    seconds = time_in_turn(jobs, rounds, device)
+    rival = min(seconds["TorchJD, batched"], seconds["TorchJD, one by one"], key=statistics.median)
+    return [
+        ", ".join(map(str, shape)),
+        f"{1e3 * statistics.median(seconds['AccG']) / BLOCK:.1f}",
+        f"{median_ratio(seconds['AccG'], rival):.2f}",
+        f"{median_ratio(seconds['vectorized'], rival):.2f}",
+        f"{median_ratio(seconds['vectorized'], seconds['bare']):.2f}",
+    ]
+
+
 def main(argv=None):
     options = timing_parser(__doc__)
     options.add_argument("--rounds", type=int, default=100)
     args = options.parse_args(argv)
     torch.set_num_threads(1)
-    rows = []
-    for shape in SHAPES:
-        steps = {make: make(*network(*shape, args.device)) for make in (ours, bare, torchjd)}
-        jobs = {make: lambda s=step: [s() for _ in range(BLOCK)] for make, step in steps.items()}
-        time_in_turn(jobs, WARM_UP)
-        seconds = time_in_turn(jobs, args.rounds, args.device)
-        ratios = [f"{median_ratio(seconds[ours], seconds[rival]):.2f}" for rival in (bare, torchjd)]
-        counts = entered(steps[ours], "torchmoo"), entered(steps[torchjd], "torchjd")
-        ours_ms = f"{1e3 * statistics.median(seconds[ours]) / BLOCK:.1f}"
-        rows.append(
-            [", ".join(map(str, shape)), ours_ms, *ratios, *("{}, {}".format(*c) for c in counts)]
-        )
-    header = ["Tasks, inputs, width, batch", "AccG, ms", "Over the bare step", "Over TorchJD"]
-    print_table([*header, "Files, functions", "TorchJD's"], rows)
+    header = [
+        "Tasks, inputs, width, batch",
+        "AccG, ms",
+        "Over TorchJD",
+        "Vectorized, over TorchJD",
+        "Vectorized, over the bare step",
+    ]
+    rows = [measure(shape, args.rounds, args.device) for shape in SHAPES]
+    print_table(header, rows, args.out / "small_steps.csv")
+    for name, package in (("AccG", "torchmoo"), ("TorchJD, batched", "torchjd")):
+        files, functions = entered(METHODS[name](*network(*SHAPES[1])), package)
+        print(f"A step of {package} enters {functions} functions in {files} files.")
 
 
 if __name__ == "__main__":

@@ -1,15 +1,10 @@
 """The time of a step against the number of tasks, as a multiple of a summed-loss step."""
 
 import statistics
-from contextlib import nullcontext
 from functools import partial
-from itertools import islice
 
-import torch
 from matplotlib.figure import Figure
 
-import torchmoo
-from examples.applications.pinn import Helmholtz
 from examples.benchmarks.networks import METHODS, NETWORKS, TORCHJD, make_step
 from examples.benchmarks.reporting import (
     Results,
@@ -18,46 +13,25 @@ from examples.benchmarks.reporting import (
     time_in_turn,
     timing_parser,
 )
-from examples.benchmarks.rivals import by_backward, steps_of, summed
 
-COLUMNS = ("TorchJD MGDA", "AccG", "AccGNoQ", "AccG, tracked", "AdamAccG, tracked")
-BLOCK = 4  # tracked weights measure a gradient norm in every fourth step
+COLUMNS = ("TorchJD MGDA", "AccG", "AccGNoQ", "AccGNoQ, closure")
+BLOCK = 4  # AccGNoQ measures in every fourth step, so steps are timed in fours.
 
 
 def measure(network, tasks, rounds, device):
     steps = {method: make_step(network, tasks, method, device) for method in METHODS}
-    time_in_turn(steps, 2)  # the first steps check the fast routes
+    time_in_turn(steps, 2)  # The first steps measure every task.
     trial = time_in_turn({name: steps[name] for name in TORCHJD}, 3, device)
     fastest = min(TORCHJD, key=lambda name: statistics.median(trial[name]))
     steps["TorchJD MGDA"] = steps[fastest]
     blocks = {
         name: lambda step=steps[name]: [step() for _ in range(BLOCK)]
-        for name in ("SGD", *COLUMNS[2:], "Adam", *COLUMNS[:2])
+        for name in ("SGD", *COLUMNS[2:], *COLUMNS[:2])
     }
     seconds = time_in_turn(blocks, rounds, device)
-    result = {
-        name: median_ratio(seconds[name], seconds["Adam" if "Adam" in name else "SGD"])
-        for name in COLUMNS
-    }
+    result = {name: median_ratio(seconds[name], seconds["SGD"]) for name in COLUMNS}
     result["AccG over TorchJD"] = median_ratio(seconds["AccG"], seconds["TorchJD MGDA"])
     return {**result, "SGD ms": 1e3 * statistics.median(seconds["SGD"]) / BLOCK, "fastest": fastest}
-
-
-def small_network(rounds, device):
-    """On the Helmholtz network the optimizer's fixed cost shows: an exact step over Adam's."""
-    blocks = {}
-    exact = by_backward(partial(torchmoo.AdamAccG, normalize="gradient"))
-    for name, method in (("Adam", summed()), ("AdamAccG", exact)):
-        (workload := Helmholtz()).model.to(device)
-        steps = steps_of(workload, method, 1e-3)
-        blocks[name] = lambda steps=steps: list(islice(steps, 20))
-    with nullcontext() if device == "cpu" else torch.device(device):  # it draws its own points
-        seconds = time_in_turn(blocks, rounds, device)
-    ratio, plain = (
-        median_ratio(seconds["AdamAccG"], seconds["Adam"]),
-        statistics.median(seconds["Adam"]),
-    )
-    return {"ratio": ratio, "Adam ms": 1e3 * plain / 20}
 
 
 def main(argv=None):
@@ -89,7 +63,6 @@ def main(argv=None):
     figure.savefig(args.out / "step_time.png", dpi=95)
     header = ["Network", "Tasks", "SGD, ms", *COLUMNS, "AccG over TorchJD"]
     print_table(header, rows, args.out / "step_time.csv")
-    print("\nHelmholtz:", results.get(small_network, rounds=10 * args.rounds, device=args.device))
 
 
 if __name__ == "__main__":

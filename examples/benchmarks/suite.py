@@ -71,13 +71,13 @@ WITH_REGULARISERS = REGULARIZED | CONFLICTING  # their weights are right, so non
 WORKLOADS = FIXED_POINTS | SCHEDULED | HELD_OUT | HELD_OUT_HEADS | WITH_REGULARISERS
 EXPERT = "Expert"
 COLUMNS = ["Sum", EXPERT, "Uncertainty", "Gradient norms", "Balancer, goals", "AdamAccG, goals"]
-ALL_COLUMNS = [*COLUMNS, "SOAP, sum", "SOAP, goals", "Balancer"]
+ALL_COLUMNS = [*COLUMNS, "SOAP, sum", "SOAP, goals"]
 GROUPS = {
     "physics": (FIXED_POINTS, ALL_COLUMNS),
     "scheduled": (SCHEDULED, COLUMNS),
     "held_out": (HELD_OUT, COLUMNS),
     "heads": (HELD_OUT_HEADS, COLUMNS),
-    "regularised": (WITH_REGULARISERS, ["Sum", "Balancer", "Balancer, goals"]),
+    "regularised": (WITH_REGULARISERS, ["Sum", "Balancer, goals"]),
 }
 
 

@@ -13,7 +13,7 @@ from examples.multimnist import DataError, Digits, full_digits, overlay
 GRID = (1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 0.1, 0.3, 1.0, 3.0)
 
 
-def ours(make):
+def ours(make, closure=False):
     """A method maps a model, its losses and lr to an optimizer and a step on one batch."""
 
     def method(model, losses_of, lr):
@@ -21,7 +21,11 @@ def ours(make):
 
         def step(x, y):
             optimizer.zero_grad()
-            optimizer.step(lambda: losses_of(model(x), y))
+            if closure:
+                optimizer.step(lambda: losses_of(model(x), y))
+            else:
+                optimizer.backward(losses_of(model(x), y))
+                optimizer.step()
 
         return optimizer, step
 

@@ -14,9 +14,8 @@ import torchmoo
 def main(stage=2, epochs=20, resume_from=None, save_to=None):
     model = make_model()
     optimizer = torch.optim.AdamW(model.parameters(), lr=0.01)
-    balancer = torchmoo.Balancer(
-        optimizer, goals="all"
-    )  # before DeepSpeed takes the optimizer over
+    # Before DeepSpeed takes the optimizer over.
+    balancer = torchmoo.Balancer(optimizer, goals="all")
     config = {
         "train_batch_size": 64,
         "gradient_accumulation_steps": 2,

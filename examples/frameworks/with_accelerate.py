@@ -8,7 +8,7 @@ from regression import make_loader, make_model, task_losses
 import torchmoo
 
 
-def main(make_optimizer=torchmoo.AdamAccG, **settings):
+def main(make_optimizer=torchmoo.AccG, **settings):
     accelerator = Accelerator(gradient_accumulation_steps=2, **settings)
     model = make_model()
     optimizer = make_optimizer(model.parameters(), lr=0.01)

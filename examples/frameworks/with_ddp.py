@@ -15,7 +15,7 @@ def main() -> None:
     dist.init_process_group("gloo")
     rank, ranks = dist.get_rank(), dist.get_world_size()
     model = DistributedDataParallel(make_model())
-    optimizer = torchmoo.AdamAccG(model.parameters(), lr=0.01)
+    optimizer = torchmoo.AccG(model.parameters(), lr=0.01)
     for x, y in make_loader():
         optimizer.zero_grad()
         optimizer.backward(task_losses(model, x[rank::ranks], y[rank::ranks]))

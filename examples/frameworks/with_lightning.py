@@ -25,7 +25,7 @@ class TwoTasks(lightning.LightningModule):
         self.log_dict(optimizer.stats())
 
 
-def main(make_optimizer=torchmoo.AdamAccG, **settings):
+def main(make_optimizer=torchmoo.AccG, **settings):
     module = TwoTasks(make_optimizer)
     trainer = lightning.Trainer(max_epochs=1, logger=False, enable_checkpointing=False, **settings)
     trainer.fit(module, make_loader())

@@ -10,7 +10,6 @@ import torchmoo
 from tests.optim import toys
 
 both = pytest.mark.parametrize("kind", ["AdamAccG", "Balancer"])
-quiet = pytest.mark.filterwarnings("ignore:torchmoo.*That is a guess")
 
 
 class Loop(NamedTuple):
@@ -43,7 +42,7 @@ class Loop(NamedTuple):
 
 
 def loop(kind, model, lr=0.01, **options):
-    options = {"goals": None if "normalize" in options else "all"} | options
+    options = {"goals": "all"} | options
     if kind == "AdamAccG":
         optimizer = torchmoo.AdamAccG(model.parameters(), lr, **options)
         return Loop(model, optimizer, optimizer)

@@ -8,10 +8,8 @@ from pytorch_optimizer import SOAP
 from torch import nn
 
 import torchmoo
-from tests.balance.loops import Loop, loop, quiet, uneven
+from tests.balance.loops import Loop, loop, uneven
 from tests.optim.toys import Net, assert_same, saved_and_loaded
-
-pytestmark = quiet
 
 
 def eight_bit(params):

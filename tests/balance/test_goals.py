@@ -132,7 +132,7 @@ def test_a_checkpoints_goals_hold_with_a_warning_unless_it_has_none(kind):
     def resumed(saved):
         run = loop(kind, Net())
         run.optimizer.load_state_dict(
-            loop(kind, Net(), goals=saved).train(3).optimizer.state_dict()
+            loop(kind, Net(), goals=saved, preference=[1, 2]).train(3).optimizer.state_dict()
         )
         return run.balancer.goals
 
@@ -163,16 +163,23 @@ def test_bad_goals_are_refused_before_any_step(kind, options, message):
 
 
 @both
+def test_without_goals_limits_or_a_preference_the_first_combine_in_training_says_what_to_give(kind):
+    run = loop(kind, Net(), goals=None)
+    with torch.no_grad():
+        losses = named(run.model, 0)
+        assert run.combine(losses).item() == pytest.approx(sum(losses.values()).item())
+    with pytest.raises(ValueError, match=r"""A goal is a loss.*goals="all".*goals=\['a', 'b'\]"""):
+        run.train(1, named)
+    run.balancer.goals = []
+    assert run.train(1, named).coefficients() == [1, 1]
+
+
+@both
 def test_goals_that_do_not_fit_are_refused_and_the_old_ones_stay(kind):
     run = loop(kind, Net()).train(2)
     with pytest.raises(ValueError, match=r"names \[2\]"):
         run.balancer.goals = [0, 2]
     assert run.balancer.goals == "all"
-
-
-def test_goals_need_the_rule():
-    with pytest.raises(ValueError, match='goals need normalize="auto"'):
-        torchmoo.AdamAccG(Net().parameters(), goals="all", normalize="loss")
 
 
 @both
@@ -238,7 +245,7 @@ def test_a_wild_batch_in_a_probe_does_not_silence_its_goal():
 numbers = st.floats(-1e300, 1e300) | st.sampled_from([0.0, 5e-324, math.nan, math.inf])
 
 
-@given(st.lists(st.tuples(*[numbers] * 4), max_size=30), st.sampled_from([None, "all", (2, 0)]))
+@given(st.lists(st.tuples(*[numbers] * 4), max_size=30), st.sampled_from([(), "all", (2, 0)]))
 def test_any_numbers_leave_finite_factors_and_a_state_that_survives_json(rows, goals):
     balance, preference = BalanceState(listed=(0, 1, 2), named=goals), dict.fromkeys(range(3), 1.0)
     for *losses, norm in rows:
@@ -246,4 +253,4 @@ def test_any_numbers_leave_finite_factors_and_a_state_that_survives_json(rows, g
         norms = {task: [[0, 3 << task, abs(norm)]] for task in balance.to_probe(preference)[:1]}
         balance.update(dict(enumerate(losses)), norms, preference)
         assert all(0 < c < math.inf for c in balance.coefficients(range(3), preference).values())
-        assert read_balancer(balancer_text(balance, None))[0] == balance
+        assert read_balancer(balancer_text(balance, None), None)[0] == balance

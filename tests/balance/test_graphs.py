@@ -10,10 +10,8 @@ from torch.distributed.checkpoint import state_dict as dcp
 from torch.utils.checkpoint import checkpoint, create_selective_checkpoint_contexts
 
 import torchmoo
-from tests.balance.loops import both, loop, quiet, twins
-from tests.optim.toys import Net, assert_same, batch, each, flat, train
-
-pytestmark = quiet
+from tests.balance.loops import both, loop, twins
+from tests.optim.toys import OPTIMIZERS, Net, assert_same, batch, each, flat, train
 
 
 class TanhInPlace(torch.autograd.Function):
@@ -78,11 +76,11 @@ def test_a_graph_for_one_pass_trains_as_a_plain_one(kind, name):
     assert run.coefficients() == pytest.approx(twin.coefficients())
 
 
-@each("accg", "accg_noq", "adam", "adam_tracked")
+@each("accg_default", "accg_noq")
 @pytest.mark.parametrize("way", ["backward", "combine"])
 def test_repeated_passes_refuse_a_kernel_that_overwrites(make, way):
     model, losses = Net(), through(FEATURES["a kernel that overwrites"])
-    optimizer, before = make(model.parameters(), measure_every=1), flat(model)
+    optimizer, before = make(model.parameters()), flat(model)
     with pytest.raises(RuntimeError, match=r"TanhInPlace.*overwrites.*Balancer"):
         train(model, optimizer, 2, losses=losses, way=way)
     assert torch.equal(flat(model), before)
@@ -126,16 +124,19 @@ def test_clipping_under_compiled_autograd_is_reported():
     torch.compiler.reset()
 
 
-@pytest.mark.parametrize("options", [{"goals": "all"}, {"normalize": "gradient"}, None], ids=str)
-def test_a_small_loss_in_float16_gets_a_finite_coefficient(options):
+def balanced_sgd(params):
+    optimizer = torch.optim.SGD(params, 1e-3)
+    optimizer.combine = torchmoo.Balancer(optimizer, goals="all").combine
+    return optimizer
+
+
+@pytest.mark.parametrize("make", [torchmoo.AccG, OPTIMIZERS["adam"], balanced_sgd])
+def test_a_small_loss_in_float16_gets_a_finite_coefficient(make):
     x = torch.zeros(2, dtype=torch.float16, requires_grad=True)
-    if options is None:
-        join = torchmoo.Balancer(optimizer := torch.optim.SGD([x], 1e-3), goals="all").combine
-    else:
-        join = (optimizer := torchmoo.AdamAccG([x], **options)).combine
+    optimizer = make([x])
     for _ in range(170):
         optimizer.zero_grad()
-        join([(x[0] - 9).abs(), 2e-6 * (x[1] - 9).abs()]).backward()
+        optimizer.combine([(x[0] - 9).abs(), 2e-6 * (x[1] - 9).abs()]).backward()
         optimizer.step()
     assert x.isfinite().all()
     assert x.grad[1] < -0.01
@@ -159,12 +160,11 @@ def test_a_metric_in_the_dict_adds_to_the_value_with_one_warning(kind, metric):
 
 
 @each()
-@pytest.mark.parametrize("every", [1, 3])
-def test_a_negated_combine_takes_the_steps_of_the_negated_losses(make, every):
+def test_a_negated_combine_takes_the_steps_of_the_negated_losses(make):
     def trained(sign):
         torch.manual_seed(0)
         model = Net()
-        optimizer = make(model.parameters(), measure_every=every)
+        optimizer = make(model.parameters())
         for seed in range(8):
             optimizer.zero_grad()
             (sign * optimizer.combine([sign * loss for loss in plain(model, seed)])).backward()
@@ -176,14 +176,14 @@ def test_a_negated_combine_takes_the_steps_of_the_negated_losses(make, every):
 
 def test_a_pass_for_one_entry_of_a_long_vector_does_not_touch_the_others():
     x = torch.zeros(200, requires_grad=True)
-    optimizer = torchmoo.AdamAccG([x], normalize="gradient")
+    optimizer = torchmoo.AccG([x])
     with torch.profiler.profile() as profiler:
         optimizer.combine(x + 1).backward()
     assert len(profiler.events()) < 100 * len(x)
     assert x.grad.tolist() == pytest.approx([1 / 200] * 200)
 
 
-@each()
+@each(among=OPTIMIZERS)
 def test_a_state_dict_before_the_first_step_leaves_no_state_to_be_stranded(make):
     model = Net(dtype=torch.float32)
     optimizer = make(model.parameters())

@@ -13,12 +13,12 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torchmoo
-from tests.balance.loops import Loop, both, loop, quiet, twins, uneven
+from tests.balance.loops import Loop, both, loop, twins, uneven
 from tests.optim.toys import Net, assert_same, flat, saved_and_loaded
 from torchmoo._balance.saving import balancer_text, read_balancer
 from torchmoo._balance.state import BalanceState
 
-pytestmark = [pytest.mark.filterwarnings("error:torchmoo"), quiet]
+pytestmark = pytest.mark.filterwarnings("error:torchmoo")
 TARGET = torch.tensor([1.2, 1.6, 0.0], dtype=torch.float64)  # at a distance of 2
 
 
@@ -41,7 +41,7 @@ def with_sgd(model, lr=0.05, **options):
 
 
 def any_loop(kind, **options):
-    options["goals"] = None
+    options["goals"] = []
     return with_sgd(point(), **options) if kind == "SGD" else loop(kind, point(), 0.03, **options)
 
 
@@ -69,19 +69,25 @@ def test_a_limit_is_reached_from_far_above_when_the_rest_starts_solved(kind):
     torch.testing.assert_close(flat(run.model), 0.75 * TARGET, atol=0.01, rtol=0)
 
 
-@pytest.mark.parametrize("way", ["backward", "closure", "measured"])
-def test_the_ways_that_repeat_passes_keep_a_limit(way):
-    model, every = point(), 1 if way == "measured" else None
-    ours = torchmoo.AdamAccG(model.parameters(), limits={"size": 1}, measure_every=every)
+@pytest.mark.parametrize("way", ["backward", "closure"])
+def test_adam_accg_keeps_a_limit_by_backward_and_with_a_closure(way):
+    model = point()
+    ours = torchmoo.AdamAccG(model.parameters(), limits={"size": 1})
     for step in range(400):
         ours.param_groups[0]["lr"] = 0.03 * (1 - step / 400)
         ours.zero_grad()
         if way == "backward":
             ours.backward(ball(model, step))
-        elif way == "measured":
-            ours.combine(ball(model, step)).backward()
         ours.step((lambda: ball(model, 0)) if way == "closure" else None)
     torch.testing.assert_close(flat(model), TARGET / 2, atol=0.01, rtol=0)
+
+
+def test_micro_batches_through_backward_would_loosen_a_limit_and_are_refused():
+    model = point()
+    optimizer = torchmoo.AdamAccG(model.parameters(), limits={"size": 1})
+    optimizer.backward(ball(model, 0))
+    with pytest.raises(RuntimeError, match=r"'size' has a limit.*combine"):
+        optimizer.backward(ball(model, 0))
 
 
 @both
@@ -184,7 +190,7 @@ def test_a_far_limit_starts_gently_and_is_met(kind):
     def losses(model, seed):
         return {"fit": (model[0][0] - 8) ** 2 + 1, "open": model[0][0].sigmoid()}
 
-    run = loop(kind, nn.ParameterList([torch.tensor([7.0])]), goals=None, limits={"open": 0.5})
+    run = loop(kind, nn.ParameterList([torch.tensor([7.0])]), goals=[], limits={"open": 0.5})
     for step in range(1200):
         run.optimizer.param_groups[0]["lr"] = 0.1 * (1 - step / 1200)
         fit, limited = run.train([step], losses).coefficients()
@@ -434,14 +440,6 @@ def test_a_name_that_never_comes_is_a_warning_at_once_and_then_an_error(kind):
         run.train(1, ball)
 
 
-def test_limits_need_the_rule():
-    with pytest.raises(ValueError, match='normalize="auto"'):
-        loop("AdamAccG", point(), normalize="gradient", limits={"size": 1})
-    saved = loop("AdamAccG", point(), normalize="gradient").optimizer.state_dict()
-    with pytest.raises(ValueError, match='normalize="auto"'):
-        any_loop("AdamAccG", limits={"size": 1}).optimizer.load_state_dict(saved)
-
-
 numbers = st.floats(-1e30, 1e30) | st.sampled_from([0.0, 1e-300, math.nan, math.inf])
 
 
@@ -460,7 +458,8 @@ def test_no_history_makes_a_coefficient_negative_or_not_finite_or_is_lost_in_sav
         actual = balance.coefficients("abc", preference)
         assert all(0 <= coefficient < math.inf for coefficient in actual.values())
         assert (
-            read_balancer(balancer_text(balance, None))[0].coefficients("abc", preference) == actual
+            read_balancer(balancer_text(balance, None), None)[0].coefficients("abc", preference)
+            == actual
         )
 
 

@@ -2,27 +2,22 @@
 
 import copy
 import pickle
-from contextlib import nullcontext
 
 import pytest
 import torch
 from torch import nn
 
-import torchmoo
-from tests.balance.loops import both, loop, quiet, twins, uneven
+from tests.balance.loops import both, loop, twins, uneven
 from tests.host_reads import HostReads
 from tests.optim.toys import (
-    OPTIMIZERS,
     Net,
     assert_same,
     flat,
     flat_grad,
     jacobian,
     saved_and_loaded,
-    train,
 )
 
-pytestmark = quiet
 ENDS = torch.tensor([[1.0, 0.0], [-1.0, 0.0]], dtype=torch.float64)
 
 
@@ -80,7 +75,7 @@ def test_without_goals_tasks_that_conflict_give_exactly_the_sums(kind):
         fit, anchor = distances(model, seed)
         return {"fit": fit, "anchor": 0.1 * anchor}
 
-    run = loop(kind, point(), lr=0.03, goals=None).train(400, named)
+    run = loop(kind, point(), lr=0.03, goals=[]).train(400, named)
     for seed in range(40):
         plain = jacobian(run.model, [sum(named(run.model, seed).values())])[0]
         assert torch.equal(flat_grad(run.train([seed], named).model), plain)
@@ -90,38 +85,10 @@ def test_without_goals_tasks_that_conflict_give_exactly_the_sums(kind):
 @both
 @pytest.mark.parametrize("preference", [0, 0.5, 1, 1.2, 4])
 def test_a_preference_ends_at_the_minimum_of_the_preferred_sum(kind, preference):
-    run = loop(kind, point(), lr=0.03, goals=None, preference=[preference, 1])
+    run = loop(kind, point(), lr=0.03, goals=[], preference=[preference, 1])
     run.train(400, distances, decay=True)
     expected = (preference - 1) / (preference + 1)
     assert flat(run.model).tolist() == pytest.approx([expected, 0], abs=0.02)
-
-
-@pytest.mark.parametrize("name", OPTIMIZERS)
-@pytest.mark.parametrize("way", ["backward", "combine"])
-@pytest.mark.parametrize("every", [None, 3])
-def test_every_optimizer_keeps_a_trade_off_by_either_way_in(name, way, every):
-    def weighted(model, seed):
-        return distances(model, seed) * torch.tensor([1, 0.25])
-
-    model = point()
-    cap = {"max_momentum": 0.9} if name.startswith("accg") else {}
-    options = {"normalize": "auto", "lr": 0.03, "measure_every": every, **cap}
-    optimizer = OPTIMIZERS[name](model.parameters(), **options)
-    train(model, optimizer, 200, losses=weighted, way=way)
-    assert flat(model).tolist() == pytest.approx([0.6, 0], abs=0.03)
-    assert optimizer.stats()["coefficient/1"] == 1
-
-
-@pytest.mark.parametrize("name", ["accg", "steepest_descent", "adam"])
-def test_backward_balances_by_the_same_rule(name):
-    x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
-    optimizer = OPTIMIZERS[name]([x], normalize="auto", lr=1e-6)
-    optimizer.goals = "all"
-    train(None, optimizer, 160, losses=lambda *_: (9 - x) * torch.tensor([1, 1e-3]))
-    stats = optimizer.stats()
-    assert stats["coefficient/1"] / stats["coefficient/0"] == pytest.approx(1000, rel=1e-3)
-    # The QP gives out a quarter of the weight.
-    assert x.grad.tolist() == pytest.approx([-(0.5**0.5)] * 2, rel=0.251)
 
 
 @both
@@ -259,35 +226,3 @@ def test_stats_have_each_tasks_running_mean(kind):
         seen.append(uneven(run.model, seed)[1].item())
         run.train([seed])
     assert run.balancer.stats()["loss/1"] == pytest.approx(sum(seen) / 8)
-
-
-def test_measure_every_sets_the_steps_between_probes():
-    run, probed = loop("AdamAccG", Net(), measure_every=7), []
-    for seed in range(30):
-        if any(key.startswith("grad_norm") for key in run.train([seed]).optimizer.stats()):
-            probed.append(seed)
-    assert probed == [1, 8, 15, 22, 29]
-
-
-def test_adam_accg_equals_its_equations_and_starts_at_adams_speed():
-    x = torch.zeros(3, dtype=torch.float64, requires_grad=True)
-    optimizer = torchmoo.AdamAccG([x], lr=0.1, betas=(0.8, 0.9), eps=1e-3)
-    y, u, v, usual = torch.zeros(3, 3, dtype=torch.float64).unbind() + (0,)  # noqa: RUF005
-    for k in range(1, 31):
-        slope = torch.tensor([1, -2, 50 if k == 20 else 0.5], dtype=torch.float64) / k
-        train(None, optimizer, 1, losses=lambda *_, g=slope: [g @ x + 100], way="combine")
-        square = min(slope @ slope, 4 * usual) if usual else slope @ slope
-        usual += max(0.1, 1 / k) * (square - usual)
-        g = slope / slope.norm() * (square / usual).sqrt()
-        v = 0.9 * v + 0.1 * g**2
-        move = 0.1 * (1 - min(0.8, (k - 1) / (k + 2))) * g / ((v / (1 - 0.9**k)).sqrt() + 1e-3)
-        u = min(0.8, k / (k + 3)) * (u - move)
-        y = y - move + u
-        with optimizer.iterate() if k == 1 else nullcontext():
-            expected = -0.1 * slope.sign() if k == 1 else y
-            torch.testing.assert_close(x.detach(), expected, atol=1e-3 if k == 1 else 1e-10, rtol=0)
-
-
-def test_minimize_has_no_such_rule():
-    with pytest.raises(ValueError, match="normalize"):
-        torchmoo.minimize(lambda x: (x - ENDS).square().sum(1), ENDS[0], normalize="auto")

@@ -12,11 +12,9 @@ from matplotlib import pyplot
 from torch import nn
 
 import torchmoo
-from tests.balance.loops import both, loop, quiet, uneven
+from tests.balance.loops import both, loop, uneven
 from tests.balance.test_limits import ball, point
 from tests.optim.toys import Net, jacobian
-
-pytestmark = quiet
 
 
 def fitted(kind, second, steps=500, **options):
@@ -37,12 +35,11 @@ def learnable(x, first, other):
 
 
 @both
-@pytest.mark.parametrize("goals", ["all", None])
-def test_a_healthy_run_has_no_findings(kind, goals):
-    report = fitted(kind, learnable, goals=goals)
+def test_a_healthy_run_has_no_findings(kind):
+    report = fitted(kind, learnable)
     assert report.findings == []
     assert str(report).endswith("No findings.")
-    assert report.rows["second"].role == ("goal" if goals else "guessed goal")
+    assert report.rows["second"].role == "goal"
 
 
 @both
@@ -90,7 +87,7 @@ def test_a_limit_is_reported_while_it_is_not_met_and_no_longer(kind):
     def losses(*given):
         return ball(*given, offset=2)
 
-    run = loop(kind, point(), 0.03, goals=None, limits={"size": 1})
+    run = loop(kind, point(), 0.03, goals=[], limits={"size": 1})
     (early,), (late,) = (run.train(steps, losses).balancer.report().findings for steps in (70, 600))
     assert "'size' is not met" in early
     assert ("still being approached" in early, "out of reach" in late) == (True, True)
@@ -165,7 +162,7 @@ def test_what_is_not_finite_has_an_error_of_its_own():
 
 @both
 def test_a_report_follows_the_removal_of_a_limit(kind):
-    run = loop(kind, point(), 0.03, goals=None, limits={"size": 1}).train(500, ball, decay=True)
+    run = loop(kind, point(), 0.03, goals=[], limits={"size": 1}).train(500, ball, decay=True)
     run.balancer.limits = None
     assert run.balancer.report().rows["size"].mean == pytest.approx(1, rel=0.05)
 
@@ -186,7 +183,7 @@ def test_a_limit_is_judged_by_the_values_that_were_observed(values, finding):
     def losses(model, step):
         return ball(model, step) | {"size": 0 * model[0].sum() + values(step)}
 
-    run = loop("Balancer", point(), goals=None, limits={"size": 1}).train(400, losses)
+    run = loop("Balancer", point(), goals=[], limits={"size": 1}).train(400, losses)
     findings = run.balancer.report().findings
     assert [finding in text for text in findings] == [True] * (finding is not None)
 
@@ -201,6 +198,6 @@ def test_a_limit_that_is_met_at_the_cost_of_all_else_is_reported():
             "size": 1e-6 * (model[0] - model[0].detach()).sum() + level,
         }
 
-    run = loop("Balancer", point(), 1e-6, goals=None, limits={"size": 1}).train(400, losses)
+    run = loop("Balancer", point(), 1e-6, goals=[], limits={"size": 1}).train(400, losses)
     (finding,) = run.balancer.report().findings
     assert "lost their say" in finding

@@ -12,8 +12,8 @@ import torchmoo
 from examples.benchmarks import suite
 from tests.balance.loops import Loop, both, loop
 from tests.optim.toys import saved_and_loaded
-from torchmoo._autodiff.vectors import to_host
 from torchmoo._balance.sharing import blocks_of, parts_of, shared_fractions, square_of
+from torchmoo._basics.tensors import to_host
 
 pytestmark = pytest.mark.filterwarnings("error:torchmoo")
 IN_TRUNK, IN_HEAD = (1.0, 4.0), (10.0, 0.5)  # the lengths of each goal's gradient
@@ -56,15 +56,6 @@ def test_the_first_two_probes_balance_the_trunk_and_keep_the_gradients_length(ki
     weighted = (c * n for c, n in zip(run.coefficients(), whole, strict=True))
     assert math.hypot(*weighted) == pytest.approx(math.hypot(*whole))
     assert [row.share for row in run.balancer.report().rows.values()] == pytest.approx([0.5] * 2)
-
-
-@pytest.mark.parametrize("kind", [torchmoo.AccG, torchmoo.AccGNoQ, torchmoo.AdamAccG])
-def test_the_optimizers_measure_the_same_in_backward(kind):
-    model = model_with("one layer")
-    optimizer = kind(model.parameters(), 1e-12, goals="all")
-    for seed in range(5):
-        optimizer.zero_grad(), optimizer.backward(linear(model, seed)), optimizer.step()
-    assert ratio(Loop(model, optimizer, optimizer)) == pytest.approx(IN_TRUNK[1] / IN_TRUNK[0])
 
 
 @both

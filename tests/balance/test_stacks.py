@@ -10,11 +10,9 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchmoo
-from tests.balance.loops import Loop, both, loop, quiet, twins, uneven
+from tests.balance.loops import Loop, both, loop, twins, uneven
 from tests.host_reads import HostReads
 from tests.optim.toys import Net, assert_same, flat, saved_and_loaded
-
-pytestmark = quiet
 
 
 class Operations(TorchDispatchMode):
@@ -40,7 +38,7 @@ def squares(net, seed):
 
 
 @pytest.mark.filterwarnings("ignore:torchmoo.*metric")
-@pytest.mark.parametrize("goals", [None, "all", []])
+@pytest.mark.parametrize("goals", ["all", []])
 def test_the_host_reads_in_at_most_one_step_of_ten_and_sends_no_tensor(goals):
     run, steps_with_reads = with_sgd(nn.ParameterList([torch.zeros(2)]), goals=goals), 0
     with Operations() as operations:
@@ -63,7 +61,7 @@ def test_adam_accg_reads_only_its_gradients_norm_in_an_ordinary_step():
 
 @both
 def test_logging_and_saving_change_nothing(kind):
-    run, twin = twins(kind, Net(), goals=None)
+    run, twin = twins(kind, Net())
     for seed in range(70):
         run.train([seed]).balancer.stats(), run.optimizer.state_dict()
     assert run.snapshot() == twin.train(70).snapshot()
@@ -87,7 +85,7 @@ def lines_run(call):
 
 
 @both
-@pytest.mark.parametrize("goals", [None, "all"])
+@pytest.mark.parametrize("goals", [[], "all"])
 def test_names_that_are_absent_cost_an_ordinary_step_nothing(kind, goals):
     def cost(names):
         def losses(net, seed):

@@ -1,4 +1,4 @@
-"""Short runs of each kind that a rule scale-invariant ruins, and of awkward sets of tasks."""
+"""Short runs of each kind that a scale-invariant rule ruins, and of awkward sets of tasks."""
 
 import copy
 
@@ -8,17 +8,15 @@ from torch import nn
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, kl_div
 
 from examples.benchmarks.problems.conflicts import PolicyGradient
-from tests.balance.loops import both, loop, quiet, uneven
+from tests.balance.loops import both, loop, uneven
 from tests.optim.toys import Net, batch, errors
-
-pytestmark = quiet
 
 
 def mlp(inputs, outputs, width=32):
     return nn.Sequential(nn.Linear(inputs, width), nn.ReLU(), nn.Linear(width, outputs))
 
 
-def beside_the_sum(kind, model, losses, steps, lr=0.01, goals=None):
+def beside_the_sum(kind, model, losses, steps, lr=0.01, goals=()):
     """The losses of a large batch, after our run and after Adam's on the sum."""
     actual = []
     for name in (kind, "sum"):
@@ -92,7 +90,7 @@ def test_an_entropy_bonus_does_not_pin_the_policy(kind):
     for name in (kind, "sum"):
         torch.manual_seed(1)
         task = PolicyGradient()
-        run = loop(name, task.model, goals=None)
+        run = loop(name, task.model, goals=[])
         run.train(250, lambda *_, t=task: t.losses(*t.draw()), decay=True)
         actual.append(task.error())
     assert actual[0] < 1.03 * actual[1]

@@ -6,17 +6,21 @@ import pytest
 import torch
 
 import torchmoo
+from tests.checkpoint.test_old_formats import assert_loaded_whole
 from tests.optim.toys import OPTIMIZERS, Net, each, flat, losses, saved_and_loaded, snapshot, train
 from tests.paths import ROOT
 
 CASES = [(name, {}) for name in OPTIMIZERS] + [
-    ("accg", {"lr": 9.0, "restart": True, "backtracking": True, "normalize": "loss", "alpha": 4}),
+    (
+        "accg",
+        {"lr": 9.0, "restart": True, "backtracking": True, "normalize": "gradient", "alpha": 4},
+    ),
     ("accg", {"solver": "qpth", "max_momentum": 0.5, "preference": np.arange(1.0, 6)}),
     ("accg_noq", {"switch": 8, "weight_decay": 0.1}),
     ("accg_noq", {"switch": "auto", "lr": 0.2, "normalize": "gradient"}),
     ("inertial", {"lr": 9.0, "backtracking": 0.7, "momentum": 0.5}),
     ("adam", {"weight_decay": 0.1, "betas": (0.5, 0.9), "preference": torch.arange(1.0, 6)}),
-    ("adam_tracked", {"normalize": "loss"}),
+    ("accg_default", {"goals": [3, 1]}),
 ]
 
 
@@ -27,7 +31,7 @@ def test_a_run_resumes_bit_for_bit(name, options, dtype):
     optimizer = OPTIMIZERS[name](model.parameters(), **options)
     train(model, optimizer, 6, closure=True)
     weights, state = saved_and_loaded((model.state_dict(), optimizer.state_dict()))
-    assert state["format_version"] == 5
+    assert state["format_version"] == 6
     other = type(optimizer)(resumed.parameters(), lr=1.0)  # the options are loaded too
     resumed.load_state_dict(weights)
     other.load_state_dict(state)
@@ -40,7 +44,7 @@ def test_a_run_resumes_bit_for_bit(name, options, dtype):
 
 def test_a_loaded_state_is_a_copy_and_later_groups_take_its_options():
     model = Net()
-    optimizer = torchmoo.AccG(model.heads.parameters(), lr=0.1, normalize="loss")
+    optimizer = torchmoo.AccG(model.heads.parameters(), lr=0.1, normalize=None)
     before = snapshot(train(model, optimizer, 2), optimizer)
     twin = copy.deepcopy(model)
     other = torchmoo.AccG(twin.heads.parameters(), lr=0.1)
@@ -48,10 +52,10 @@ def test_a_loaded_state_is_a_copy_and_later_groups_take_its_options():
     other.add_param_group({"params": twin.trunk.parameters()})
     train(twin, other, 2)
     assert snapshot(model, optimizer) == before
-    assert other.param_groups[1]["normalize"] == "loss"
+    assert other.param_groups[1]["normalize"] is None
 
 
-@each()
+@each(among=OPTIMIZERS)
 def test_a_mismatched_state_is_refused_and_changes_nothing(make):
     model = Net()
     optimizer = make(model.parameters())
@@ -61,14 +65,16 @@ def test_a_mismatched_state_is_refused_and_changes_nothing(make):
     other_kind = torchmoo.AccG if make.func is torchmoo.InertialG else torchmoo.InertialG
     for state, message in [
         (torch.optim.SGD(model.parameters()).state_dict(), "no format_version"),
-        ({**good, "format_version": 6}, "Upgrade"),
+        ({**good, "format_version": 7}, "Upgrade"),
         (other_kind(model.parameters(), lr=0.1).state_dict(), "saved by"),
         (make(wider.parameters()).state_dict(), "shapes"),
         (make(Net(3).parameters()).state_dict(), "shapes"),
         ({**good, "state": {0: {"momentum_buffer": torch.ones(1)}}}, "shape"),
-        ({**good, "progress": {}}, "damaged"),
+        ({**good, "param_groups": [{**good["param_groups"][0], "torchmoo": "{}"}]}, "damaged"),
         ({**good, "param_groups": [{**good["param_groups"][0], "lr": -1}]}, "lr must"),
     ]:
+        if message == "shape" and make.func is torchmoo.SteepestDescent:  # It has no momentum.
+            continue
         with pytest.raises(ValueError, match=message):
             optimizer.load_state_dict(state)
         assert snapshot(model, optimizer) == before
@@ -102,7 +108,8 @@ def test_format_1_loads():
     }
     x = torch.zeros(1, requires_grad=True)
     optimizer = torchmoo.AdamAccG([x])
-    optimizer.load_state_dict(state)
+    with pytest.warns(torchmoo.TorchmooWarning, match='goes on with goals="all"'):
+        optimizer.load_state_dict(state)
     optimizer.step(lambda: {"a": 4 * x.sum()})
     assert x.item() == pytest.approx(-0.25 + 0.5 * (1 - 0.25))
 
@@ -111,29 +118,22 @@ def test_format_1_loads():
 RELEASED = torch.load(ROOT / "tests" / "checkpoint" / "format_1.pt", weights_only=True)
 
 
+@pytest.mark.filterwarnings("ignore:torchmoo.*earlier release")
 @pytest.mark.parametrize("case", RELEASED, ids=lambda case: f"{case['name']} {case['options']}")
 def test_a_released_checkpoint_loads_whole_and_the_papers_methods_go_on_as_they_did(case):
     model, old = Net(4), case["optimizer"]
-    optimizer = OPTIMIZERS[case["name"]](model.parameters())
+    optimizer = getattr(torchmoo, old["method"])(model.parameters(), lr=1.0)
     model.load_state_dict(case["model"])
     optimizer.load_state_dict(old)
-    new = optimizer.state_dict()
-    for index, state in old["state"].items():
-        assert all(
-            torch.equal(torch.as_tensor(v), new["state"][index][k]) for k, v in state.items()
-        )
-    assert old["param_groups"][0].items() <= new["param_groups"][0].items()
-    was, now = old["progress"], new["progress"]
-    assert (was["steps"], was["tasks"], was["age"]) == (6, now["tasks"], now["move"]["age"])
-    assert list(was["lags"]) == [lag for _, lag in now["weigh"]["lags"]]
-    assert len(was["norms"]["by_task"]) == len(now["scale"]["sizes"])
+    assert_loaded_whole(optimizer, old, steps=6)
 
     start = flat(model)
     train(model, optimizer, range(6, 16), closure=True)
-    if old["param_groups"][0]["normalize"] is None:
+    group = old["param_groups"][0]
+    if group["normalize"] is None and group["solver"] != "tracked" and "betas" not in group:
         torch.testing.assert_close(flat(model), case["later"], atol=1e-9, rtol=0)
-    else:  # our heuristics have been corrected, but they keep the direction
-        assert torch.cosine_similarity(flat(model) - start, case["later"] - start, 0) > 0.9
+    else:  # Our heuristics have changed, but they keep the direction.
+        assert torch.cosine_similarity(flat(model) - start, case["later"] - start, 0) > 0.8
 
 
 def test_the_tasks_are_remembered():

@@ -71,49 +71,53 @@ def waits(optimizer, losses, way, clear):
 @pytest.mark.parametrize(
     ("kind", "options", "way", "expected"),
     [
-        (torchmoo.AccG, {}, "backward", 2),
-        (torchmoo.AccG, {"normalize": "gradient"}, "closure", 2),
-        (torchmoo.AccG, {"restart": True}, "backward", 3),
+        (torchmoo.AccG, {}, "backward", 3),
+        (torchmoo.AccG, {"normalize": None}, "closure", 3),
+        (torchmoo.AccG, {"vectorize": True}, "backward", 3),
+        (torchmoo.AccG, {"restart": True}, "backward", 4),
         (torchmoo.AccG, {}, "combine", 3),
-        (torchmoo.AccG, {"goals": "all"}, "backward", 2),
-        (torchmoo.AccG, {"goals": "all"}, "combine", 3),
-        (torchmoo.AdamAccG, {"goals": "all"}, "backward", 3),
+        (torchmoo.AccG, {"goals": [0, 1]}, "backward", 3),
     ],
 )
 def test_a_step_with_a_qp_waits_a_few_times_whatever_the_model(shape, kind, options, way, expected):
     model, losses = network(*shape)
     first, *rest = model.parameters()
     optimizer = kind([{"params": [first], "lr": 0.002}, {"params": rest}], 0.001, **options)
-    is_checked = shape[-1]  # a batched pass from a list of losses
-    assert waits(optimizer, losses, way, optimizer.zero_grad) == expected + is_checked
-
-
-@pytest.mark.parametrize(
-    ("kind", "way", "expected"),
-    [(torchmoo.AccGNoQ, "closure", 3), (torchmoo.AdamAccG, "combine", 1)],
-)
-def test_so_does_a_step_without_one(kind, way, expected):
-    model, losses = network(9)
-    optimizer = kind(model.parameters(), 0.001)
-    for _ in range(2):
-        step(optimizer, losses, way)
     assert waits(optimizer, losses, way, optimizer.zero_grad) == expected
 
 
-def test_zeroing_in_place_adds_one_wait_and_tensors_as_rates_add_two():
+@pytest.mark.parametrize("way", ["backward", "closure", "combine"])
+@pytest.mark.parametrize("normalize", [None, "auto"])
+def test_so_does_a_step_without_one(way, normalize):
+    model, losses = network(9)
+    optimizer = torchmoo.AccGNoQ(model.parameters(), 0.001, normalize=normalize)
+    for _ in range(2):
+        step(optimizer, losses, way)
+    assert waits(optimizer, losses, way, optimizer.zero_grad) == 4
+
+
+def test_adam_accg_waits_once():
+    model, losses = network(9)
+    optimizer = torchmoo.AdamAccG(model.parameters(), goals=[])
+    for _ in range(3):  # The first losses are read too.
+        step(optimizer, losses, "backward")
+    assert waits(optimizer, losses, "backward", optimizer.zero_grad) == 1
+
+
+def test_zeroing_in_place_adds_no_wait_and_tensors_as_rates_add_two():
     model, losses = network(3, layers=10)
     optimizer = torchmoo.AccG(model.parameters(), 0.01)
     assert waits(optimizer, losses, "backward", lambda: model.zero_grad(set_to_none=False)) == 3
     groups = [{"params": [p], "lr": torch.tensor(0.01).to(DEVICE)} for p in model.parameters()]
     optimizer = torchmoo.AccG(groups, 0.01)
-    assert waits(optimizer, losses, "backward", optimizer.zero_grad) == 4
+    assert waits(optimizer, losses, "backward", optimizer.zero_grad) == 5
 
 
-def test_the_launches_of_an_accg_step_hardly_grow_with_the_tasks():
+def test_the_launches_of_a_vectorized_step_hardly_grow_with_the_tasks():
     launches = []
     for tasks in (4, 32):
         model, losses = network(tasks)
-        optimizer = torchmoo.AccG(model.parameters(), 0.01)
+        optimizer = torchmoo.AccG(model.parameters(), 0.01, vectorize=True)
         for _ in range(2):
             with counting() as counts:
                 step(optimizer, losses, "backward")
@@ -123,7 +127,7 @@ def test_the_launches_of_an_accg_step_hardly_grow_with_the_tasks():
 
 def test_adam_accg_launches_its_update_for_whole_lists():
     params = [nn.Parameter(torch.randn(4).to(DEVICE)) for _ in range(300)]
-    optimizer = torchmoo.AdamAccG(params)
+    optimizer = torchmoo.AdamAccG(params, goals=[])
     for _ in range(2):
         optimizer.combine([(z := torch.stack(params)).square().mean(), z.abs().mean()]).backward()
         with Operations() as seen:
@@ -131,15 +135,17 @@ def test_adam_accg_launches_its_update_for_whole_lists():
     assert 0 < seen.counts.total() <= 20
 
 
-def test_a_large_parameter_is_not_cut_to_fit_a_cpus_cache():
-    optimizer = torchmoo.AdamAccG([param := nn.Parameter(torch.randn(1 << 22).to(DEVICE))])
-    losses = [(param - shift).square().mean() for shift in range(3)]
-    with Operations() as seen:
-        optimizer.backward(losses)
-    assert 0 < seen.counts.total() <= 60
+def test_large_parameters_are_not_cut_into_parts_to_fit_a_cpus_cache():
+    params = [nn.Parameter(torch.randn(1 << 20).to(DEVICE)) for _ in range(8)]
+    optimizer = torchmoo.AccG(params)
+    for _ in range(2):
+        optimizer.backward([param.square().mean() for param in params])
+        with Operations() as seen:
+            optimizer.step()
+    assert 0 < seen.counts.total() <= 10
 
 
-@pytest.mark.parametrize("goals", ["all", [], None])
+@pytest.mark.parametrize("goals", ["all", []])
 @pytest.mark.parametrize("is_scaled", [False, True])
 def test_a_balancer_on_a_fused_optimizer_reads_in_one_step_of_ten(goals, is_scaled):
     model, losses = network(3)

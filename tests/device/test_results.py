@@ -10,7 +10,7 @@ from torch import nn
 
 import torchmoo
 from tests.device.conftest import DEVICE, IS_SIMULATED, only_simulated, rounding
-from tests.optim.toys import ON_RANKS, OPTIMIZERS, Net, batch, each, errors, route, train
+from tests.optim.toys import ON_RANKS, OPTIMIZERS, Net, batch, each, errors, train, warnings_of
 from torchmoo import metrics, problems
 
 WAYS = {"backward": {}, "combine": {"way": "combine"}, "closure": {"closure": True}}
@@ -38,7 +38,7 @@ def assert_near(actual, expected, tolerance):
     assert (actual.cpu() - expected).norm() <= tolerance * expected.norm()
 
 
-@each()
+@each(among=OPTIMIZERS)
 @pytest.mark.parametrize("way", WAYS)
 def test_every_optimizer_by_each_way(make, way, tolerance):
     pairs = on_both(make)
@@ -51,8 +51,8 @@ def test_every_optimizer_by_each_way(make, way, tolerance):
 @pytest.mark.parametrize(
     "options",
     [
-        {"normalize": "gradient", "measure_every": 2, "weight_decay": 0.1},
-        {"goals": "all", "restart": True},
+        {"normalize": "gradient", "vectorize": True, "weight_decay": 0.1},
+        {"goals": [0, 1], "restart": True},
         {"solver": "qpth", "preference": [1, 2, 3, 4, 5]},
         {"lr": 9.0, "backtracking": True},
     ],
@@ -65,7 +65,7 @@ def test_the_options_of_accg(options, tolerance):
     assert_near(actual - start, expected - start, 5 * tolerance)
 
 
-@each("balancer", "goals", among=ON_RANKS)
+@each("balancer", "adam", among=ON_RANKS)
 @pytest.mark.parametrize("limits", [None, [None, None, 0.5]])
 def test_goals_and_limits(make, limits, tolerance):
     pairs = on_both(make, 3, limits=limits)
@@ -195,13 +195,11 @@ def test_tf32_does_not_shrink_the_step_of_backtracking():
     assert sizes[1] >= sizes[0] / 2
 
 
-def test_tf32_rules_out_no_fast_route():
+def test_tf32_does_not_rule_out_double_backward():
     params, closure = convolutions(8)
-    optimizer = torchmoo.AccGNoQ(params, 0.01)
+    optimizer = torchmoo.AccGNoQ(params, 0.01, normalize=None)
     with rounding(matmul=False, convolution=True):
-        for _ in range(18):
-            optimizer.step(closure)
-    assert route(optimizer) == "forward_mode"
+        assert warnings_of(lambda: [optimizer.step(closure) for _ in range(18)]) == []
 
 
 def test_gradients_whose_squares_overflow(tolerance):
@@ -227,7 +225,7 @@ class Slow(torch.autograd.Function):
 def test_on_two_devices_a_term_beside_combine_gets_its_gradient():
     first, second = f"{DEVICE}:0", f"{DEVICE}:1" if IS_SIMULATED else "cpu"
     trunk, head, other = (nn.Parameter(torch.ones(3, device=d)) for d in (first, second, second))
-    optimizer = torchmoo.AccG([trunk, head, other], 0.1)
+    optimizer = torchmoo.AccG([trunk, head, other], 0.1, normalize=None)
     extra, z = other.square().sum(), Slow.apply(trunk).to(second) * head
     (optimizer.combine([z.square().sum(), (z + 2).square().sum()]) + extra).backward()
     assert [param.grad.tolist() for param in (trunk, head, other)] == [[2, 2, 2]] * 3

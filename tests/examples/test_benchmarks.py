@@ -8,6 +8,7 @@ from importlib import import_module
 import pytest
 import torch
 
+import torchmoo
 from examples.benchmarks import (
     harder_fronts,
     limit_recipes,
@@ -68,8 +69,10 @@ def test_plain_qpth_is_given_the_same_problem():
     torch.testing.assert_close(solver_speed.plain_qpth(Q, p), simplex_qp(Q, p), atol=1e-5, rtol=0)
 
 
-def test_the_bare_step_has_the_arithmetic_of_ours(monkeypatch):
+def test_the_bare_step_is_the_papers_algorithm(monkeypatch):
     monkeypatch.setattr(small_steps, "MOMENTUM", 0.25)  # which AccG has from its first step
+    as_in_the_paper = partial(torchmoo.AccG, normalize=None, max_momentum=0.25)
+    monkeypatch.setattr(torchmoo, "AccG", as_in_the_paper)
     monkeypatch.setattr(small_steps, "LR", 0.05)
 
     def moves(make):

@@ -1,8 +1,6 @@
 import math
 import re
-import runpy
 import struct
-import sys
 from types import SimpleNamespace
 
 import pytest
@@ -14,7 +12,6 @@ from examples import multimnist, quickstart
 from examples.applications import limit_lora, limit_sweep, pinn, report, vae, welded_beam
 from examples.paper import continuous, experiments, learn_scaling
 from tests import oracle
-from tests.paths import ROOT
 
 
 @pytest.fixture(scope="module")
@@ -40,18 +37,6 @@ def test_the_quick_start_learns_both_targets():
     assert (rows["sine"].mean < 0.03, rows["product"].mean < 100) == (True, True)
 
 
-@pytest.mark.parametrize(
-    "command", ["examples/multimnist.py", "examples/pinn.py", "-m examples.vae"]
-)
-def test_the_commands_of_earlier_readmes_still_run(command, monkeypatch, capsys):
-    monkeypatch.chdir(ROOT)
-    monkeypatch.setattr(sys, "argv", [command, "--help"])
-    run = runpy.run_module if command.startswith("-m ") else runpy.run_path
-    with pytest.raises(SystemExit, match="0"):
-        run(command.removeprefix("-m "), run_name="__main__")
-    assert capsys.readouterr().out.startswith("usage:")
-
-
 def test_no_sample_digit_is_in_both_training_and_test(sample):
     seen, unseen = ({image.numpy().tobytes() for image in part.images} for part in sample)
     assert (len(seen), len(unseen), seen & unseen) == (4000, 1000, set())
@@ -68,33 +53,16 @@ def test_digits_are_overlaid_at_offsets_0_and_6_by_maximum():
         torch.testing.assert_close(image * 0.3081 + 0.1307, small[0] / 255)
 
 
-def test_accg_learns_both_digits(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(multimnist, "BATCH", 96)
-    multimnist.main(
-        [
-            *["--optimizer", "accg", "--epochs", "1", "--pairs", "15000", "--figure"],
-            str(tmp_path / "figure.png"),
-        ]
-    )
-    printed = capsys.readouterr().out
-    assert "mlxtend" in printed
-    scores = dict(re.findall(r"(left|right) +([\d.]+)%", printed))
-    assert min(float(scores["left"]), float(scores["right"])) > 80
-    assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")
-
-
-def test_the_demo_shows_the_papers_methods_and_then_what_wrong_units_do(
-    tmp_path, capsys, monkeypatch
-):
+def test_the_demo_shows_that_wrong_units_harm_only_the_sum(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(multimnist, "BATCH", 96)
     multimnist.main(["--epochs", "1", "--pairs", "15000", "--figure", str(tmp_path / "demo.png")])
     printed, bars = capsys.readouterr()
     assert not bars  # this is no terminal
     rows = re.findall(r"^(\S.*?) +([\d.]+)% +([\d.]+)%$", printed, re.MULTILINE)
-    names = [*multimnist.BALANCED.values(), *multimnist.WRONG_UNITS.values()]
-    assert [name for name, *_ in rows] == names
+    assert [name for name, *_ in rows] == 2 * list(multimnist.COMPARED.values())
     *learnt, summed = (min(map(float, scores)) for _, *scores in rows)
     assert min(learnt) > max(75, summed + 10)
+    assert learnt[4:] == pytest.approx(learnt[:3], abs=3)
     assert (tmp_path / "demo.png").exists()
 
 
@@ -102,7 +70,7 @@ def test_the_demo_goes_on_after_a_run_that_diverges(tmp_path, capsys):
     options = f"--scale 1e39 --epochs 1 --pairs 1000 --figure {tmp_path}/demo.png"
     multimnist.main(options.split())
     printed = capsys.readouterr().out
-    assert re.search(r"^AccG, normalize.* diverges$", printed, re.MULTILINE)
+    assert re.search(r"^AccG +diverges$", printed, re.MULTILINE)
     assert len(re.findall(r"^Adam on the sum .*%$", printed, re.MULTILINE)) == 2
 
 

@@ -29,7 +29,7 @@ from transformers import Trainer, TrainingArguments
 
 import torchmoo
 from tests.integrations import frameworks
-from tests.optim.toys import assert_same, each, flat
+from tests.optim.toys import OPTIMIZERS, assert_same, each, flat
 from tests.paths import FRAMEWORK_EXAMPLES, ROOT
 from torchmoo.integrations.lightning import BalancedLosses as LightningLosses
 from torchmoo.integrations.transformers import BalancedLosses
@@ -179,8 +179,8 @@ def test_the_mixins_main_loss_is_its_trainers_in_training_and_evaluation(tmp_pat
         pass
 
     ours, theirs = (
-        language_trainer(tmp_path, kind, {}, max_grad_norm=0, optim="sgd")
-        for kind in (Mixed, Halved)
+        language_trainer(tmp_path, kind, given, max_grad_norm=0, optim="sgd")
+        for kind, given in ((Mixed, {"goals": []}), (Halved, {}))
     )
     assert ours.evaluate()["eval_loss"] == pytest.approx(theirs.evaluate()["eval_loss"])
     assert ours.train().training_loss == pytest.approx(theirs.train().training_loss)
@@ -347,12 +347,10 @@ def fitted_with(make, **settings):
 
 
 @pytest.mark.parametrize("kind", [torchmoo.AccG, torchmoo.AccGNoQ])
-@pytest.mark.parametrize(
-    ("options", "settings"), [({"normalize": "gradient"}, {}), ({}, {"goals": "all"})]
-)
-def test_the_lightning_mixin_takes_the_papers_optimizers(kind, options, settings):
-    module, model = fitted_with(partial(kind, **options), **settings), make_model()
-    optimizer = kind(model.parameters(), lr=1e-4, **options, **settings)
+@pytest.mark.parametrize("settings", [{}, {"goals": ["sine"]}])
+def test_the_lightning_mixin_takes_the_papers_optimizers(kind, settings):
+    module, model = fitted_with(kind, **settings), make_model()
+    optimizer = kind(model.parameters(), lr=1e-4, **settings)
     for x, y in make_loader():
         optimizer.zero_grad()
         optimizer.combine(task_losses(model, x, y)).backward()
@@ -360,6 +358,13 @@ def test_the_lightning_mixin_takes_the_papers_optimizers(kind, options, settings
     assert_same(module.model, model, 1e-6)
     assert (flat(model) - flat(make_model())).abs().max() > 1e-4
     assert module.balancer.report().steps == 16
+
+
+def test_a_mixin_that_was_told_nothing_asks_for_goals(tmp_path):
+    with pytest.raises(ValueError, match='goals="all"'):
+        fitted_with(torch.optim.Adam)
+    with pytest.raises(ValueError, match='goals="all"'):
+        language_trainer(tmp_path, given={}).train()
 
 
 def test_the_mixin_refuses_limits_for_the_papers_optimizers():
@@ -429,10 +434,9 @@ def by_backward(make, dtype=None, pieces=1):
     return model, optimizer
 
 
-@each()
+@each("accg_default", "accg_noq_default", "adam", among=OPTIMIZERS)
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
 def test_backward_in_lightning_equals_the_plain_loop(make, precision):
-    make = partial(make, normalize="gradient")
     expected, _ = by_backward(make, None if precision == "32-true" else torch.bfloat16)
     assert_same(with_lightning.main(make, precision=precision, **QUIET), expected, 0)
 
@@ -440,7 +444,7 @@ def test_backward_in_lightning_equals_the_plain_loop(make, precision):
 @pytest.mark.filterwarnings("error:torchmoo")
 def test_backward_under_lightnings_grad_scaler():
     actual = with_lightning.main(plugins=float16(), **QUIET)
-    assert_same(actual, by_backward(torchmoo.AdamAccG)[0], 5e-3)
+    assert_same(actual, by_backward(torchmoo.AccG)[0], 5e-3)
 
 
 def test_lightnings_hooks_see_the_gradients_of_a_closure_that_returns_losses():
@@ -454,15 +458,14 @@ def test_lightnings_hooks_see_the_gradients_of_a_closure_that_returns_losses():
         def on_before_optimizer_step(self, optimizer):
             seen.append(all(param.grad is not None for param in self.parameters()))
 
-    module = ByClosure(torchmoo.AdamAccG)
+    module = ByClosure(torchmoo.AccG)
     lightning.Trainer(max_epochs=1, accelerator="cpu", barebones=True).fit(module, make_loader())
     assert seen == [True] * 16
-    assert_same(module.model, by_backward(torchmoo.AdamAccG)[0], 0)
+    assert_same(module.model, by_backward(torchmoo.AccG)[0], 0)
 
 
-@each()
+@each("accg_default", "accg_noq_default", "adam", among=OPTIMIZERS)
 def test_backward_in_accelerate_equals_the_plain_loop(make):
-    make = partial(make, normalize="gradient")
     assert_same(with_accelerate.main(make, cpu=True), by_backward(make, pieces=2)[0], 0)
 
 
@@ -473,5 +476,5 @@ def test_backward_under_torchrun_equals_the_plain_loop():
     environment = os.environ | WITH_EXAMPLES
     printed = subprocess.check_output(command, text=True, timeout=300, env=environment)
     printed = printed.splitlines()[-1]
-    expected = by_backward(torchmoo.AdamAccG)[1].stats()
+    expected = by_backward(torchmoo.AccG)[1].stats()
     assert ast.literal_eval(printed) == pytest.approx(expected, rel=1e-3)

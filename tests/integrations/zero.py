@@ -32,7 +32,7 @@ def two_groups_of_many_tensors():
     moves, reads = [], []
     for _ in range(4):
         before = flat(model)
-        with mock.patch("torchmoo._autodiff.vectors.np", wraps=numpy) as on_host:
+        with mock.patch("torchmoo._basics.tensors.np", wraps=numpy) as on_host:
             engine.backward(balancer.combine(engine(torch.randn(8, 4)).square().mean(0)[:2]))
             engine.step()
         moves.append(not torch.equal(flat(model), before)), reads.append(on_host.array.call_count)

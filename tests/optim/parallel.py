@@ -123,13 +123,13 @@ def shards_of_many_rows(pair):
     assert ours.stats()["coefficient/0"] == pytest.approx(theirs.stats()["coefficient/0"])
 
 
-def few_exchanges_and_an_exact_resume(pair, goals):
+def few_exchanges_and_an_exact_resume(pair):
     """Every rank loads the first rank's checkpoint, which is from between two exchanges."""
     make, mine = pair.args[0], slice(dist.get_rank(), None, 2)
 
     def trained(seeds, saved=None):
         model = nn.parallel.DistributedDataParallel(network())
-        optimizer = make(model.parameters(), goals=goals)
+        optimizer = make(model.parameters())
         if saved:
             model.load_state_dict(saved[0]), optimizer.load_state_dict(saved[1])
         train(optimizer, lambda x, y: uneven(model(x[mine]), y[mine]), seeds)
@@ -149,11 +149,9 @@ def few_exchanges_and_an_exact_resume(pair, goals):
 def scenarios():
     for run in (fsdp1, tensor_parallel, pipeline):
         yield run.__name__, (run, "balancer", 2)
-    for name in ("goals", "balancer"):
+    for name in ("adam", "balancer"):
         yield f"{name}, shards of many rows", (shards_of_many_rows, name, 2)
         for find_unused in (False, True):
             run = partial(a_task_that_is_turned_off, find_unused=find_unused)
             yield f"{name}, a task that is turned off, {find_unused}", (run, name, 2)
-        for goals in (None, "all"):
-            run = partial(few_exchanges_and_an_exact_resume, goals=goals)
-            yield f"{name}, few exchanges, goals={goals}", (run, name, 2)
+        yield f"{name}, few exchanges", (few_exchanges_and_an_exact_resume, name, 2)

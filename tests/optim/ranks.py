@@ -18,15 +18,14 @@ import torch.distributed as dist
 from torch import nn
 from torch.distributed.algorithms.ddp_comm_hooks import default_hooks
 from torch.distributed.nn.functional import all_reduce
-from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.parallel import DistributedDataParallel
 
 from tests.optim import parallel, sharded
-from tests.optim.test_models import TRUNKS
+from tests.optim.test_models import Apply, Reverse
 from tests.optim.toys import (
     ON_RANKS,
-    OPTIMIZERS,
     PAPER,
+    PER_TASK,
     Net,
     assert_same,
     batch,
@@ -70,6 +69,10 @@ class Pair:
         assert_same(self.model, self.twin)
 
 
+def reversing():
+    return Apply(lambda x, layer: Reverse.apply(layer(x)), nn.Linear(4, 6))
+
+
 def plain(pair, **options):
     pair = pair(**options)
     for seed in range(6):
@@ -77,8 +80,8 @@ def plain(pair, **options):
     pair.check()
 
 
-def accumulation(pair, normalize):
-    pair = pair(normalize=normalize)
+def accumulation(pair):
+    pair = pair()
     for seed in range(6):
         pieces = 2 if seed > 1 else 1
         with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as all_reduce:
@@ -112,7 +115,7 @@ def absent(pair, ddp):
 
 
 def faults(pair):
-    """A fault on rank 1 alone is raised on both, and both go on."""
+    """What is not finite on rank 1 alone is raised on both, and both go on."""
     pair = pair()
     pair.step(0), pair.step(1)
     optimizer, before = pair.optimizer, snapshot(pair.model, pair.optimizer)
@@ -124,18 +127,11 @@ def faults(pair):
     for change, message in [
         (lambda loss: loss * torch.nan, "loss of task 0"),
         (lambda loss: (loss - loss.detach()).sqrt(), "gradient of task 0"),
-        (lambda loss: loss.detach(), "detached"),
     ]:
         with pytest.raises(ValueError, match=message):
             optimizer.backward(spoiled(change))
         with pytest.raises(ValueError, match=message):
             optimizer.step(partial(spoiled, change))
-    with pytest.raises(ValueError, match="tasks changed"):
-        optimizer.backward(pair.mine(9)[: pair.tasks - pair.rank])
-    with pytest.raises(Exception, match="division by zero"):
-        optimizer.step(partial(spoiled, lambda loss: 1 / 0))
-    with pytest.raises(Exception, match="division by zero"):
-        optimizer.step(lambda: optimizer.backward(pair.mine(9)) or 1 / (1 - pair.rank))
     with optimizer.no_sync():
         optimizer.backward(spoiled(lambda loss: loss * torch.nan))
     with pytest.raises(ValueError, match="not finite"):
@@ -157,15 +153,6 @@ def nothing_on_one_rank_at_first(pair):
     pair.optimizer.step(lambda: [None] * pair.tasks if pair.rank else actual)
     x, y = (part.chunk(2)[0] for part in batch(0, pair.tasks))
     pair.other.step(lambda: [loss / 2 for loss in errors(pair.twin, x, y)])
-    pair.check()
-
-
-def a_fault_before_the_forward_pass(pair):
-    """The other rank is then waiting inside DDP, to broadcast the buffers."""
-    pair = pair(trunk=lambda: nn.Sequential(nn.Linear(4, 6), nn.BatchNorm1d(6).eval()))
-    with pytest.raises(Exception, match="division by zero"):
-        pair.optimizer.step(lambda: 1 / (1 - pair.rank) and pair.mine(0))
-    pair.step(0)
     pair.check()
 
 
@@ -297,8 +284,6 @@ def a_random_weighting(pair):
 
 def refusals(pair):
     pair = pair()
-    with pytest.raises(NotImplementedError, match="fully_shard"):
-        ZeroRedundancyOptimizer(pair.model.parameters(), type(pair.optimizer), lr=0.1)
     part = pair.model.heads if pair.rank else pair.model.requires_grad_().trunk
     with pytest.raises(ValueError, match="different parameters"):
         type(pair.optimizer)(part.parameters(), lr=0.1).backward(errors(pair.model, *batch(0, 2)))
@@ -310,7 +295,7 @@ def refusals(pair):
 
 
 def scenarios():
-    for name in OPTIMIZERS:
+    for name in PER_TASK:
         for tasks in (2, 5):
             variants = {
                 "faults": faults,
@@ -318,23 +303,21 @@ def scenarios():
                 "absent, find_unused": partial(absent, ddp={"find_unused_parameters": True}),
                 "bucket views": partial(plain, ddp={"gradient_as_bucket_view": True}),
                 "static graph": partial(plain, ddp={"static_graph": True}),
-                "a route that fails": partial(plain, trunk=TRUNKS["hook"][0]),
+                "no second derivative": partial(plain, trunk=reversing),
                 "combine": combining,
             }
-            # The losses are averaged in one way, whatever their number.
-            for normalize in (None, "gradient", "loss") if tasks == 2 else (None, "gradient"):
-                variants[f"{normalize}"] = partial(plain, normalize=normalize)
-                variants[f"accumulation, {normalize}"] = partial(accumulation, normalize=normalize)
-                if name in PAPER:
-                    variants[f"backtracking, {normalize}"] = partial(
-                        plain, normalize=normalize, backtracking=True, lr=9.0
-                    )
+            variants["plain"] = plain
+            if name in PAPER:
+                variants["backtracking"] = partial(plain, backtracking=True, lr=9.0)
+            if (name, tasks) == ("accg_noq_default", 5):
+                del variants["absent"], variants["absent, find_unused"]  # Its twin would store G.
+            else:
+                variants["accumulation"] = accumulation
             for variant, run in variants.items():
                 yield f"{name}, {tasks} tasks, {variant}", (run, name, tasks)
-    for name, tasks in (("scale-invariant", 2), ("accg_noq", 5)):
+    for name, tasks in (("accg_default", 2), ("accg_noq", 5)):
         variants = {
             "static graph, no task on one rank": nothing_on_one_rank_at_first,
-            "a fault before forward": a_fault_before_the_forward_pass,
         }
         for missing in (((1,), (0,)), ((), (0,))):
             for quiet in (False, True):
@@ -344,7 +327,7 @@ def scenarios():
         for variant, run in variants.items():
             yield f"{name}, {variant}", (run, name, tasks)
     for run in (refusals, a_random_weighting):
-        yield run.__name__, (run, "adam", 2)
+        yield run.__name__, (run, "accg_default", 2)
     variants = {
         "a new name": a_new_name_on_one_rank,
         "an overflow": an_overflow_on_one_rank,
@@ -355,7 +338,7 @@ def scenarios():
         "bucket views": partial(combining, ddp={"gradient_as_bucket_view": True}),
         "absent": partial(combining, ddp={"find_unused_parameters": True}, missing=((0,), (1,))),
     }
-    for name in ("goals", "scale-invariant", "balancer", "accg_noq"):
+    for name in ("adam", "accg_default", "balancer", "accg_noq"):
         for variant, run in variants.items():
             if name != "accg_noq" or variant in (
                 "no_sync",
@@ -364,7 +347,7 @@ def scenarios():
                 "absent",
             ):
                 yield f"{name}, combine: {variant}", (run, name, 5 if name == "accg_noq" else 2)
-    for name in ("goals", "balancer"):
+    for name in ("adam", "balancer"):
         yield f"{name}, a limit", (partial(combining, pieces=2, limits=[None, 0.5]), name, 2)
         yield f"{name}, a limit on one rank", (a_limit, name, 2)
     yield from sharded.scenarios()

@@ -16,7 +16,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 from torch.distributed.tensor import Shard, distribute_tensor
 
-from tests.optim.toys import OPTIMIZERS, Net, batch, errors, flat
+from tests.optim.toys import PER_TASK, Net, batch, errors, flat
 
 FOLDER = None  # that both ranks can write to
 
@@ -63,21 +63,16 @@ def plain(pair, pieces=1, steps=16, **options):
     """The ranks' means are as of their last exchange: the 16th step, or with goals the 44th."""
     trio = Trio(pair, **options).train(range(steps), pieces)
     trio.check()
-    weights = {
-        key: value
-        for key, value in trio.other.stats().items()
-        if "grad" not in key and "route" not in key
-    }
+    weights = {key: value for key, value in trio.other.stats().items() if "grad" not in key}
     assert {key: trio.optimizer.stats()[key] for key in weights} == pytest.approx(weights)
 
 
 def nothing_is_whole(pair):
-    trio = Trio(pair, measure_every=1).train(range(2))
-    whole = len(flat(trio.twin))
+    trio = Trio(pair).train(range(2))
     states = [trio.optimizer.state[param] for param in trio.model.parameters()]
-    for name in ("momentum_buffer", "exp_avg_sq"):
-        assert sum(state[name].to_local().numel() for state in states) < 0.7 * whole
-    (kept,), (unsharded,) = (opt._run.spare_rows[0].buffers for opt in (trio.optimizer, trio.other))
+    momenta = [state["momentum_buffer"].to_local() for state in states]
+    assert sum(map(torch.numel, momenta)) < 0.7 * len(flat(trio.twin))
+    (kept,), (unsharded,) = (opt._run.spares[0].buffers for opt in (trio.optimizer, trio.other))
     assert len(kept) < 0.7 * len(unsharded)
 
 
@@ -195,11 +190,11 @@ def refusals(pair):
 
 
 def scenarios():
-    for name in OPTIMIZERS:
-        yield f"FSDP, {name}", (plain, name, 5 if "noq" in name or "tracked" in name else 2)
+    for name in PER_TASK:
+        yield f"FSDP, {name}", (plain, name, 5 if name == "accg_noq" else 2)
     variants = {
         "accumulation": partial(plain, pieces=3),
-        "every step": partial(plain, measure_every=1, weight_decay=0.1),
+        "weight decay": partial(plain, weight_decay=0.1),
         "replicas": partial(plain, mesh=(2, 1)),
     }
     for run in (nothing_is_whole, mixed_precision, evaluation_at_the_iterate, resuming):
@@ -207,7 +202,7 @@ def scenarios():
     for run in (heads_in_a_second_optimizer, refusals):
         variants[run.__name__] = run
     for title, run in variants.items():
-        yield f"FSDP, scale-invariant, {title}", (run, "scale-invariant", 2)
+        yield f"FSDP, accg_default, {title}", (run, "accg_default", 2)
     variants = {"plain": plain} | {title: variants[title] for title in ("accumulation", "replicas")}
     variants = {title: partial(run, steps=44) for title, run in variants.items()}
     for run in (mixed_precision, resuming, heads_in_a_second_optimizer):
@@ -216,11 +211,10 @@ def scenarios():
         variants[run.__name__] = run
     variants["a limit"] = partial(plain, pieces=2, limits=[None, 0.5])
     variants["resuming with a limit"] = partial(resuming, limits=[None, 0.5])
-    for name in ("goals", "balancer"):
+    for name in ("adam", "balancer"):
         for title, run in variants.items():
             yield f"FSDP, {name}, {title}", (run, name, 2)
     yield "FSDP, no task", (no_task_on_any_rank_is_refused, "balancer", 2)
-    yield "FSDP, scale-invariant, deferred", (a_deferred_all_reduce, "scale-invariant", 2)
-    yield "FSDP, a QP under the rule", (partial(plain, measure_every=1), "goals", 2)
+    yield "FSDP, accg_default, deferred", (a_deferred_all_reduce, "accg_default", 2)
     yield "FSDP, restart", (partial(plain, restart=True, lr=0.5, weight_decay=0.1), "accg", 2)
     yield "FSDP, resuming without state", (resuming, "steepest_descent", 2)

@@ -7,14 +7,12 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from torch import nn
 
 import torchmoo
 from examples.applications.pinn import schedule
 from examples.benchmarks.problems.awkward import ConvergedTask, NoiseTask, RareLabel
 from tests.optim.toys import (
-    PAPER,
-    SCALE_INVARIANT,
+    OPTIMIZERS,
     Net,
     assert_same,
     each,
@@ -22,6 +20,7 @@ from tests.optim.toys import (
     losses,
     train,
     twins,
+    with_exact_norms,
 )
 
 
@@ -30,30 +29,12 @@ def by_backward(make):
     return lambda params, lr: (optimizer := make(params, lr), optimizer.backward)
 
 
-def by_combine(**options):
-    def method(params, lr):
-        optimizer = torchmoo.AdamAccG(params, lr, **options)
-        return optimizer, lambda losses: optimizer.combine(losses).backward()
-
-    return method
-
-
 def on_the_sum(params, lr):
     return torch.optim.Adam(params, lr), lambda losses: sum(losses.values()).backward()
 
 
-ADAM = {
-    "backward": by_backward(torchmoo.AdamAccG),
-    "combine": by_combine(),
-    "goals": by_combine(goals="all"),
-    "gradient": by_combine(normalize="gradient"),
-    "tracked": by_backward(partial(torchmoo.AdamAccG, solver="tracked")),
-    "loss": by_backward(partial(torchmoo.AdamAccG, normalize="loss")),
-}
-SGD = {
-    f"AccG, {normalize}": by_backward(partial(torchmoo.AccG, max_momentum=0.9, normalize=normalize))
-    for normalize in ("gradient", "loss")
-}
+ADAM = {"AdamAccG": by_backward(partial(torchmoo.AdamAccG, goals="all"))}
+SGD = {"AccG": by_backward(torchmoo.AccG), "AccGNoQ": by_backward(torchmoo.AccGNoQ)}
 
 
 def trained(kind, method, lr, steps):
@@ -78,28 +59,24 @@ def test_a_rare_label_keeps_its_rate(name):
 
 
 @pytest.mark.parametrize("kind", [ConvergedTask, NoiseTask])
-@pytest.mark.parametrize(
-    "name", ["backward", "combine", "goals", "gradient", "tracked", "AccG, gradient"]
-)
+@pytest.mark.parametrize("name", ADAM | SGD)
 def test_a_solved_or_hopeless_task_does_not_hold_the_other_back(kind, name):
-    ours = trained(kind, (ADAM | SGD)[name], 0.01 if name in ADAM else 0.03, 400)
+    ours = trained(kind, (ADAM | SGD)[name], 0.01 if name in ADAM else 0.1, 400)
     assert ours.error() < 1.25 * trained(kind, on_the_sum, 0.01, 400).error()
 
 
-@each("adam", "adam_tracked", "accg", "accg_noq")
+@each("accg_default", "accg_noq_default")
 @pytest.mark.parametrize("way", ["backward", "combine"])
-@pytest.mark.parametrize("normalize", ["gradient", "loss"])
-def test_a_task_of_rounding_error_sits_out_with_one_warning(make, way, normalize):
+def test_a_task_of_rounding_error_sits_out_with_one_warning(make, way):
     def fading(net, seed, rounding=None):
         depth, edges = losses(net, seed)
         return {"depth": depth / 2**seed, "wall": rounding and rounding * edges}
 
-    (model, optimizer), (twin, other) = twins(make, Net(), normalize=normalize)
+    (model, optimizer), (twin, other) = twins(make, Net())
     with pytest.warns(UserWarning, match="'wall' is left out") as said:
         train(model, optimizer, 60, losses=partial(fading, rounding=1e-15), way=way)
     assert len(said) == 1
-    if way == "backward" and "solver" not in make.keywords:  # elsewhere it costs measurements
-        assert_same(model, train(twin, other, 60, losses=fading))
+    assert_same(model, train(twin, other, 60, losses=fading))
     assert torch.equal(flat(model.heads[1]), flat(twin.heads[1]))
 
 
@@ -110,27 +87,13 @@ def test_loss_scales_change_nothing_in_float32(way, scales):
     def scaled(net, seed):
         return torch.stack(losses(net, seed)) * torch.tensor(scales)
 
-    (model, optimizer), (twin, other) = twins(SCALE_INVARIANT, Net(dtype=torch.float32), lr=0.01)
+    (model, optimizer), (twin, other) = twins(torchmoo.AccG, Net(dtype=torch.float32), lr=0.01)
     train(model, optimizer, 60, way=way)
     assert_same(model, train(twin, other, 60, losses=scaled, way=way), 1e-4)
 
 
-@pytest.mark.parametrize("solver", ["auto", "tracked"])
-@pytest.mark.parametrize("size", [1e-4, 1, 1e6])
-def test_whatever_is_added_to_grad_a_step_has_adams_size(solver, size):
-    table, head = nn.Embedding(100, 4), nn.Linear(4, 2)
-    optimizer = torchmoo.AdamAccG([table.weight, *head.parameters()], lr=0.01, solver=solver)
-    for _ in range(5):
-        before = flat(table)
-        optimizer.zero_grad()
-        optimizer.backward((head(table(torch.randint(100, (16,)))) - 1).square().mean(0))
-        (size * table.weight.square().sum()).backward()
-        optimizer.step()
-        assert 0 < (flat(table) - before).abs().max() < 0.02
-
-
 @pytest.mark.filterwarnings("ignore:torchmoo")
-@each("adam", "accg", "steepest_descent")
+@each("accg", "steepest_descent")
 @given(st.lists(st.integers(-24, 24), min_size=2, max_size=5), st.integers(1, 4))
 def test_our_own_gram_matrix_is_never_refused(make, exponents, size):
     torch.manual_seed(0)
@@ -143,7 +106,7 @@ def test_our_own_gram_matrix_is_never_refused(make, exponents, size):
     assert all(map(math.isfinite, optimizer.stats().values()))
 
 
-@each()
+@with_exact_norms
 @pytest.mark.parametrize("tasks", [2, 5])
 @pytest.mark.parametrize(
     "empty",
@@ -161,16 +124,9 @@ def test_a_zero_for_want_of_labels_is_an_absent_task(make, tasks, empty):
         first, *rest = losses(net, seed)
         return [empty(first), *rest]
 
-    (model, optimizer), (twin, other) = twins(make, Net(tasks), normalize=None)
+    (model, optimizer), (twin, other) = twins(make, Net(tasks))
     train(twin, other, 5, losses=partial(lacking, empty=lambda loss: None))
     assert_same(train(model, optimizer, 5, losses=lacking), twin)
-
-
-@pytest.mark.parametrize("method", ["accg", "inertial", "steepest_descent"])
-def test_a_task_at_its_true_minimum_of_zero_still_holds_the_point(method):
-    x = torch.zeros(2, requires_grad=True)
-    PAPER[method]([x], lr=0.1).step(lambda: [(x[0] - x[1]) ** 2, (x[0] - 1) ** 2])
-    assert x.tolist() == [0, 0]
 
 
 @each()
@@ -190,9 +146,10 @@ def test_names_may_be_left_out_and_join_late(make, way):
     assert {"weight/a", "weight/b", "weight/c"} <= optimizer.stats().keys()
 
 
-def test_a_preference_for_a_name_that_has_not_come_warns_once():
+@each("accg_default", "adam", among=OPTIMIZERS)
+def test_a_preference_for_a_name_that_has_not_come_warns_once(make):
     model = Net()
-    optimizer = torchmoo.AdamAccG(model.parameters(), preference={"depht": 2})
+    optimizer = make(model.parameters(), preference={"depht": 2})
     with pytest.warns(UserWarning, match="depht") as said:
         train(model, optimizer, 3, losses=lambda net, seed: {"depth": losses(net, seed)[0]})
     assert len(said) == 1

@@ -41,10 +41,7 @@ def test_rounding_at_the_solution_leaves_the_step_size_alone():
 
 
 @each
-@pytest.mark.parametrize("compiled", [False, True])
-def test_trials_replay_dropout_and_leave_the_traces_of_one_pass(make, compiled, monkeypatch):
-    """Once anything in the process is compiled, one more call looks for hidden modules."""
-    monkeypatch.setattr("torchmoo._autodiff.internals.anything_is_compiled", lambda: compiled)
+def test_trials_replay_dropout_and_leave_the_traces_of_one_pass(make):
     trunk = nn.Sequential(nn.Linear(4, 6), nn.BatchNorm1d(6), nn.Dropout(0.5))
     (model, optimizer), (twin, _) = twins(make, Net(trunk=trunk), lr=50.0, backtracking=True)
     masks = []

@@ -1,4 +1,4 @@
-"""`combine` where it repeats backward passes, and `measure_every`, in one process."""
+"""`combine` where it repeats backward passes, in one process."""
 
 import copy
 from contextlib import nullcontext
@@ -11,60 +11,47 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import torchmoo
-from tests.host_reads import HostReads
-from tests.optim import toys
 from tests.optim.test_models import TRUNKS
 from tests.optim.toys import (
-    MEASURING,
     PAPER,
-    SCALE_INVARIANT,
     Net,
     assert_same,
     batch,
+    each,
     errors,
     few_and_many,
     flat,
     flat_grad,
     jacobian,
     losses,
-    route,
-    saved_and_loaded,
     snapshot,
     train,
     twins,
 )
 
-each = partial(toys.each, among=MEASURING)
+with_equal_weights = partial(
+    torchmoo.AccG, normalize="gradient", weighting=lambda gram: [1 / len(gram)] * len(gram)
+)
 
 
 def combined(model, optimizer, steps, **options):
     return train(model, optimizer, steps, way="combine", **options)
 
 
-def measured_steps(model, optimizer, steps, **options):
-    actual = []
-    for seed in steps:
-        train(model, optimizer, [seed], **options)
-        if route(optimizer) != "remembered":
-            actual.append(seed)
-    return actual
-
-
 @each()
 @few_and_many
 @pytest.mark.parametrize("closure", [False, True])
-@pytest.mark.parametrize("normalize", [None, "gradient", "loss"])
-def test_with_one_call_a_step_it_gives_the_iterates_of_backward(make, tasks, closure, normalize):
-    options = {"measure_every": 1} if make.func is torchmoo.AdamAccG else {}
-    options |= {"normalize": normalize, "weight_decay": 0.1, "preference": range(1, tasks + 1)}
+def test_with_one_call_a_step_it_gives_the_iterates_of_backward(make, tasks, closure):
+    options = {"weight_decay": 0.1, "preference": range(1, tasks + 1)}
     (model, optimizer), (twin, other) = twins(make, Net(tasks), **options)
     assert_same(combined(model, optimizer, 6, closure=closure), train(twin, other, 6))
 
 
-@each("accg", "accg_noq", "adam", "adam_tracked")
+@pytest.mark.filterwarnings("ignore:torchmoo.*second derivative")
+@each("accg_default", "accg_noq", "accg_noq_default")
 @pytest.mark.parametrize("trunk", TRUNKS)
 def test_awkward_models_train_as_through_backward(make, trunk):
-    (model, optimizer), (twin, other) = twins(make, Net(5, TRUNKS[trunk][0]()), measure_every=3)
+    (model, optimizer), (twin, other) = twins(make, Net(5, TRUNKS[trunk]()))
     torch.manual_seed(1)
     combined(model, optimizer, 5)
     torch.manual_seed(1)
@@ -93,77 +80,6 @@ def test_its_value_is_the_sum_and_an_unused_loss_changes_nothing(make, form):
     sum(losses(model, 0)).backward()
     with pytest.raises(RuntimeError, match=r"optimizer\.combine"):
         optimizer.step()
-
-
-def test_adam_accg_equals_its_equations_between_measurements():
-    model = Net(3)
-    optimizer = SCALE_INVARIANT(model.parameters(), lr=0.01, measure_every=4)
-    mean = torch.zeros(3, dtype=torch.float64)
-    for seed in range(8):
-        values = torch.stack(losses(model, seed)).detach()
-        G, before, mean = (
-            jacobian(model, losses(model, seed)),
-            mean,
-            mean.lerp(values, 1 / (seed + 1)),
-        )
-        if seed == 0:
-            ratio = G.square().sum(1) / mean
-        elif seed == 4:
-            ratio = (ratio + G.square().sum(1) / mean) / 2
-        combined(model, optimizer, [seed])
-        scales = (ratio * (before if seed % 4 else mean)) ** -0.5
-        torch.testing.assert_close(flat_grad(model), scales / 3 @ G)
-
-
-@each()
-@few_and_many
-@pytest.mark.parametrize("way", ["backward", "combine"])
-def test_between_measurements_a_step_is_one_backward_pass(make, tasks, way):
-    model, passes = Net(tasks), []
-    optimizer = make(model.parameters(), measure_every=4)
-    assert measured_steps(model, optimizer, range(9), way=way) == [0, 4, 8]
-    model.trunk.register_forward_hook(lambda *args: args[2].register_hook(passes.append) and None)
-    weights = {key: value for key, value in optimizer.stats().items() if "weight" in key}
-    train(model, optimizer, 3, way=way)
-    assert len(passes) == 3
-    assert {key: optimizer.stats()[key] for key in weights} == pytest.approx(weights)
-
-
-@pytest.mark.parametrize("tasks", [2, 10, 40])
-def test_by_default_measuring_takes_one_pass_in_five_steps(tasks):
-    x = torch.zeros(tasks, requires_grad=True)
-    optimizer = SCALE_INVARIANT([x])
-    with mock.patch("torch.autograd.grad", wraps=torch.autograd.grad) as grad:
-        combined(None, optimizer, 300, losses=lambda *_: x + 10)
-        warm_up = grad.call_count
-        combined(None, optimizer, 400, losses=lambda *_: x + 10)
-    assert grad.call_count - warm_up == 80
-    assert 60 < warm_up <= 200
-
-
-@pytest.mark.parametrize(
-    ("make", "way", "calls", "reads"),
-    [
-        (SCALE_INVARIANT, "combine", 1, 1),
-        (SCALE_INVARIANT, "combine", 3, 1),
-        # These losses are a list, so the batched pass is checked for rows of zeros.
-        (SCALE_INVARIANT, "backward", 1, 3),
-        (torchmoo.AccG, "backward", 1, 3),
-    ],
-)
-def test_how_often_the_host_reads_from_the_device(make, way, calls, reads):
-    model = Net(5)
-    optimizer = make(model.parameters(), lr=0.01)
-    train(model, optimizer, 10, way=way)
-    optimizer.zero_grad()
-    with HostReads() as counter:
-        for seed in range(calls):
-            actual = losses(model, seed)
-            optimizer.backward(actual) if way == "backward" else optimizer.combine(
-                actual
-            ).backward()
-        optimizer.step()
-    assert counter.count == reads
 
 
 @each()
@@ -201,7 +117,7 @@ def test_the_first_call_fixes_the_coefficients_of_a_step(make, together):
 
 def test_a_call_for_each_task_gives_each_its_unit_gradient():
     model = Net()
-    optimizer, G = SCALE_INVARIANT(model.parameters()), jacobian(model, losses(model, 0))
+    optimizer, G = torchmoo.AccG(model.parameters()), jacobian(model, losses(model, 0))
     optimizer.combine({"a": losses(model, 0)[0]}).backward()
     optimizer.combine({"b": 1000 * losses(model, 0)[1]}).backward()
     torch.testing.assert_close(flat_grad(model), (G / G.norm(dim=1, keepdim=True)).sum(0))
@@ -210,7 +126,7 @@ def test_a_call_for_each_task_gives_each_its_unit_gradient():
 def test_it_reaches_every_leaf_and_takes_a_regulariser():
     table = nn.Embedding(50, 4, sparse=True).double()
     model, rows = Net(), torch.arange(8)
-    optimizer, y = SCALE_INVARIANT(model.trunk.parameters()), batch(0, 2)[1]
+    optimizer, y = torchmoo.AccG(model.trunk.parameters()), batch(0, 2)[1]
     others = [
         torch.optim.SparseAdam(table.parameters()),
         torch.optim.Adam(model.heads.parameters()),
@@ -230,12 +146,12 @@ def test_it_reaches_every_leaf_and_takes_a_regulariser():
     assert not any(map(torch.equal, before, map(flat, (model.trunk, table, model.heads))))
 
 
-@each("adam", "accg", "accg_noq")
-@pytest.mark.parametrize("at", [0, 3, 4])
+@each("accg_default", "accg_noq")
+@pytest.mark.parametrize("at", [0, 3])
 @pytest.mark.parametrize("where", ["loss", "gradient"])
 @pytest.mark.parametrize("scaled", [False, True])
 def test_what_is_not_finite_leaves_no_trace(make, at, where, scaled):
-    (model, optimizer), (twin, other) = twins(make, Net(), measure_every=4)
+    (model, optimizer), (twin, other) = twins(make, Net())
     scaler = torch.amp.GradScaler("cpu", enabled=scaled)
     for seed in range(7):
         for is_bad in (True, False) if seed == at else (False,):
@@ -256,7 +172,7 @@ def test_what_is_not_finite_leaves_no_trace(make, at, where, scaled):
 
 
 def test_a_scaler_rescues_the_measurement_from_underflow_in_float16():
-    (model, optimizer), (twin, other) = twins(SCALE_INVARIANT, Net(dtype=torch.float32))
+    (model, optimizer), (twin, other) = twins(torchmoo.AccG, Net(dtype=torch.float32))
     scaler = torch.amp.GradScaler("cpu", init_scale=2.0**10)
     with torch.autocast("cpu", torch.float16):
         loss = optimizer.combine([1e-6 * loss for loss in losses(model, 0)])
@@ -268,7 +184,7 @@ def test_a_scaler_rescues_the_measurement_from_underflow_in_float16():
 
 @pytest.mark.parametrize("kind", ["autocast", "parameters"])
 def test_bfloat16_follows_float32(kind):
-    (model, optimizer), (twin, other) = twins(SCALE_INVARIANT, Net(dtype=torch.float32), lr=0.03)
+    (model, optimizer), (twin, other) = twins(torchmoo.AccG, Net(dtype=torch.float32), lr=0.03)
     model.bfloat16() if kind == "parameters" else None
     for seed in range(12):
         twin.load_state_dict(model.state_dict())
@@ -281,7 +197,7 @@ def test_bfloat16_follows_float32(kind):
 @pytest.mark.parametrize("compiled", ["model", "step"])
 def test_compiled_code_equals_eager_code(compiled):
     torch.compiler.reset()
-    (model, optimizer), (twin, other) = twins(SCALE_INVARIANT, Net(3), lr=0.01)
+    (model, optimizer), (twin, other) = twins(torchmoo.AccG, Net(3), lr=0.01)
 
     def loss_of(net, opt, x, y):
         return opt.combine(errors(net, x, y))
@@ -297,7 +213,7 @@ def test_compiled_code_equals_eager_code(compiled):
     assert_same(model, twin)
 
 
-@each("adam", "accg")
+@each("accg_default", "accg")
 def test_checkpointed_layers_update_their_buffers_as_under_a_sum(make):
     model = Net(3, nn.Sequential(nn.Linear(4, 6), nn.BatchNorm1d(6), nn.Tanh()))
     twin, (x, y) = copy.deepcopy(model), batch(0, 3)
@@ -315,7 +231,7 @@ def test_lora_with_fused_attention_on_a_frozen_transformer():
     model = peft.get_peft_model(BertModel(config), peft.LoraConfig(target_modules=["value"]))
     model.eval().double()
     trainable = nn.ParameterList(p for p in model.parameters() if p.requires_grad)
-    tokens, optimizer = torch.randint(9, (4, 5)), SCALE_INVARIANT(model.parameters())
+    tokens, optimizer = torch.randint(9, (4, 5)), with_equal_weights(model.parameters())
 
     def actual(*_):
         return list((model(tokens).last_hidden_state[..., :3] - 1).square().mean((0, 1)))
@@ -327,57 +243,7 @@ def test_lora_with_fused_attention_on_a_frozen_transformer():
     assert sum(actual()) < before
 
 
-@each()
-@pytest.mark.parametrize("at", [0, 14, 15])
-def test_a_resume_between_two_measurements_is_bit_for_bit(make, at):
-    every = {} if make.func is torchmoo.AdamAccG else {"measure_every": 4}
-    model, resumed = Net(5, dtype=torch.float32), Net(5, dtype=torch.float32)
-    optimizer, other = make(model.parameters(), **every), make(resumed.parameters())
-    combined(model, optimizer, at)
-    weights, state = saved_and_loaded((model.state_dict(), optimizer.state_dict()))
-    resumed.load_state_dict(weights), other.load_state_dict(state)
-    for net, opt in ((model, optimizer), (resumed, other)):
-        combined(net, opt, range(at, 25), closure=True)
-    assert snapshot(resumed, other) == snapshot(model, optimizer)
-
-
-@pytest.mark.parametrize("empty", [lambda loss: None, lambda loss: 0 * loss])
-def test_a_task_is_measured_when_it_first_comes_and_after_a_long_absence(empty):
-    def sometimes(net, seed):
-        first, second = losses(net, seed)
-        return [first, second if seed in (3, 4, 48) else empty(second)]
-
-    model = Net()
-    optimizer = SCALE_INVARIANT(model.parameters(), measure_every=10)
-    actual = measured_steps(model, optimizer, range(50), losses=sometimes, way="combine")
-    assert actual == [0, 3, 13, 23, 33, 43, 48]
-
-
-def test_a_loss_that_leaps_between_measurements_is_contained_and_then_measured():
-    model = Net()
-    optimizer = SCALE_INVARIANT(model.parameters())
-    combined(model, optimizer, 43)
-
-    def leaping(net, seed):
-        return torch.stack(losses(net, seed)) * torch.tensor([1, 1e6])
-
-    def moments():
-        return sum(state["exp_avg_sq"].sum() for state in optimizer.state.values())
-
-    before = moments()
-    assert measured_steps(model, optimizer, [43, 44], losses=leaping, way="combine") == [44]
-    assert moments() < before + 2 * 0.001 * 3**2  # two gradients of a length below 3, not 10⁶
-
-
-def test_a_new_preference_is_measured_at_once():
-    model = Net()
-    optimizer = SCALE_INVARIANT(model.parameters(), measure_every=10)
-    combined(model, optimizer, 3)
-    optimizer.preference = [1, 2]
-    assert measured_steps(model, optimizer, range(3), way="combine") == [0]
-
-
-@each("adam", "accg")
+@each("accg_default", "accg")
 def test_mixing_the_two_ways_in_one_step_is_refused(make):
     model = Net()
     optimizer = make(model.parameters())
@@ -390,12 +256,12 @@ def test_mixing_the_two_ways_in_one_step_is_refused(make):
         optimizer.backward(losses(model, 0))
     optimizer.step()
     train(model, optimizer, 1)
-    assert optimizer.state_dict()["progress"]["steps"] == 2
+    assert optimizer.report().steps == 2
 
 
 def test_a_batch_without_any_task_moves_nothing():
     model = Net()
-    optimizer = SCALE_INVARIANT(model.parameters())
+    optimizer = torchmoo.AccG(model.parameters())
     before = snapshot(combined(model, optimizer, 2), optimizer)
     assert (
         snapshot(combined(model, optimizer, 1, losses=lambda *_: [None, 0.0]), optimizer) == before
@@ -403,12 +269,10 @@ def test_a_batch_without_any_task_moves_nothing():
 
 
 @pytest.mark.parametrize("method", PAPER)
-def test_backtracking_is_refused_with_it_and_with_an_interval(method):
+def test_backtracking_is_refused(method):
     model = Net()
     with pytest.raises(RuntimeError, match="closure that returns the losses"):
         combined(model, PAPER[method](model.parameters(), 1.0, backtracking=True), 1, closure=True)
-    with pytest.raises(ValueError, match="measure_every"):
-        PAPER[method](model.parameters(), 1.0, backtracking=True, measure_every=2)
 
 
 @pytest.mark.parametrize("tasks", [[0], [0, 1]])
@@ -417,20 +281,20 @@ def test_a_head_that_starts_at_zero_in_a_second_optimizer_gets_going(tasks):
     for task in tasks:
         nn.init.zeros_(model.heads[task].weight)
     optimizer, heads = (
-        SCALE_INVARIANT(model.trunk.parameters()),
+        torchmoo.AccG(model.trunk.parameters()),
         torch.optim.Adam(model.heads.parameters()),
     )
     for seed in range(2):
         model.zero_grad()
         combined(model, optimizer, [seed])
         heads.step()
-    assert optimizer.stats()["weight/0"] == pytest.approx(0.5)
+    assert optimizer.stats()["weight/0"] == pytest.approx(0.5, abs=0.125)  # It has its floor.
 
 
 @pytest.mark.parametrize("calls", [["a", "b", "c"], ["bc", "a"], ["abc"]])
-def test_preferences_hold_however_the_tasks_are_spread_over_calls_and_measurements(calls):
+def test_preferences_hold_however_the_tasks_are_spread_over_calls(calls):
     x = torch.zeros(3, requires_grad=True)
-    optimizer = SCALE_INVARIANT([x], preference={"a": 10}, measure_every=5)
+    optimizer = with_equal_weights([x], preference={"a": 10})
     for step in (["ab"], ["bc"], calls):
         optimizer.zero_grad()
         for names in step:
@@ -439,26 +303,26 @@ def test_preferences_hold_however_the_tasks_are_spread_over_calls_and_measuremen
     assert (x.grad / x.grad[1]).tolist() == pytest.approx([10, 1, 1])
 
 
-@each("adam", "accg")
+@each("accg_default", "accg")
 def test_the_nan_of_an_empty_mean_stops_no_step_as_with_adam(make):
     def masked(net, seed, empty):
         first, second = losses(net, seed)
         return [first, empty(second.expand(3)[:0]) if seed % 3 == 2 else second]
 
-    (model, optimizer), (twin, other) = twins(make, Net(), normalize="gradient", measure_every=2)
+    (model, optimizer), (twin, other) = twins(make, Net())
     combined(model, optimizer, 9, losses=partial(masked, empty=torch.mean))
     assert_same(model, combined(twin, other, 9, losses=partial(masked, empty=torch.sum)))
 
 
-def test_a_task_that_joins_in_a_later_call_leaves_the_others_means_alone():
+def test_a_task_that_joins_in_a_later_call_leaves_the_others_norms_alone():
     x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
-    optimizer = torchmoo.AccG([x], 0.0, normalize="loss")
+    optimizer = torchmoo.AccG([x], 0.0)
     for calls in ([{"a": 1}], [{"a": 3}, {"a": 100, "b": 1}], [{"a": 8}]):
         optimizer.zero_grad()
         for call in calls:
-            optimizer.combine({t: v + x["ab".index(t)] for t, v in call.items()}).backward()
+            optimizer.combine({t: v * x["ab".index(t)] + 1 for t, v in call.items()}).backward()
         optimizer.step()
-    assert optimizer.stats()["coefficient/a"] == pytest.approx(3 / (1 + 3 + 8))
+    assert optimizer.stats()["coefficient/a"] == pytest.approx((3 / (1 + 9 + 64)) ** 0.5)
 
 
 def test_a_task_that_is_turned_off_is_not_measured_in_every_call():

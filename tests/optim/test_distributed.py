@@ -9,7 +9,7 @@ import torch
 
 from tests.optim.ranks import scenarios
 from tests.paths import ROOT
-from torchmoo._autodiff.ranks import Ranks
+from torchmoo._basics.ranks import Ranks
 
 
 @pytest.fixture(scope="module")

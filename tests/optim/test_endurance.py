@@ -11,14 +11,9 @@ import torch
 from torch.nn.functional import binary_cross_entropy_with_logits, softplus
 
 import torchmoo
-from tests.optim.toys import ON_RANKS, OPTIMIZERS, each
+from tests.optim.toys import ON_RANKS, each
 
 pytestmark = pytest.mark.filterwarnings("ignore:torchmoo", "error::RuntimeWarning")
-RULES = {
-    f"{name}, {rule}": partial(OPTIMIZERS[name], normalize=rule)
-    for name in ("accg", "accg_noq", "adam")
-    for rule in (None, "auto", "gradient", "loss")
-}
 
 
 def train_on_sizes(make, dtype, sizes, way):
@@ -37,14 +32,14 @@ def train_on_sizes(make, dtype, sizes, way):
     return losses
 
 
-@each(among=ON_RANKS | RULES)
+@each(among=ON_RANKS)
 @pytest.mark.parametrize(("dtype", "decades"), [(torch.float32, 50), (torch.float64, 330)])
 @pytest.mark.parametrize("way", ["combine", "backward"])
 def test_losses_and_gradients_may_fall_until_they_underflow(make, dtype, decades, way):
     assert not train_on_sizes(make, dtype, np.logspace(0, -decades, 150), way).any()
 
 
-@each(among=ON_RANKS | RULES)
+@each(among=ON_RANKS)
 def test_gradients_may_stay_at_sizes_whose_squares_underflow(make):
     for dtype, powers in ((torch.float32, (19, 21, 23, 30)), (torch.float64, (155, 160, 200))):
         for power, way in itertools.product(powers, ("combine", "backward")):

@@ -12,7 +12,7 @@ from torch.optim import lr_scheduler
 
 import torchmoo
 from tests.optim.toys import (
-    MEASURING,
+    OPTIMIZERS,
     Net,
     assert_same,
     batch,
@@ -26,16 +26,14 @@ from tests.optim.toys import (
     snapshot,
     train,
     twins,
+    with_exact_norms,
 )
 
-normalizations = pytest.mark.parametrize("normalize", [None, "gradient", "loss"])
 
-
-@each()
+@with_exact_norms
 @few_and_many
-@normalizations
-def test_accumulation_equals_one_large_batch(make, tasks, normalize):
-    (model, optimizer), (twin, other) = twins(make, Net(tasks), normalize=normalize)
+def test_accumulation_equals_one_large_batch(make, tasks):
+    (model, optimizer), (twin, other) = twins(make, Net(tasks))
     # Accumulation begins unannounced, stops, and begins again.
     for seed, pieces in enumerate([1, 1, 2, 4, 1, 1, 4]):
         x, y = batch(seed, tasks)
@@ -45,7 +43,7 @@ def test_accumulation_equals_one_large_batch(make, tasks, normalize):
     assert_same(model, train(twin, other, 7))
 
 
-@each()
+@with_exact_norms
 @few_and_many
 def test_one_call_for_each_task_equals_one_call_with_all(make, tasks):
     (model, optimizer), (twin, other) = twins(make, Net(tasks))
@@ -68,7 +66,7 @@ def test_an_absent_task_equals_training_without_it(make, tasks):
     assert torch.equal(flat(model.heads[0]), head)
 
 
-@each()
+@each(among=OPTIMIZERS)
 def test_the_head_of_a_task_that_goes_absent_stands_still(make):
     model = Net(3)
     optimizer = make(model.parameters())
@@ -78,7 +76,7 @@ def test_the_head_of_a_task_that_goes_absent_stands_still(make):
     assert torch.equal(flat(model.heads[2]), head)
 
 
-@each()
+@each(among=OPTIMIZERS)
 @few_and_many
 @pytest.mark.parametrize("form", ["dict", "stack", "product", "closure", "calling closure"])
 def test_every_form_of_losses_trains_alike(make, tasks, form):
@@ -107,13 +105,15 @@ def test_every_form_of_losses_trains_alike(make, tasks, form):
 @few_and_many
 def test_backward_sets_the_weighted_gradient_and_nothing_lasting(make, tasks):
     model = Net(tasks)
-    optimizer = make(model.parameters(), normalize=None)
+    optimizer = make(model.parameters())
     before = snapshot(train(model, optimizer, 3), optimizer)
     G = jacobian(model, losses(model, 3))
     optimizer.backward(losses(model, 3))
     assert snapshot(model, optimizer) == before
     optimizer.step()
-    weights = torch.tensor([optimizer.stats()[f"weight/{i}"] for i in range(tasks)], dtype=G.dtype)
+    weights = torch.tensor(
+        [optimizer.stats()[f"coefficient/{i}"] for i in range(tasks)], dtype=G.dtype
+    )
     torch.testing.assert_close(flat_grad(model), weights @ G)
 
 
@@ -152,7 +152,7 @@ def test_clipping_a_zero_gradient_does_not_cancel_the_step():
     assert x.item() == 0.5
 
 
-@each(among=MEASURING)
+@each()
 @pytest.mark.parametrize("set_to_none", [True, False])
 def test_clearing_some_gradients_before_the_step_masks_them(make, set_to_none):
     (model, optimizer), (twin, other) = twins(make, Net())
@@ -183,15 +183,12 @@ def test_clearing_between_calls_counts_parameter_by_parameter_as_in_torch(make, 
 @each()
 @few_and_many
 def test_clipping_scales_the_step(make, tasks):
-    options = {"eps": 1e-20} if make.func is torchmoo.AdamAccG else {}
-    (model, optimizer), (twin, other) = twins(make, Net(tasks), normalize=None, **options)
+    (model, optimizer), (twin, other) = twins(make, Net(tasks))
     start = flat(model)
     optimizer.backward(losses(model, 0))
     norm = nn.utils.clip_grad_norm_(model.parameters(), 0.01)
     optimizer.step()
-    # As in Adam, a second moment of .grad itself cancels the scale.
-    adapts = isinstance(optimizer, torchmoo.AdamAccG)
-    expected = (flat(train(twin, other, 1)) - start) * (1 if adapts else 0.01 / norm)
+    expected = (flat(train(twin, other, 1)) - start) * 0.01 / norm
     torch.testing.assert_close(flat(model) - start, expected, rtol=1e-4, atol=0)
 
 
@@ -233,7 +230,7 @@ def test_schedulers_equal_setting_the_options_by_hand(make, schedule):
     assert_same(model, twin, 0)
 
 
-@each()
+@with_exact_norms
 @few_and_many
 def test_an_added_group_equals_parameters_that_are_unfrozen(make, tasks):
     model = Net(tasks)
@@ -249,7 +246,7 @@ def test_an_added_group_equals_parameters_that_are_unfrozen(make, tasks):
     assert not torch.equal(flat(twin.trunk), trunk)
 
 
-@each()
+@each(among=OPTIMIZERS)
 def test_step_hooks_run_once_around_the_update(make):
     model = Net()
     optimizer, seen = make(model.parameters()), []
@@ -284,7 +281,7 @@ def test_the_graph_is_freed_unless_it_is_retained(make, tasks):
         actual[0].backward()
 
 
-@each()
+@each(among=OPTIMIZERS)
 def test_memory_stays_flat_over_1000_steps(make):
     def live_tensors():
         actual = [o for o in gc.get_objects() if type(o) is torch.Tensor]
@@ -304,7 +301,7 @@ def test_memory_stays_flat_over_1000_steps(make):
         gc.enable()
 
 
-@each()
+@each(among=OPTIMIZERS)
 @pytest.mark.parametrize("way", ["backward", "combine"])
 def test_a_group_whose_rate_is_zero_stands_still_and_goes_on_without_its_old_momentum(make, way):
     model = Net()
@@ -320,7 +317,7 @@ def test_a_group_whose_rate_is_zero_stands_still_and_goes_on_without_its_old_mom
     assert not torch.equal(flat(train(model, optimizer, 2, way=way).trunk), trunk)
 
 
-@each("accg", "accg_noq", "adam")
+@each("accg", "accg_noq", "adam", among=OPTIMIZERS)
 def test_iterate_leaves_alone_the_parameters_that_were_clamped_and_says_so_once(make):
     bounded, free = (torch.ones(2, requires_grad=True) for _ in range(2))
     optimizer = make([bounded, free], lr=0.1)

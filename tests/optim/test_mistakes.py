@@ -112,7 +112,7 @@ def test_mistakes_around_step(make, tasks):
 
     plain_backward()
     for closure in (None, plain_backward):
-        with pytest.raises(RuntimeError, match=r"optimizer\.backward"):
+        with pytest.raises(ERRORS, match=r"optimizer\.backward"):
             optimizer.step(closure)
     for error in (KeyError, RuntimeError, KeyboardInterrupt):
         with pytest.raises(error):
@@ -144,7 +144,7 @@ def test_gradients_that_are_not_ready_are_not_applied(make):
         optimizer.step()
     optimizer.zero_grad()
     optimizer.backward([loss * torch.inf for loss in losses(model, 0)], scaler=scaler)
-    with pytest.raises(ValueError, match=r"scaler\.step"):
+    with pytest.raises(RuntimeError, match=r"scaler\.step"):
         optimizer.step()
     assert snapshot(model, optimizer) == before
 
@@ -162,19 +162,24 @@ def test_gradients_that_are_not_ready_are_not_applied(make):
         (torchmoo.AccG, {"backtracking": 1.0}),
         (torchmoo.AccG, {"backtracking": 0.999999}),
         (torchmoo.AccG, {"normalize": "norm"}),
-        (torchmoo.AccG, {"preference": [1, 0]}),
+        (torchmoo.AccG, {"preference": [0, 0]}),
         (torchmoo.AccG, {"preference": 2}),
         (torchmoo.AccG, {"solver": "osqp"}),
-        (torchmoo.AccG, {"measure_every": 0}),
-        (torchmoo.AccG, {"measure_every": 2.5}),
-        (torchmoo.AccG, {"max_momentum": 0, "solver": "tracked"}),
+        (torchmoo.AccG, {"measure_every": 4}),
+        (torchmoo.AccG, {"normalize": "loss"}),
+        (torchmoo.AccG, {"vectorize": 1}),
+        (torchmoo.AccG, {"goals": "first"}),
+        (torchmoo.AccG, {"maximize": True}),
+        (torchmoo.AdamAccG, {"maximize": True}),
+        (torchmoo.AdamAccG, {"normalize": "gradient"}),
+        (torchmoo.AdamAccG, {"solver": "qpth"}),
+        (torchmoo.AccG, {"solver": "tracked"}),
         (torchmoo.AccG, {"process_group": "world"}),
         (torchmoo.AccGNoQ, {"switch": -1}),
         (torchmoo.AccGNoQ, {"switch": "later"}),
         (torchmoo.AccGNoQ, {"max_momentum": 0}),
         (torchmoo.AccGNoQ, {"solver": "qpth"}),
         (torchmoo.InertialG, {"momentum": 1}),
-        (torchmoo.InertialG, {"solver": "tracked"}),
         (torchmoo.SteepestDescent, {"restart": True}),
         (torchmoo.AdamAccG, {"betas": (0.9, 1)}),
         (torchmoo.AdamAccG, {"eps": 0}),

@@ -1,4 +1,4 @@
-"""Awkward models. Every route must give the steps of a dense Jacobian by plain autograd."""
+"""Awkward models. Every method must take the steps of a dense Jacobian by plain autograd."""
 
 import copy
 
@@ -12,7 +12,17 @@ from torch._guards import TracingContext
 from torch.utils.checkpoint import checkpoint
 
 import torchmoo
-from tests.optim.toys import Net, assert_same, each, flat, jacobian, losses, route, train, twins
+from tests.optim.toys import (
+    OPTIMIZERS,
+    Net,
+    assert_same,
+    each,
+    flat,
+    jacobian,
+    losses,
+    train,
+    twins,
+)
 
 
 class Apply(nn.Module):
@@ -62,36 +72,29 @@ def convolutions():
     return nn.Sequential(*layers, nn.Flatten()).to(memory_format=torch.channels_last)
 
 
-# Each trunk, and the route that a closure should end up on.
 TRUNKS = {
-    "batch norm and dropout": (block, "forward_mode"),
-    "unused": (lambda: Apply(lambda x, a, b: a(x), block(), block()), "forward_mode"),
-    "tied": (tied, "forward_mode"),
-    "channels_last": (convolutions, "forward_mode"),
-    "sparse embedding": (
-        lambda: Apply(lambda x, e: e((x > 0).sum(1)), nn.Embedding(6000, 6, sparse=True)),
-        "forward_mode",
+    "batch norm and dropout": block,
+    "unused": lambda: Apply(lambda x, a, b: a(x), block(), block()),
+    "tied": tied,
+    "channels_last": convolutions,
+    "sparse embedding": lambda: Apply(
+        lambda x, e: e((x > 0).sum(1)), nn.Embedding(6000, 6, sparse=True)
     ),
-    "lstm": (
-        lambda: Apply(lambda x, rnn: rnn(x.T[..., None])[0][-1], nn.LSTM(1, 6)),
-        "forward_mode",  # in float64, where oneDNN does not step in
+    "lstm": lambda: Apply(lambda x, rnn: rnn(x.T[..., None])[0][-1], nn.LSTM(1, 6)),
+    "transformer": lambda: Apply(
+        lambda x, first, layer: layer(first(x)[:, None])[:, 0],
+        block(),
+        nn.TransformerEncoderLayer(6, 2, 8, dropout=0.0),
     ),
-    "transformer": (
-        lambda: Apply(
-            lambda x, first, layer: layer(first(x)[:, None])[:, 0],
-            block(),
-            nn.TransformerEncoderLayer(6, 2, 8, dropout=0.0),
-        ),
-        "forward_mode",  # with plain attention in place of the fused kernel
+    "checkpoint": lambda: Apply(
+        lambda x, inner: checkpoint(inner, x, use_reentrant=False), block()
     ),
-    "checkpoint": (
-        lambda: Apply(lambda x, inner: checkpoint(inner, x, use_reentrant=False), block()),
-        "double_backward",
-    ),
-    "no_grad branch": (lambda: Apply(self_taught, nn.Linear(4, 6)), "double_backward"),
-    "hook": (lambda: Apply(hooked, nn.Linear(4, 6)), "double_backward"),
-    "custom backward": (lambda: Apply(lambda x, inner: Reverse.apply(inner(x)), block()), "loop"),
+    "no_grad branch": lambda: Apply(self_taught, nn.Linear(4, 6)),
+    "hook": lambda: Apply(hooked, nn.Linear(4, 6)),
+    "custom backward": lambda: Apply(lambda x, inner: Reverse.apply(inner(x)), block()),
 }
+
+pytestmark = pytest.mark.filterwarnings("ignore:torchmoo.*second derivative")
 
 
 def train_on_dense_jacobians(make, model, steps):
@@ -109,51 +112,42 @@ def train_on_dense_jacobians(make, model, steps):
     return model
 
 
-@each()
+@each("accg_default", "accg_noq")
 @pytest.mark.parametrize("trunk", TRUNKS)
 @pytest.mark.parametrize(("tasks", "closure"), [(2, False), (5, False), (5, True)])
 def test_steps_equal_those_of_a_dense_jacobian(make, trunk, tasks, closure):
-    (model, optimizer), (twin, _) = twins(make, Net(tasks, TRUNKS[trunk][0]()))
+    (model, optimizer), (twin, _) = twins(make, Net(tasks, TRUNKS[trunk]()))
     torch.manual_seed(1)
     train(model, optimizer, 4, closure)
     torch.manual_seed(1)
-    # Adam's eps magnifies the rounding in gradients that BatchNorm makes zero.
     assert_same(model, train_on_dense_jacobians(make, twin, 4), 1e-8)
     assert all(p.grad is None or p.grad.stride() == p.stride() for p in model.parameters())
 
 
-@each("accg_noq", "adam_tracked", "accg")
+@each("accg_noq", "accg_noq_default", "accg_default")
 @pytest.mark.parametrize("trunk", TRUNKS)
-def test_attempts_at_a_fast_route_leave_no_trace_and_are_not_repeated(make, trunk):
-    build, expected = TRUNKS[trunk]
-    (model, optimizer), (twin, _) = twins(make, Net(5, build()), lr=0.0)
-    calls = []
+def test_a_step_leaves_the_buffers_and_random_numbers_of_one_plain_pass(make, trunk):
+    (model, optimizer), (twin, _) = twins(make, Net(5, TRUNKS[trunk]()), lr=1e-30)
     torch.manual_seed(1)
-    train(model, optimizer, 5, True, lambda net, seed: calls.append(seed) or losses(net, seed))
+    train(model, optimizer, 5, closure=True)
     random_state = torch.get_rng_state()
     torch.manual_seed(1)
     for seed in range(5):
         sum(losses(twin, seed)).backward()
     assert torch.equal(random_state, torch.get_rng_state())
-    assert all(map(torch.equal, model.state_dict().values(), twin.state_dict().values()))
-    assert len(calls) <= 6
-
-    torch.manual_seed(0)
-    optimizer = make(model.parameters())
-    train(model, optimizer, 3, closure=True)
-    assert route(optimizer) == ("stored" if make.func is torchmoo.AccG else expected)
+    torch.testing.assert_close(model.state_dict(), twin.state_dict())
 
 
-@each("accg", "accg_noq", "accg_tracked")
+@each("accg", "accg_noq")
 def test_float32_lstm(make):
-    (model, optimizer), (twin, _) = twins(make, Net(5, TRUNKS["lstm"][0](), torch.float32))
+    (model, optimizer), (twin, _) = twins(make, Net(5, TRUNKS["lstm"](), torch.float32))
     assert_same(train(model, optimizer, 4, True), train_on_dense_jacobians(make, twin, 4), 1e-5)
 
 
 @each()
 @pytest.mark.parametrize("tasks", [2, 5])
 def test_a_hook_that_masks_a_gradient_is_honoured(make, tasks, monkeypatch):
-    monkeypatch.setattr("torchmoo._autodiff.stored._LARGE", 10)
+    monkeypatch.setattr("torchmoo._optim.jacobian._LARGE", 10)
     model = Net(tasks)
     weight = model.trunk[0].weight
     before = weight.detach().clone()
@@ -165,7 +159,7 @@ def test_a_hook_that_masks_a_gradient_is_honoured(make, tasks, monkeypatch):
 @pytest.mark.parametrize(
     ("kind", "options"),
     [
-        (torchmoo.AdamAccG, {}),
+        (torchmoo.AdamAccG, {"goals": "all"}),
         (torchmoo.AccG, {"restart": True}),
         (torchmoo.AccG, {"backtracking": True}),
     ],
@@ -173,8 +167,8 @@ def test_a_hook_that_masks_a_gradient_is_honoured(make, tasks, monkeypatch):
 def test_a_model_that_is_handled_in_pieces_takes_the_same_steps(kind, options, monkeypatch):
     (model, optimizer), (twin, other) = twins(kind, Net(3), lr=0.5, weight_decay=0.1, **options)
     train(twin, other, 10, closure=True)
-    monkeypatch.setattr("torchmoo._autodiff.stored._LARGE", 6)
-    monkeypatch.setattr("torchmoo._optim.update._PART", 7)
+    monkeypatch.setattr("torchmoo._optim.jacobian._LARGE", 6)
+    monkeypatch.setattr("torchmoo._optim.base._PART", 7)
     assert_same(train(model, optimizer, 10, closure=True), twin, 1e-9)
 
 
@@ -187,7 +181,7 @@ def test_a_parameter_listed_twice_moves_once(make):
 
 
 @pytest.mark.filterwarnings("ignore:Using `torch.compile")
-@each()
+@each("accg_default", "accg_noq")
 @pytest.mark.parametrize(("tasks", "closure"), [(2, False), (5, False), (5, True)])
 def test_a_compiled_model_equals_the_eager_one(make, tasks, closure):
     torch.compiler.reset()
@@ -209,11 +203,6 @@ def test_inductor_with_a_smaller_last_batch_and_backtracking():
     torch.testing.assert_close(pairs[0][0].state_dict(), pairs[1][0].state_dict())
 
 
-def donate_buffers():
-    """As torch does by default. The next optimizer that repeats passes turns it off again."""
-    torch._functorch.config.donated_buffer = True
-
-
 def overwriting(graph, inputs):
     """A compiler of backward passes that spoils the donated buffers, as a fused kernel may."""
     donated = TracingContext.get().fw_metadata.bw_donated_idxs or ()
@@ -227,26 +216,43 @@ def overwriting(graph, inputs):
     return make_boxed_func(run)
 
 
-@pytest.mark.parametrize("make", [torchmoo.AccG, torchmoo.AdamAccG])
-def test_a_model_compiled_for_one_backward_pass_gives_each_task_its_gradient(make):
+def test_a_model_compiled_for_one_backward_pass_gives_each_task_its_gradient():
     torch.compiler.reset()
     trunk = nn.Sequential(nn.Linear(4, 6), nn.LayerNorm(6), nn.Tanh(), nn.Linear(6, 6))
-    (model, optimizer), (eager, twin) = twins(make, Net(2, trunk), lr=0.1)
+    (model, optimizer), (eager, twin) = twins(torchmoo.AccG, Net(2, trunk))
     backend = aot_autograd(fw_compiler=nop, bw_compiler=overwriting)
     model.trunk = torch.compile(model.trunk, backend=backend)
-    donate_buffers()
     sum(losses(model, 0)).backward()
     model.zero_grad()
     torch.testing.assert_close(flat(train(model, optimizer, 3)), flat(train(eager, twin, 3)))
-
-
-def test_an_optimizer_that_makes_one_pass_leaves_torchs_settings_alone():
-    donate_buffers()
-    model = Net(2)
-    optimizer = copy.deepcopy(torchmoo.AdamAccG(model.parameters(), goals="all"))
-    optimizer.load_state_dict(optimizer.state_dict())
-    train(model, torchmoo.AdamAccG(model.parameters(), goals="all"), 3, way="combine")
-    torchmoo.Balancer(torch.optim.Adam(model.parameters()))
     assert torch._functorch.config.donated_buffer
-    torchmoo.AccG(model.parameters(), lr=0.1)
-    assert not torch._functorch.config.donated_buffer
+
+
+@each(among=OPTIMIZERS)
+def test_torchs_settings_stay_as_they_were(make):
+    model = Net()
+    optimizer = copy.deepcopy(make(model.parameters()))
+    optimizer.load_state_dict(optimizer.state_dict())
+    train(model, make(model.parameters()), 2)
+    assert torch._functorch.config.donated_buffer
+
+
+class Graphed(torch.autograd.Function):
+    """Passes for the function behind `torch.cuda.make_graphed_callables`."""
+
+    __module__ = "torch.cuda.graphs"
+
+    @staticmethod
+    def forward(ctx, x):
+        return x.clone()
+
+    @staticmethod
+    def backward(ctx, gradient):
+        return gradient
+
+
+def test_a_graphed_callable_is_refused_since_it_reuses_its_memory():
+    x = torch.ones(2, requires_grad=True)
+    with pytest.raises(RuntimeError, match="make_graphed_callables"):
+        torchmoo.AccG([x]).backward(Graphed.apply(x).square())
+    assert x.grad is None

@@ -64,7 +64,7 @@ def test_with_one_task_accg_is_nesterovs_method():
     for k in range(1, 101):
         y = expected[-1] + (k - 1) / (k + 2) * (expected[-1] - expected[-2])
         expected.append(y - problem.step * problem.gradients(y)[0])
-    actual, _ = path(torchmoo.AccG, problem, 100, problem.step)
+    actual, _ = path(PAPER["accg"], problem, 100, problem.step)
     np.testing.assert_allclose(actual, expected[1:], atol=1e-10, rtol=0)
 
 
@@ -86,7 +86,7 @@ def test_inertial_energy_falls(problem, momentum):
 @given(convex)
 def test_accg_obeys_its_energy_and_rate_bounds(problem):
     s = 1 / problem.lipschitz
-    x, _ = path(torchmoo.AccG, problem, 150, s)
+    x, _ = path(PAPER["accg"], problem, 150, s)
     k = np.arange(1, len(x) + 1)
     energy, kinetic = energies(problem, x, s)
     assert (np.diff(energy, axis=0) <= -3 / (k[:-1, None] + 2) * kinetic[:-1] + 1e-10).all()
@@ -105,7 +105,7 @@ def test_only_the_automatic_switch_meets_the_stopping_rule_on_example_1(seed):
     problem = oracle.Example1(seed)
 
     def least_change(**options):
-        x, _ = path(torchmoo.AccGNoQ, problem, 1000, 0.05, **options)
+        x, _ = path(PAPER["accg_noq"], problem, 1000, 0.05, **options)
         return np.abs(np.diff([problem.values(point) for point in x], axis=0)).max(1).min()
 
     assert least_change(switch="auto") < 1e-4 < least_change()
@@ -141,7 +141,7 @@ def test_a_groups_learning_rate_is_a_change_of_variables(method):
 
 def test_parameters_hold_the_look_ahead_point_between_steps():
     problem = oracle.Quadratics()
-    x, optimizer = path(torchmoo.AccG, problem, 5, problem.step)
+    x, optimizer = path(PAPER["accg"], problem, 5, problem.step)
     held = optimizer.param_groups[0]["params"][0].detach()
     np.testing.assert_allclose(held, x[-1] + 5 / 8 * (x[-1] - x[-2]), atol=1e-12)
 
@@ -163,7 +163,7 @@ def test_iterate_restores_bit_for_bit_also_nested_and_after_an_error(method):
 
 def test_stats_of_a_step_worked_by_hand():
     x = torch.zeros(2, requires_grad=True)
-    optimizer = torchmoo.AccG([x], lr=0.1)
+    optimizer = torchmoo.AccG([x], lr=0.1, normalize=None)
     assert optimizer.stats() == {}
     optimizer.step(lambda: {"b": 2 * x[1], "a": x[0], "c": None})
     assert optimizer.stats() == pytest.approx(
@@ -179,6 +179,5 @@ def test_stats_of_a_step_worked_by_hand():
             "coefficient/a": 0.8,
             "coefficient/b": 0.2,
             "coefficient/c": 0,
-            "route/stored": 1,
         }
     )

@@ -1,14 +1,10 @@
 """Autocast, 16-bit parameters and GradScaler."""
 
-from functools import partial
-
 import pytest
 import torch
 from torch import nn
 
 from tests.optim.toys import (
-    ON_RANKS,
-    OPTIMIZERS,
     Net,
     assert_same,
     batch,
@@ -21,6 +17,7 @@ from tests.optim.toys import (
     snapshot,
     train,
     twins,
+    with_exact_norms,
 )
 
 
@@ -55,8 +52,7 @@ def test_autocast_gives_the_weighted_gradient_of_its_own_losses(make, tasks, dty
     assert_same(model, twin, 0)
 
 
-# Without eps, Adam takes a whole step by the sign of an entry that bfloat16 rounds across zero.
-@each(among=OPTIMIZERS | {"adam": partial(ON_RANKS["goals"], eps=0.03)})
+@each()
 @few_and_many
 @pytest.mark.parametrize("head_dtype", [torch.bfloat16, torch.float32, torch.float64])
 def test_bfloat16_and_mixed_parameters_follow_float64(make, tasks, head_dtype):
@@ -95,7 +91,7 @@ def scaled_step(model, optimizer, scaler, seed, spoil=None, halves=1):
     scaler.update()
 
 
-@each()
+@with_exact_norms
 @few_and_many
 @pytest.mark.parametrize("scale", [1.0, 2.0**16])
 def test_the_loss_scale_changes_nothing(make, tasks, scale):

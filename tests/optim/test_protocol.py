@@ -18,6 +18,7 @@ from torch.utils._pytree import tree_leaves
 
 import torchmoo
 from tests.optim.toys import (
+    OPTIMIZERS,
     Net,
     assert_same,
     batch,
@@ -27,7 +28,6 @@ from tests.optim.toys import (
     flat,
     flat_grad,
     losses,
-    route,
     snapshot,
     train,
     twins,
@@ -40,7 +40,7 @@ def penalty(model):
     return 0.5 * sum(param.square().sum() for param in model.parameters())
 
 
-@each("adam", "accg", "accg_noq")
+@each("accg_default", "accg", "accg_noq")
 @few_and_many
 @pytest.mark.parametrize("quiet", [False, True])
 @pytest.mark.parametrize("clear", ["optimizer", "optimizer, in place", "model"])
@@ -67,32 +67,69 @@ def test_a_parameter_that_only_an_earlier_pass_reaches_is_trained():
     assert (x.item(), code.item()) == pytest.approx((0.9, 0.7))
 
 
-def test_a_gradient_added_to_the_last_steps_is_dropped_with_a_warning():
-    (model, optimizer), (twin, other) = twins(torchmoo.AdamAccG, Net())
+@each(among=OPTIMIZERS)
+@pytest.mark.parametrize("zero", [lambda grad: grad.zero_(), lambda grad: grad.data.zero_()])
+def test_a_penalty_counts_after_zeroing_in_place(make, zero):
+    (model, optimizer), (twin, other) = twins(make, Net())
+    for seed in range(6):
+        for param in model.parameters() if seed else ():
+            zero(param.grad)
+        twin.zero_grad()
+        for net, ours in ((model, optimizer), (twin, other)):
+            penalty(net).backward()
+            ours.backward(losses(net, seed))
+            ours.step()
+    assert_same(model, twin)
+
+
+@each("accg", "accg_default")
+def test_a_batch_that_is_zeroed_through_data_is_gone(make):
+    (model, optimizer), (twin, other) = twins(make, Net())
+    optimizer.backward([1e4 * loss for loss in losses(model, 9)])
+    for param in model.parameters():
+        param.grad.data.zero_()
+    optimizer.step(lambda: losses(model, 0))
+    assert_same(model, train(twin, other, 1))
+
+
+@each("accg_default", "adam", among=OPTIMIZERS)
+@ways
+def test_a_parameters_grad_dtype_is_followed(make, way):
+    x = nn.Parameter(torch.ones(3, dtype=torch.bfloat16))
+    x.grad_dtype = torch.float32
+    train(x, make([x], lr=0.1), 9, losses=lambda *_: (x.float()[:2] - 3).square(), way=way)
+    assert x.grad.dtype == torch.float32
+    assert (x[:2] > 1).all()
+
+
+@each(among=OPTIMIZERS)
+def test_a_users_own_entries_in_the_state_survive_a_checkpoint(make):
+    model = Net()
+    optimizer, other = (make(model.parameters()) for _ in range(2))
     train(model, optimizer, 1)
-    penalty(model).backward()
-    with pytest.warns(UserWarning, match="zero_grad"):
-        optimizer.step(lambda: losses(model, 1))
-    assert_same(model, train(twin, other, 2), 0)
+    param = model.heads[0].bias
+    optimizer.state[param]["note"] = torch.ones(1)
+    optimizer.state["epoch"] = 7
+    other.load_state_dict(optimizer.state_dict())
+    assert (other.state[param]["note"].item(), other.state["epoch"]) == (1, 7)
 
 
-@each("adam", "accg")
-@pytest.mark.parametrize("limit", [1e9, 1e-3])
+@each("accg_default", "accg")
 @pytest.mark.parametrize("quiet", [False, True])
-def test_a_clip_after_each_micro_batch_loses_none(make, limit, quiet):
+def test_a_clip_that_changes_nothing_loses_no_micro_batch(make, quiet):
     pairs = twins(make, Net())
-    for always, (model, optimizer) in enumerate(pairs):
+    for clips, (model, optimizer) in enumerate(pairs):
         for seed in range(4):
             with optimizer.no_sync() if quiet and seed < 3 else nullcontext():
                 optimizer.backward(losses(model, seed))
-            if always or seed == 3:
-                nn.utils.clip_grad_norm_(model.parameters(), limit)
+            if clips:
+                nn.utils.clip_grad_norm_(model.parameters(), 1e9)
         optimizer.step()
     assert_same(pairs[0][0], pairs[1][0], 0)
 
 
 def test_zeroing_in_place_inside_no_sync_does_forget():
-    (model, optimizer), (twin, other) = twins(torchmoo.AdamAccG, Net())
+    (model, optimizer), (twin, other) = twins(torchmoo.AccG, Net())
     with optimizer.no_sync():
         optimizer.backward(losses(model, 9))
     model.zero_grad(set_to_none=False)
@@ -100,14 +137,17 @@ def test_zeroing_in_place_inside_no_sync_does_forget():
     assert_same(model, train(twin, other, 1), 0)
 
 
+@each("accg_default", "accg_noq")
+@few_and_many
 @pytest.mark.filterwarnings("error")
-def test_only_trainable_parameters_outside_the_optimizer_are_warned_of():
-    model, (x, y) = Net(), batch(0, 2)
-    torchmoo.AdamAccG(model.parameters()).backward(errors(model, x.requires_grad_(), y))
-    optimizer = torchmoo.AdamAccG(model.trunk.parameters())
-    with pytest.warns(UserWarning, match="outside this optimizer.*combine") as said:
-        train(model, optimizer, 3)
-    assert len(said) == 1
+def test_a_leaf_outside_the_optimizer_gets_the_weighted_gradient(make, tasks):
+    model = Net(tasks)
+    optimizer = make(model.parameters())
+    scales = torch.ones(tasks, dtype=torch.float64, requires_grad=True)
+    values = torch.stack(losses(model, 0))
+    optimizer.step(lambda: scales * values)
+    coefficients = [optimizer.stats()[f"coefficient/{task}"] for task in range(tasks)]
+    torch.testing.assert_close(scales.grad, values * values.new_tensor(coefficients))
 
 
 class Recompute(torch.autograd.Function):
@@ -123,7 +163,7 @@ class Recompute(torch.autograd.Function):
         return ctx.x.grad, None
 
 
-@each("adam", "accg_noq")
+@each("accg_default", "accg_noq")
 @ways
 def test_a_backward_pass_inside_a_layers_own_is_refused(make, way):
     model = nn.Sequential(nn.Linear(4, 4), nn.Linear(4, 4), nn.Linear(4, 5))
@@ -132,7 +172,7 @@ def test_a_backward_pass_inside_a_layers_own_is_refused(make, way):
         return net[2](Recompute.apply(net[0](torch.randn(8, 4)), net[1])).square().mean(0)
 
     with pytest.raises(RuntimeError, match="inside its own"):
-        train(model, make(model.parameters(), measure_every=1), 2, losses=nested, way=way)
+        train(model, make(model.parameters()), 2, losses=nested, way=way)
     assert all(param.grad is None for param in model.parameters())
 
 
@@ -150,41 +190,35 @@ def test_hooks_see_the_combined_gradient_once_as_they_would_with_adam(make, task
     assert len(seen) == len(list(model.parameters()))
 
 
-@each("adam", "adam_tracked", "steepest_descent")
-@pytest.mark.parametrize("mistake", ["torch's idiom", "no unscaling"])
-def test_a_misused_scaler_warns_once_and_takes_the_right_step(make, mistake):
-    (model, optimizer), (twin, other) = twins(make, Net())
+@each("accg_default", "steepest_descent")
+def test_a_misused_scaler_is_refused_and_moves_nothing(make):
+    model = Net()
+    optimizer = make(model.parameters())
     scaler = torch.amp.GradScaler("cpu")
-
-    def loop():
-        for seed in range(3):
-            if mistake == "no unscaling":
-                optimizer.backward(losses(model, seed), scaler=scaler)
-                optimizer.step()
-            else:
-                optimizer.backward(scaler.scale(losses(model, seed)))
-                scaler.step(optimizer)
-                scaler.update()
-
-    with pytest.warns(UserWarning, match="GradScaler") as said:
-        loop()
-    assert len(said) == 1
-    assert_same(model, train(twin, other, 3), 1e-8)
+    before = snapshot(model, optimizer)
+    optimizer.backward(losses(model, 0), scaler=scaler)
+    with pytest.raises(RuntimeError, match=r"scaler\.step"):
+        optimizer.step()
+    optimizer.zero_grad()
+    optimizer.backward(scaler.scale(losses(model, 0)))
+    with pytest.raises(RuntimeError, match="scaler=scaler"):
+        scaler.step(optimizer)
+    assert snapshot(model, optimizer) == before
 
 
-@each()
+@each(among=OPTIMIZERS)
 @pytest.mark.parametrize("shape", [(), (1,)])
 def test_a_tensor_as_lr_is_followed(make, shape):
     (model, _), (twin, other) = twins(make, Net(), lr=0.5)
     lr = torch.full(shape, 9.0)
     optimizer = make(model.parameters(), lr=lr)
     lr.fill_(0.5)
-    assert_same(train(model, optimizer, 2), train(twin, other, 2), 0)
+    assert_same(train(model, optimizer, 5), train(twin, other, 5), 0)
 
 
 def test_a_schedulers_last_negative_lr_stops_neither_evaluation_nor_loading():
     model = Net()
-    optimizer, other = (torchmoo.AdamAccG(model.parameters()) for _ in range(2))
+    optimizer, other = (torchmoo.AccG(model.parameters()) for _ in range(2))
     scheduler = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.01, 10, anneal_strategy="linear")
     for seed in range(10):
         train(model, optimizer, [seed])
@@ -212,8 +246,9 @@ def test_state_dict_hooks_see_and_change_the_whole_format():
     assert optimizer.state[x]["momentum_buffer"].tolist() == [7, 7, 7]
 
 
-def test_loading_through_lightnings_proxy_reaches_the_optimizer():
-    (model, optimizer), (twin, other) = twins(torchmoo.AdamAccG, Net(), lr=0.01)
+@each("accg_default", "adam", among=OPTIMIZERS)
+def test_loading_through_lightnings_proxy_reaches_the_optimizer(make):
+    (model, optimizer), (twin, other) = twins(make, Net())
     train(model, optimizer, 5)
     optimizer.param_groups[0]["lr"] = 1.0
     model.load_state_dict(train(twin, other, 2).state_dict())
@@ -224,7 +259,7 @@ def test_loading_through_lightnings_proxy_reaches_the_optimizer():
     assert proxy.stats() == other.stats()
 
 
-@each()
+@each(among=OPTIMIZERS)
 @pytest.mark.parametrize("helpers", [None, "nested", "flat"])
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
 def test_torch_distributed_checkpoint_resumes_bit_for_bit(make, helpers, tmp_path):
@@ -269,14 +304,14 @@ def test_another_threads_model_keeps_its_buffers():
         thread.start(), thread.join()
 
     model.trunk.register_forward_hook(lambda *args: args[2].register_hook(meanwhile) and None)
-    train(model, torchmoo.AdamAccG(model.parameters()), 1)
+    train(model, torchmoo.AccG(model.parameters()), 1)
     assert other.num_batches_tracked.item() == 2
 
 
 @pytest.mark.filterwarnings("ignore:Using `torch.compile")
 def test_a_model_may_be_compiled_in_another_thread():
     trunk = nn.Sequential(nn.Linear(4, 6), nn.Tanh(), nn.Linear(6, 6), nn.Tanh())
-    (model, optimizer), (twin, other) = twins(torchmoo.AdamAccG, Net(2, trunk))
+    (model, optimizer), (twin, other) = twins(torchmoo.AccG, Net(2, trunk))
 
     def loop(forward, opt):
         for size in (8, 8, 5, 5):
@@ -289,28 +324,7 @@ def test_a_model_may_be_compiled_in_another_thread():
     assert_same(model, twin)
 
 
-@pytest.mark.parametrize(("closure", "usual"), [(True, "forward_mode"), (False, "double_backward")])
-def test_running_out_of_memory_once_rules_no_route_out(closure, usual):
-    model, failures = Net(5), [torch.OutOfMemoryError("out of memory")]
-
-    def fail(*args):
-        if failures and torch.is_grad_enabled():
-            raise failures.pop()
-
-    def straining(net, seed):
-        actual = losses(net, seed)
-        fail() if closure else actual[0].register_hook(fail)
-        return actual
-
-    optimizer = torchmoo.AccGNoQ(model.parameters(), lr=0.05)
-    train(model, optimizer, 2, closure)
-    train(model, optimizer, 1, closure, straining)
-    assert route(optimizer) != usual
-    train(model, optimizer, 1, closure)
-    assert route(optimizer) == usual
-
-
-@each()
+@each(among=OPTIMIZERS)
 @ways
 @pytest.mark.parametrize("closure", [False, True])
 def test_torchs_default_device_does_not_matter(make, way, closure):
@@ -338,7 +352,7 @@ class WideTensors(TorchDispatchMode):
         return result
 
 
-@each()
+@each(among=OPTIMIZERS)
 @ways
 def test_nothing_is_computed_in_float64_by_torch_for_a_float32_model(make, way):
     model = Net(5, dtype=torch.float32)

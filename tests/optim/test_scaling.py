@@ -1,4 +1,4 @@
-"""AdamAccG, normalisation and preferences."""
+"""Normalisation and preferences."""
 
 import numpy as np
 import pytest
@@ -8,68 +8,54 @@ from hypothesis import strategies as st
 
 import torchmoo
 from tests import oracle
-from tests.optim.toys import PAPER, Net, assert_same, each, losses, path, snapshot, train, twins
+from tests.optim.toys import PAPER, Net, assert_same, each, losses, path, train, twins
 
 ENDS = torch.tensor([[1.0, 0.0], [-1.0, 0.0]], dtype=torch.float64)
 
 
-@pytest.mark.parametrize("normalize", [None, "gradient", "loss"])
-def test_adam_accg_equals_its_equations(normalize):
-    problem, lr, b1, b2, eps, decay = oracle.Quadratics(), 0.1, 0.8, 0.95, 1e-3, 0.2
-    y, u, v, expected = problem.x0, np.zeros(5), np.zeros(5), [problem.x0]
-    theta, mean, S = np.full(3, 1 / 3), 0, np.full(5, lr)
-    for k in range(1, 41):
+@pytest.mark.parametrize("kind", [torchmoo.AccG, torchmoo.AccGNoQ])
+def test_the_defaults_equal_their_equations(kind):
+    problem = oracle.Quadratics()
+    lr = 0.1
+    y = problem.x0
+    u = np.zeros(5)
+    mean_squares = 0
+    theta = np.full(3, 1 / 3)
+    corners = 0.25 + np.eye(3) / 4  # Of the weights that are all at least 3/4m.
+    expected = [y]
+    for k in range(1, 121):
         G = problem.gradients(y)
-        new = {None: np.ones(3), "gradient": (G**2).sum(1), "loss": problem.values(y)}[normalize]
-        mean += max(0.1, 1 / k) * (new - mean)
-        sizes = (mean if normalize == "loss" else np.sqrt(mean))[:, None]
-        G = G / sizes
-        corners = 0.25 + np.eye(3) / 4  # of the weights that are all at least 3/4m
-        theta = 0.9 * theta + 0.1 * oracle.hull_weights(corners @ G * S**0.5, u / S**0.5) @ corners
-        v = b2 * v + (1 - b2) * (theta @ G) ** 2
-        S = lr * (1 - b1) / (np.sqrt(v / (1 - b2**k)) + eps)
-        move = S * (theta @ G)
-        expected.append((1 - lr * decay) * y - move)
-        u = min(b1, k / (k + 3)) * (u - move)
+        mean_squares += max(0.01, 1 / k) * ((G**2).sum(1) - mean_squares)
+        G = G / np.sqrt(mean_squares)[:, None]
+        if kind is torchmoo.AccG:
+            fresh = oracle.hull_weights(lr * corners @ G, u) @ corners
+        else:
+            fresh = corners[np.argmax(G @ u)]
+        theta = 0.9 * theta + 0.1 * fresh
+        expected.append(y - lr * theta @ G)
+        u = min(0.9, k / (k + 3)) * (u - lr * theta @ G)
         y = expected[-1] + u
-    options = {"betas": (b1, b2), "eps": eps, "weight_decay": decay, "normalize": normalize}
-    actual, _ = path(torchmoo.AdamAccG, problem, 40, lr, **options)
-    np.testing.assert_allclose(actual, expected, atol=1e-10, rtol=0)
+    actual, _ = path(kind, problem, 120, lr)
+    np.testing.assert_allclose(actual, expected, atol=1e-8, rtol=0)
 
 
-@pytest.mark.parametrize("solver", ["auto", "tracked"])
-def test_adam_accg_moves_and_decays_as_fast_as_adamw(solver):
-    ours, theirs = (torch.ones(3, dtype=torch.float64, requires_grad=True) for _ in range(2))
-    slope = torch.tensor([5.0, -0.1, 0.0], dtype=torch.float64)
-    optimizer = torchmoo.AdamAccG([ours], weight_decay=0.01, solver=solver)
-    adamw = torch.optim.AdamW([theirs], weight_decay=0.01)
-    for _ in range(300):
-        before = ours.detach().clone(), theirs.detach().clone()
-        optimizer.step(lambda: [slope @ ours - 100])
-        theirs.grad = slope
-        adamw.step()
-    torch.testing.assert_close(ours - before[0], theirs - before[1], rtol=1e-3, atol=0)
-
-
-@each()
-@pytest.mark.parametrize("normalize", ["gradient", "loss"])
+@each(*PAPER)
 @settings(max_examples=4)
 @given(tasks=st.sampled_from([2, 5]), task=st.integers(0, 1), exponent=st.sampled_from([-6, 3, 6]))
-def test_the_scale_of_a_loss_changes_nothing(make, normalize, tasks, task, exponent):
+def test_the_scale_of_a_loss_changes_nothing(make, tasks, task, exponent):
     def scaled(net, seed):
         actual = losses(net, seed)
         actual[task] = actual[task] * 10.0**exponent
         return actual
 
     torch.manual_seed(0)
-    (model, optimizer), (twin, other) = twins(make, Net(tasks), normalize=normalize)
+    (model, optimizer), (twin, other) = twins(make, Net(tasks), normalize="gradient")
     assert_same(train(model, optimizer, 12), train(twin, other, 12, losses=scaled), 1e-9)
 
 
 @each(*PAPER)
-@pytest.mark.parametrize("normalize", ["gradient", "loss"])
-def test_the_scale_of_a_loss_changes_nothing_under_backtracking(make, normalize):
-    options = {"lr": 30.0, "normalize": normalize, "backtracking": True}
+def test_the_scale_of_a_loss_changes_nothing_under_backtracking(make):
+    options = {"lr": 30.0, "normalize": "gradient", "backtracking": True}
     (model, optimizer), (twin, other) = twins(make, Net(), **options)
 
     def scaled(net, seed):
@@ -78,18 +64,15 @@ def test_the_scale_of_a_loss_changes_nothing_under_backtracking(make, normalize)
     assert_same(train(model, optimizer, 6, True), train(twin, other, 6, True, scaled), 1e-9)
 
 
-@each()
-@pytest.mark.parametrize("tasks", [3, 5])
-def test_gradient_normalisation_takes_negative_losses_and_drops_flat_ones(make, tasks):
-    (model, optimizer), (twin, other) = twins(make, Net(tasks), normalize="gradient")
+@each(*PAPER)
+def test_gradient_normalisation_takes_negative_losses_and_drops_flat_ones(make):
+    (model, optimizer), (twin, other) = twins(make, Net(3), normalize="gradient")
 
     def odd(net, seed, offset=100):
         first, second, *rest = losses(net, seed)
         return [0 * first, second - offset, *rest]
 
-    # Between its turns, a tracked norm follows a loss only if that is positive.
-    offset = 200 if make.keywords.get("solver") == "tracked" else 0
-    train(twin, other, 6, losses=lambda net, seed: [None, *odd(net, seed, offset)[1:]])
+    train(twin, other, 6, losses=lambda net, seed: [None, *odd(net, seed, 0)[1:]])
     assert_same(train(model, optimizer, 6, losses=odd), twin)
     assert optimizer.stats()["weight/0"] == 0
 
@@ -101,18 +84,7 @@ def test_with_every_gradient_zero_nothing_moves(make):
     assert x.tolist() == [0, 0]
 
 
-@each()
-@pytest.mark.parametrize("factor", [0, -1])
-def test_loss_normalisation_names_a_loss_that_is_not_positive(make, factor):
-    model = Net()
-    optimizer = make(model.parameters(), normalize="loss")
-    before, (depth, edges) = snapshot(model, optimizer), losses(model, 0)
-    with pytest.raises(ValueError, match=r"positive losses.*'edges'"):
-        optimizer.backward({"depth": depth, "edges": factor * edges})
-    assert snapshot(model, optimizer) == before
-
-
-@each()
+@each(*PAPER)
 @pytest.mark.parametrize("normalize", [None, "gradient"])
 def test_a_larger_preference_moves_the_end_point_toward_its_task(make, normalize):
     ends = {200: [], 400: []}
@@ -140,7 +112,7 @@ def test_conflicting_tasks_fall_in_proportion_to_their_preferences():
 
 def test_accg_noq_ends_at_the_minimum_of_the_preferred_sum():
     x = torch.tensor([0.0, 1.0], dtype=torch.float64, requires_grad=True)
-    optimizer = torchmoo.AccGNoQ([x], lr=0.01, max_momentum=0.9, preference=[3, 1])
+    optimizer = torchmoo.AccGNoQ([x], lr=0.01, normalize=None, max_momentum=0.9, preference=[3, 1])
     for _ in range(1500):
         optimizer.step(lambda: (x - ENDS).square().sum(1))
     assert x.tolist() == pytest.approx([0.5, 0], abs=0.02)
@@ -153,7 +125,7 @@ def test_a_preference_may_change_between_steps():
         optimizer.preference = preference
         optimizer.step(lambda: {"a": x.sum(), "b": y.sum()})
         assert optimizer.stats()["weight/a"] == pytest.approx(weight)
-    for bad, message in (({"c": 1}, "names"), ([1, 2], "dict by name"), ({"a": 0}, "above 0")):
+    for bad, message in (({"c": 1}, "names"), ([1, 2], "dict by name"), ({"a": -1}, "0 or more")):
         with pytest.raises(ValueError, match=message):
             optimizer.preference = bad
     assert optimizer.preference == {"a": 5, "b": 10}

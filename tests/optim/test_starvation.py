@@ -1,6 +1,5 @@
 """A task that the weights leave untrained is named, and `report()` works on every optimizer."""
 
-import warnings
 from functools import partial
 
 import pytest
@@ -10,7 +9,7 @@ from torch import nn
 
 import torchmoo
 from examples.paper import experiments
-from tests.optim.toys import PAPER, Net, each, losses, saved_and_loaded, train
+from tests.optim.toys import PAPER, Net, each, losses, saved_and_loaded, train, warnings_of
 
 
 def two_heads():
@@ -23,12 +22,6 @@ def easy_and_hard(model, seed, size=64):
         "sine": (a - x[:, 0].sin()).square().mean(),
         "product": (b - x[:, 1] * x[:, 2]).square().mean(),
     }
-
-
-def warnings_of(job):
-    with warnings.catch_warnings(record=True, action="always") as said:
-        job()
-    return [str(each.message) for each in said if each.category is torchmoo.TorchmooWarning]
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -48,7 +41,7 @@ def test_the_starved_task_is_named_once_and_the_remedy_trains_it(seed, way):
 
 def test_a_resumed_run_knows_where_its_losses_began():
     model = two_heads()
-    first, second = (torchmoo.AccG(model.parameters(), 0.05, max_momentum=0.9) for _ in range(2))
+    first, second = (PAPER["accg"](model.parameters(), 0.05, max_momentum=0.9) for _ in range(2))
     train(model, first, 100, losses=easy_and_hard)
     second.load_state_dict(saved_and_loaded(first.state_dict()))
     assert "Too few steps" in str(second.report())
@@ -82,10 +75,9 @@ def test_a_task_without_weight_is_starved_only_if_it_has_stopped_high(second, st
 
 
 @each()
-@pytest.mark.parametrize("normalize", [None, "gradient", "loss"])
-def test_a_report_has_the_mean_losses_and_coefficients(make, normalize):
+def test_a_report_has_the_mean_losses_and_coefficients(make):
     model, seen = Net(3), []
-    optimizer = make(model.parameters(), normalize=normalize)
+    optimizer = make(model.parameters())
     assert optimizer.report().rows == {}
     for seed in range(8):
         values = [loss.item() for loss in losses(model, seed)]
@@ -97,15 +89,3 @@ def test_a_report_has_the_mean_losses_and_coefficients(make, normalize):
     figure = report.plot()
     assert len(figure.axes[0].lines) == 3
     pyplot.close(figure)
-
-
-@each("accg", "accg_noq")
-def test_goals_are_an_argument_and_imply_their_normalisation(make):
-    x = torch.zeros(3, dtype=torch.float64, requires_grad=True)
-    optimizer, units = make([x], lr=1e-6, goals=[0, 1]), torch.tensor([1, 1e-3, 1e-3])
-    train(x, optimizer, 20, losses=lambda x, seed: (9 - x) * units)
-    weights, roles = optimizer.report().weights, optimizer.report().rows.values()
-    assert [weights[task] / weights[0] for task in (1, 2)] == pytest.approx([1000, 1], rel=1e-3)
-    assert [row.role for row in roles] == ["goal", "goal", "kept weight"]
-    with pytest.raises(ValueError, match='goals need normalize="auto"'):
-        make([x], goals="all", normalize="gradient")

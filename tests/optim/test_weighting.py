@@ -1,6 +1,7 @@
 """`weighting=`: the user's rule in the QP's place."""
 
 import copy
+from functools import partial
 
 import numpy as np
 import pytest
@@ -13,7 +14,6 @@ from tests.optim.toys import (
     Net,
     assert_same,
     batch,
-    each,
     errors,
     flat_grad,
     jacobian,
@@ -25,7 +25,7 @@ from tests.optim.toys import (
     twins,
 )
 
-both = each("accg", "adam")
+both = pytest.mark.parametrize("normalize", ["auto", "gradient"])
 
 
 @pytest.mark.parametrize("name", ["UPGrad", "CAGrad", "MGDA", "IMTLG", "AlignedMTL", "Mean"])
@@ -67,27 +67,9 @@ def test_it_sees_the_rescaled_rows_that_take_part_in_the_optimizers_metric():
     assert (x.grad.item(), y.grad.item()) == pytest.approx((0.3, 0.4 + 1))
 
 
-def test_adams_metric_follows_each_parameters_group_and_age():
-    params = [torch.zeros(2, dtype=torch.float64, requires_grad=True) for _ in range(4)]
-    G, seen = torch.rand(2, 4, 2, dtype=torch.float64) + 0.1, []
-    groups = [
-        {"params": params[:3], "lr": 0.1, "betas": (0.8, 0.99)},
-        {"params": params[3:], "lr": 0.05, "betas": (0.5, 0.9)},
-    ]
-    optimizer = torchmoo.AdamAccG(
-        groups, eps=0.01, normalize=None, weighting=lambda gram: seen.append(gram) or [1, 1]
-    )
-    for used in ([0, 3], [0, 1, 3], [0, 1, 2, 3]):
-        optimizer.backward([sum(row[i] @ params[i] for i in used) for row in G])
-        optimizer.step()
-    # A constant gradient is the root of its own second moment. Parameter 2 had none yet.
-    shares = torch.tensor([0.2, 0.2, 0, 0.5 * 0.5], dtype=torch.float64)
-    sizes = shares[:, None] / (G.sum(0) + 0.01)
-    torch.testing.assert_close(seen[-1], (G * sizes).flatten(1) @ G.flatten(1).T)
-
-
 @both
-def test_accumulation_a_scaler_and_a_resume_change_nothing(make):
+def test_accumulation_a_scaler_and_a_resume_change_nothing(normalize):
+    make = partial(torchmoo.AccG, normalize=normalize)
     weighting = aggregation.UPGradWeighting()
     (model, optimizer), (twin, other) = twins(make, Net(3), weighting=weighting)
     scaler = torch.amp.GradScaler("cpu")
@@ -114,17 +96,19 @@ def test_accumulation_a_scaler_and_a_resume_change_nothing(make):
         (["a", "b"], "numbers"),
     ],
 )
-def test_bad_weights_are_named_and_change_nothing(make, way, returned, message):
+def test_bad_weights_are_named_and_change_nothing(normalize, way, returned, message):
     model = Net()
-    optimizer = make(model.parameters(), weighting=lambda gram: returned)
+    optimizer = torchmoo.AccG(
+        model.parameters(), normalize=normalize, weighting=lambda gram: returned
+    )
     before = snapshot(model, optimizer)
     with pytest.raises((ValueError, TypeError), match=f"weighting.*{message}"):
         train(model, optimizer, 1, way=way)
     assert snapshot(model, optimizer) == before
 
 
-@both
-def test_what_it_cannot_go_with_is_refused(make):
+def test_what_it_cannot_go_with_is_refused():
+    make = torchmoo.AccG
     params = list(Net().parameters())
     with pytest.raises(TypeError, match="callable"):
         make(params, weighting="upgrad")
@@ -133,9 +117,8 @@ def test_what_it_cannot_go_with_is_refused(make):
     for on_the_jacobian in (aggregation.UPGrad(), aggregation.Mean(), aggregation.MGDA().weighting):
         with pytest.raises(TypeError, match=r"expects the Jacobian.*UPGradWeighting"):
             make(params, weighting=on_the_jacobian)
-    for solver in ("qpth", "tracked"):
-        with pytest.raises(ValueError, match="no effect"):
-            make(params, weighting=torch.diagonal, solver=solver)
+    with pytest.raises(ValueError, match="no effect"):
+        make(params, weighting=torch.diagonal, solver="qpth")
     with pytest.raises(ValueError, match="weighting is not an option"):
         make([{"params": params, "weighting": torch.diagonal}])
 

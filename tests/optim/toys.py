@@ -2,7 +2,9 @@
 
 import copy
 import io
+import warnings
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -12,20 +14,18 @@ from torch import nn
 import torchmoo
 
 PAPER = {
-    "accg": torchmoo.AccG,
-    "accg_noq": torchmoo.AccGNoQ,
-    "inertial": torchmoo.InertialG,
-    "steepest_descent": torchmoo.SteepestDescent,
+    "accg": partial(torchmoo.AccG, normalize=None),
+    "accg_noq": partial(torchmoo.AccGNoQ, normalize=None),
+    "inertial": partial(torchmoo.InertialG),
+    "steepest_descent": partial(torchmoo.SteepestDescent),
 }
-SCALE_INVARIANT = partial(torchmoo.AdamAccG, normalize="gradient")
-OPTIMIZERS = {
-    **{name: partial(kind, lr=0.05) for name, kind in PAPER.items()},
-    "adam": partial(torchmoo.AdamAccG, lr=0.01),
-    "accg_tracked": partial(torchmoo.AccG, lr=0.05, solver="tracked"),
-    "adam_tracked": partial(SCALE_INVARIANT, lr=0.01, solver="tracked"),
+DEFAULTS = {
+    "accg_default": partial(torchmoo.AccG),
+    "accg_noq_default": partial(torchmoo.AccGNoQ),
 }
-# `combine` repeats backward passes for all of these.
-MEASURING = OPTIMIZERS | {"adam": partial(SCALE_INVARIANT, lr=0.01)}
+# These look at each task's own gradient.
+PER_TASK = {name: partial(make, lr=0.05) for name, make in (PAPER | DEFAULTS).items()}
+OPTIMIZERS = PER_TASK | {"adam": partial(torchmoo.AdamAccG, lr=0.01, goals="all")}
 
 
 def balanced_adam(params, **options):
@@ -36,20 +36,18 @@ def balanced_adam(params, **options):
     return optimizer
 
 
-ON_RANKS = OPTIMIZERS | {
-    "scale-invariant": MEASURING["adam"],
-    "goals": partial(OPTIMIZERS["adam"], goals="all"),
-    "balancer": balanced_adam,
-}
+ON_RANKS = OPTIMIZERS | {"balancer": balanced_adam}
 
 
-def each(*names, among=OPTIMIZERS):
+def each(*names, among=PER_TASK):
     """Run a test with `make` as each of these optimizers, or as all of them."""
     return pytest.mark.parametrize(
         "make", [among[name] for name in names or among], ids=names or list(among)
     )
 
 
+# With many tasks the default AccGNoQ estimates its norms, unless it has to store G anyway.
+with_exact_norms = each(*PAPER, "accg_default")
 # With few tasks every method stores G; with more, some leave it in the graph.
 few_and_many = pytest.mark.parametrize("tasks", [2, 5])
 
@@ -152,9 +150,17 @@ def flat_grad(model):
     return torch.cat([p.grad.double().reshape(-1) for p in model.parameters()])
 
 
-def route(optimizer):
-    (name,) = (key.removeprefix("route/") for key in optimizer.stats() if key.startswith("route/"))
-    return name
+def passes(model, optimizer, steps=1, **options):
+    """How many backward passes some steps make, beside those that the loop makes itself."""
+    with mock.patch("torch.autograd.grad", wraps=torch.autograd.grad) as grad:
+        train(model, optimizer, steps, **options)
+    return grad.call_count
+
+
+def warnings_of(job):
+    with warnings.catch_warnings(record=True, action="always") as said:
+        job()
+    return [str(each.message) for each in said if each.category is torchmoo.TorchmooWarning]
 
 
 def saved_and_loaded(value):

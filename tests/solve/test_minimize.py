@@ -25,7 +25,7 @@ def test_every_start_follows_the_oracle(method, kind):
 
 
 COMMON = [
-    {"weight_decay": 0.2, "normalize": "loss", "preference": [1, 2, 3]},
+    {"weight_decay": 0.2, "normalize": "gradient", "preference": [1, 2, 3]},
     {"normalize": "gradient", "backtracking": 0.7, "weight_decay": 0.1},
     {"lr": 5.0, "backtracking": True, "preference": [2, 1, 1]},
 ]
@@ -153,7 +153,7 @@ def test_progress_is_shown_only_when_asked_for(capsys):
         ({"preference": [1, 2, 3]}, "3 entries"),
         ({"method": "inertial", "momentum": 1}, "momentum"),
         ({"method": "accg_noq", "solver": "qpth"}, "no effect"),
-        ({"normalize": "loss", "f": lambda x: x - 1.5}, "task 0 has -0.5"),
+        ({"normalize": "loss"}, "normalize"),
         ({"x0": [[1.0], [1.0, 2.0]]}, "rectangular"),
         ({"x0": []}, "not empty"),
         ({"x0": torch.ones(2, 2, 2)}, "shape"),

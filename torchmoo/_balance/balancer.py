@@ -10,16 +10,16 @@ from torch import Tensor
 from torch.distributed import ProcessGroup
 from torch.optim import Optimizer
 
-from torchmoo._autodiff.losses import LossesLike, read_losses
-from torchmoo._autodiff.modes import keeping_modes, refuse_capture
-from torchmoo._autodiff.ranks import Ranks
-from torchmoo._balance.combination import combination, outside_compiled_graphs, plain_sum
 from torchmoo._balance.hooks import Hooks
 from torchmoo._balance.optimizers import DeepSpeedStep, OriginalParams, params_of, unwrapped
-from torchmoo._balance.report import Report
 from torchmoo._balance.step import Step
+from torchmoo._basics.combination import combination, outside_compiled_graphs, plain_sum
+from torchmoo._basics.losses import LossesLike, read_losses
+from torchmoo._basics.modes import refuse_capture
+from torchmoo._basics.ranks import Ranks
 from torchmoo._checkpoint import current as checkpoint
-from torchmoo._options import GoalsLike, LimitsLike, Preference, checked_preference
+from torchmoo._options import GoalsLike, LimitsLike, Preference
+from torchmoo._report import Report
 
 _HOOKED: WeakKeyDictionary[Optimizer, Hooks] = WeakKeyDictionary()
 
@@ -33,7 +33,8 @@ class Balancer:
     Args:
         optimizer: any without a line search. A framework's wrapper around it will do.
         goals: ``"all"``, or the names or positions of the losses that you want low for their own
-            sake, whatever their units. ``None`` guesses cautiously, and warns if it raises a loss.
+            sake, whatever their units. ``[]`` is the plain sum. Give these, ``limits`` or a
+            ``preference`` before the first `combine`.
         preference: a number for each task, 0 or more, that multiplies its coefficient.
         limits: by name, or as a sequence with ``None`` for no limit. The other losses are
             lowered while the mean of each of these stays at or below its limit.
@@ -67,9 +68,9 @@ class Balancer:
                 "This optimizer has a Balancer already, and can save only one. Use that."
             )
         loaded = optimizer.param_groups[0].get(checkpoint.KEY)  # from a checkpoint, if any
-        hooks = Hooks(Ranks(process_group), loaded)
+        hooks = Hooks(Ranks(process_group), loaded, goals)
         if preference is not None:
-            hooks.preference = checked_preference(preference, hooks.weighting.tasks, "auto")
+            hooks.set_preference(preference)
         if goals is not None:
             hooks.weighting.set_goals(goals, hooks.preference, in_run=False)
         if limits is not None:
@@ -77,7 +78,6 @@ class Balancer:
         self._optimizer, _HOOKED[optimizer] = optimizer, hooks.attached_to(optimizer)
 
     @outside_compiled_graphs
-    @keeping_modes
     def combine(self, losses: LossesLike) -> Tensor:
         """Return an ordinary loss to use in place of ``sum(losses)``.
 
@@ -130,7 +130,7 @@ class Balancer:
 
     @preference.setter
     def preference(self, preference: Preference) -> None:
-        self._hooks.preference = checked_preference(preference, self._hooks.weighting.tasks, "auto")
+        self._hooks.set_preference(preference)
         self._hooks.write()
 
     @property
@@ -156,7 +156,11 @@ class Balancer:
 
     @property
     def _hooks(self) -> Hooks:
-        return _HOOKED[self._optimizer].following(self._optimizer)
+        return hooks_of(self._optimizer)
+
+
+def hooks_of(optimizer: Optimizer) -> Hooks:
+    return _HOOKED[optimizer].following(optimizer)
 
 
 def balancer_of(optimizer: Any, parameters: Callable[[], Iterable[Tensor]]) -> Balancer:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchmoo._autodiff.losses import Task
 from torchmoo._balance.multiplier import Multiplier
+from torchmoo._basics.losses import Task
 
 _LEAST_ENTRIES = 8  # two for each quarter of the run
 _STILL = 0.05  # of a loss; a smaller fall from the run's second quarter to its last is none

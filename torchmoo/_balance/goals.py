@@ -9,9 +9,10 @@ import statistics
 from collections.abc import Container
 from dataclasses import dataclass, field
 
-from torchmoo._autodiff.losses import ByTask, Task
-from torchmoo._balance.means import OUTLIER, History, clipped, running_mean
+from torchmoo._balance.means import OUTLIER, History, clipped
 from torchmoo._balance.sharing import Parts, joined, shared_fractions, square_of
+from torchmoo._basics.losses import ByTask, Task
+from torchmoo._basics.means import running_mean
 
 _EXPONENT = 0.75  # for exact gradients; 0.6 and 1 had larger errors on physics problems
 _MEMORY = 0.8  # from one probe of a goal to its next; with 0.5 the weights chase Adam's bursts

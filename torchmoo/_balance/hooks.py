@@ -13,9 +13,6 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torchmoo._autodiff import internals
-from torchmoo._autodiff.losses import ByTask, Losses
-from torchmoo._autodiff.ranks import Ranks
 from torchmoo._balance import saving
 from torchmoo._balance.loss_weighting import LossWeighting
 from torchmoo._balance.notices import MissedSteps
@@ -28,8 +25,11 @@ from torchmoo._balance.optimizers import (
 )
 from torchmoo._balance.state import BalanceState
 from torchmoo._balance.step import Step
+from torchmoo._basics import torch_private
+from torchmoo._basics.losses import ByTask, Losses
+from torchmoo._basics.ranks import Ranks
 from torchmoo._checkpoint import current as checkpoint
-from torchmoo._options import Preference
+from torchmoo._options import Preference, checked_preference, saved_setting_wins
 
 _Arguments: TypeAlias = tuple[tuple[Any, ...], dict[str, Any]]
 # In the state's place during a compiled step, which is compiled anew when a group's entry changes.
@@ -37,7 +37,8 @@ _IN_A_STEP = "in a step"
 
 
 class Hooks:
-    def __init__(self, ranks: Ranks, text: str | None) -> None:
+    def __init__(self, ranks: Ranks, text: str | None, goals: object = None) -> None:
+        """``goals`` are those that the balancer is about to be given."""
         self.weighting = LossWeighting(ranks)
         self.preference: Preference = None
         self._missed_steps = MissedSteps()
@@ -45,7 +46,7 @@ class Hooks:
         self._is_in_deepspeed_probe = False
         self._hidden: dict[Tensor, Tensor] = {}
         self._loads = 0
-        self._adopt(text)
+        self._adopt(text, goals)
 
     def attached_to(self, optimizer: Optimizer) -> Self:
         self.originals, self._group = (
@@ -56,7 +57,7 @@ class Hooks:
         optimizer.register_step_post_hook(self._after_step)
         optimizer.register_state_dict_post_hook(self._after_saving)
         optimizer.register_load_state_dict_pre_hook(self._before_loading)
-        optimizer.register_load_state_dict_post_hook(self._after_loading)
+        optimizer.register_load_state_dict_post_hook(self.after_loading)
         if type(optimizer).load_state_dict is not Optimizer.load_state_dict:  # it may run no hooks
             wrap_method(optimizer, "load_state_dict", self._load_by)
         if not type(optimizer).__module__.startswith("torch."):  # it may insist on a gradient
@@ -68,8 +69,14 @@ class Hooks:
         """After any load that no hook has told of."""
         self._group = optimizer.param_groups[0]
         if self._group.get(checkpoint.KEY) not in (self._text, _IN_A_STEP):
-            self._after_loading(optimizer)
+            self.after_loading(optimizer)
         return self
+
+    def set_preference(self, preference: Preference) -> None:
+        checked = checked_preference(preference, self.weighting.tasks)
+        if checked != self.preference:
+            self.weighting.balance.scale = 1.0
+        self.preference = checked
 
     # A step.
 
@@ -90,7 +97,7 @@ class Hooks:
     def _before_step(self, optimizer: Optimizer, args: Any, kwargs: Any) -> _Arguments:
         return self._prepare_step(optimizer, args, kwargs, torch.compiler.is_compiling())
 
-    @internals.never_compiled
+    @torch_private.never_compiled
     def _prepare_step(
         self, optimizer: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any], is_compiled: bool
     ) -> _Arguments:
@@ -98,7 +105,7 @@ class Hooks:
         if not self._has_losses and weighting.ranks.size > 1:  # it must still join the exchanges
             params = params_of(optimizer)
             weighting.step = Step(weighting.balance, params, weighting.ranks.use_device_of(params))
-            weighting.step.choose_probe(None, weighting.relative(self.preference), None)
+            weighting.step.choose_probe(None, weighting.relative(self.preference))
         if is_compiled:
             self._group[checkpoint.KEY] = _IN_A_STEP
         hiding = partial(self._hide_after, optimizer)
@@ -139,7 +146,7 @@ class Hooks:
                 )
             raise
 
-    @internals.never_compiled
+    @torch_private.never_compiled
     def _after_step(self, optimizer: Optimizer, args: object, kwargs: object) -> None:
         self._missed_steps.reset()
         while self._hidden:
@@ -149,11 +156,11 @@ class Hooks:
         # Where nothing is read anyway, a step that a fused optimizer skips counts as one.
         is_read = weighting.balance.wants_losses
         is_adam = not weighting.balance.limits.levels or is_adaptive(optimizer)
-        if weighting.step is None or (is_read and internals.step_overflowed(optimizer)):
+        if weighting.step is None or (is_read and torch_private.step_overflowed(optimizer)):
             weighting.drop_step()
             self.write(self._text)
         elif weighting.finish(self.preference, optimizer.param_groups, is_adam) is None:
-            self.write(checkpoint.with_steps(self._text, weighting.balance.steps))
+            self.write(saving.with_steps(self._text, weighting.balance.steps))
         else:
             self.write()
 
@@ -172,11 +179,11 @@ class Hooks:
         state_dict["param_groups"][0][checkpoint.KEY] = self.following(optimizer).saved()
 
     def _before_loading(self, optimizer: Optimizer, state_dict: dict[str, Any]) -> None:
-        saving.read_balancer(state_dict["param_groups"][0].get(checkpoint.KEY))
+        saving.read_balancer(state_dict["param_groups"][0].get(checkpoint.KEY), None)
 
-    def _after_loading(self, optimizer: Optimizer) -> None:
+    def after_loading(self, optimizer: Optimizer) -> None:
         self._group, self._loads = optimizer.param_groups[0], self._loads + 1
-        self._adopt(self._group.get(checkpoint.KEY))
+        self._adopt(self._group.get(checkpoint.KEY), self.weighting.goals)
         self.write()
 
     def _load_by(
@@ -189,7 +196,7 @@ class Hooks:
     ) -> Any:
         groups = state_dict.get("param_groups") if isinstance(state_dict, Mapping) else None
         text = groups[0].get(checkpoint.KEY) if isinstance(groups, list) else None
-        saving.read_balancer(text)
+        saving.read_balancer(text, None)
         loads, returned = self._loads, load(state_dict, *args, **kwargs)
         self.following(optimizer)
         if loads == self._loads and text:
@@ -204,10 +211,17 @@ class Hooks:
             )
         return returned
 
-    def _adopt(self, text: str | None) -> None:
+    def _adopt(self, text: str | None, goals: object) -> None:
         """A checkpoint from before the balancer starts it afresh."""
         given = self.preference
-        balance, self.preference = saving.read_balancer(text) or (BalanceState(), given)
+        balance, self.preference, changes = saving.read_balancer(text, goals) or (
+            BalanceState(),
+            given,
+            [],
+        )
+        checkpoint.warn_of_changes(changes)
         self.weighting.adopt(balance, self.preference)
         if given not in (None, self.preference):
-            self.weighting.notices.about_saved_setting("preference", given, self.preference)
+            self.weighting.notices.warn_once(
+                saved_setting_wins("preference", given, self.preference)
+            )

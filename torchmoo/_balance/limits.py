@@ -6,10 +6,10 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from torchmoo._autodiff.losses import ByTask, Losses, Task, Tasks
 from torchmoo._balance.goals import bounded
 from torchmoo._balance.means import OUTLIER, START, clipped
 from torchmoo._balance.multiplier import FADING, Context, Multiplier
+from torchmoo._basics.losses import ByTask, Losses, Task, Tasks
 from torchmoo._options import LimitsLike, Preference, levels_by_task, plain, preference_by_task
 
 OTHERS: Task = -1  # in a probe, all the tasks without a limit together
@@ -50,11 +50,6 @@ class Limits:
     def shown(self) -> LimitsLike:
         """The limits as given, but read-only: a change in place would go unnoticed."""
         return _ReadOnly(self.given) if isinstance(self.given, Mapping) else self.given
-
-    @property
-    def rarity(self) -> float:
-        """The steps from one gradient to the next, for the rarest task that has a multiplier."""
-        return 1 / min((multiplier.share for multiplier in self._active().values()), default=1.0)
 
     @property
     def are_probed(self) -> bool:

@@ -1,4 +1,4 @@
-"""The loss weighting as `Balancer` and our optimizers use it: settings, checks and warnings."""
+"""The loss weighting of a `Balancer`: its settings, checks and warnings."""
 
 import math
 from collections.abc import Container, Mapping, Sequence
@@ -6,34 +6,45 @@ from typing import Any, TypeAlias, cast
 
 from torch import Tensor
 
-from torchmoo._autodiff.losses import ByTask, Losses, Task, Tasks, check_same_form, join_tasks
-from torchmoo._autodiff.ranks import Ranks
 from torchmoo._balance.notices import Notices
 from torchmoo._balance.pooling import Call, Pooled, pooled
-from torchmoo._balance.report import Journal, Report, report_of
+from torchmoo._balance.report import BalanceJournal, report_of
 from torchmoo._balance.sharing import Parts, square_of
 from torchmoo._balance.state import BalanceState
 from torchmoo._balance.step import Step
+from torchmoo._basics.losses import (
+    ByTask,
+    Losses,
+    Task,
+    Tasks,
+    check_same_form,
+    join_tasks,
+    note_metrics,
+)
+from torchmoo._basics.ranks import Ranks
 from torchmoo._options import (
     GoalsLike,
     LimitsLike,
     Preference,
+    check_goals_are_listed,
     checked_goals,
     levels_by_task,
     plain,
     relative_preference,
+    saved_setting_wins,
 )
+from torchmoo._report import Report
 
 Groups: TypeAlias = Sequence[Mapping[str, Any]]
 
 
 class LossWeighting:
-    """All of a `Balancer` but its hooks on an optimizer. Each of our optimizers owns one too."""
+    """All of a `Balancer` but its hooks on an optimizer."""
 
     def __init__(self, ranks: Ranks) -> None:
         self.ranks = ranks
         self.step: Step | None = None  # the backward passes since the optimizer's last step
-        self.balance, self.notices, self._journal = BalanceState(), Notices(), Journal()
+        self.balance, self.notices, self._journal = BalanceState(), Notices(), BalanceJournal()
         self._unread: list[list[Call]] = []  # the steps whose losses are still on the device
         self._are_goals_checked = False
         self._relative: tuple[Preference, Tasks, ByTask] | None = None
@@ -88,7 +99,7 @@ class LossWeighting:
     def adopt(self, loaded: BalanceState, preference: Preference) -> None:
         """A checkpoint's goals and limits hold. If it has none, those that were given stay."""
         self.drop_step()
-        given, self.balance, self._journal = self.balance, loaded, Journal()
+        given, self.balance, self._journal = self.balance, loaded, BalanceJournal()
         self._unread, self._are_goals_checked = [], False
         if loaded.named is None and given.named is not None:
             named = given.named
@@ -96,19 +107,24 @@ class LossWeighting:
                 named = tuple(task for task in named if task not in loaded.limits.levels)
             self.set_goals(named, preference, in_run=False)
         elif given.named not in (None, loaded.named):
-            self.notices.about_saved_setting("goals", given.named, loaded.named)
+            self.notices.warn_once(saved_setting_wins("goals", given.named, loaded.named))
         if given.limits.given is not None and not loaded.limits.were_given:
             if isinstance(loaded.named, tuple):
                 limited = levels_by_task(given.limits.given)
                 loaded.named = tuple(task for task in loaded.named if task not in limited)
             self.set_limits(given.limits.given, preference, in_run=False)
         elif given.limits.given is not None and given.limits.levels != loaded.limits.levels:
-            self.notices.about_saved_setting("limits", given.limits.given, loaded.limits.given)
+            self.notices.warn_once(
+                saved_setting_wins("limits", given.limits.given, loaded.limits.given)
+            )
 
-    def check(self, losses: Losses, preference: Preference, known: Tasks = ()) -> None:
-        """Of a call's losses, before anything has changed. ``known`` are tasks of unread steps."""
+    def check(self, losses: Losses, preference: Preference) -> None:
+        """Of a call's losses, before anything has changed."""
         balance = self.balance
-        check_same_form(known or balance.listed, losses.listed)
+        has_settings = balance.named is not None or balance.limits.were_given
+        if not (has_settings or preference is not None or balance.steps):
+            raise _no_goals_error(losses.listed)
+        check_same_form(balance.listed, losses.listed)
         self.relative(preference, losses.listed)
         if balance.limits.given is not None:
             listed = join_tasks(balance.listed, losses.listed)
@@ -116,7 +132,7 @@ class LossWeighting:
         if not self._are_goals_checked and (tasks := join_tasks(self.tasks, losses.listed)):
             _check_goals(balance.named, tasks, balance.limits.levels)
             self._are_goals_checked = True
-        self.notices.about_metrics(losses)
+        note_metrics(losses, self.notices.metrics, self.notices.warn_once)
 
     def coefficients(
         self,
@@ -124,14 +140,13 @@ class LossWeighting:
         incoming: Tensor,
         params: Sequence[Tensor],
         preference: Preference,
-        every: int | None = None,
         kind: type[Step] = Step,
     ) -> ByTask:
         """For one call of `combine`, when the backward pass of its loss begins."""
         relative = self.relative(preference, losses.listed)
         if self.step is None:
             self.step = kind(self.balance, params, self.ranks.use_device_of(params))
-            self.step.choose_probe(losses, relative, every)
+            self.step.choose_probe(losses, relative)
         return self.step.add(losses, incoming, relative)
 
     def drop_step(self) -> Step | None:
@@ -145,7 +160,6 @@ class LossWeighting:
         preference: Preference,
         groups: Groups,
         is_adaptive: bool = True,
-        every: int | None = None,
     ) -> Pooled | None:
         """End a step of one pass. Return what was read, if anything was."""
         balance, step = self.balance, self.drop_step()
@@ -164,10 +178,7 @@ class LossWeighting:
         for losses in read.losses[:-1]:
             balance.note(losses)
         gradients = {} if step.probed is None else {step.probed: read.probed}
-        with step.ranks.in_agreement():
-            self.update(
-                read.listed, read.losses[-1], gradients, preference, groups, is_adaptive, every
-            )
+        self.update(read.listed, read.losses[-1], gradients, preference, groups, is_adaptive)
         return read
 
     def update(
@@ -178,14 +189,13 @@ class LossWeighting:
         preference: Preference,
         groups: Groups,
         is_adaptive: bool = True,
-        every: int | None = None,
     ) -> None:
         """End a step whose losses are on the host, and the same on every rank."""
         balance, self._unread = self.balance, []
         if listed != balance.listed:
             balance.listed = join_tasks(balance.listed, listed)
         relative = self.relative(preference)
-        balance.update(losses, gradients, relative, every)
+        balance.update(losses, gradients, relative)
         norms = {task: math.sqrt(square_of(parts)) for task, parts in gradients.items()}
         if balance.limits.levels:
             others, lr = (
@@ -200,13 +210,7 @@ class LossWeighting:
         if self._journal.is_due(balance.steps):
             means = balance.mean_losses()
             self._journal.write(balance.steps, means, balance.coefficients(means, relative))
-        self.notices.after_step(balance, preference, relative, norms)
-
-    def observe(self, listed: Tasks, losses: ByTask) -> None:
-        """End a step of an optimizer that has another ``normalize``, and wants only `stats`."""
-        self.balance.listed = listed
-        self.balance.note(losses)
-        self.balance.pass_step()
+        self.notices.after_step(balance, preference, norms)
 
     def catch_up(self) -> None:
         """Bring the means up to date. One of several ranks cannot, since it may be asked alone."""
@@ -229,9 +233,13 @@ def _check_goals(goals: str | Tasks | None, tasks: Tasks, limited: Container[Tas
         return
     if both := [task for task in goals if task in limited]:
         raise ValueError(f"Task {both[0]!r} cannot be a goal and have a limit. Choose one of them.")
-    known = set(tasks)
-    if tasks and (unknown := [task for task in goals if task not in known]):
-        raise ValueError(
-            f"goals names {unknown}, but the losses that have a gradient are {list(tasks)}. If it "
-            "is a task that comes in a later call, pass None for it until then."
-        )
+    check_goals_are_listed(goals, tasks)
+
+
+def _no_goals_error(listed: Tasks) -> ValueError:
+    return ValueError(
+        "Say which losses are goals. A goal is a loss that you want low for its own sake, as "
+        "opposed to a regulariser, which is to keep the weight that you gave it. Pass "
+        f'goals="all" to balance every loss, or a list such as goals={list(listed[:2])}. '
+        "goals=[] is the plain sum."
+    )

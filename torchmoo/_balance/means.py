@@ -1,20 +1,12 @@
-"""Running means, and the course of one loss over the steps in which the losses are sampled."""
+"""The course of one loss over the steps in which the losses are sampled."""
 
 import statistics
 from dataclasses import dataclass
 
-from torchmoo._autodiff.vectors import Number
-
-MEMORY = 0.9  # of the running means, from one step to the next
 START = 3  # samples, whose median is where a loss started
 OUTLIER = 10.0  # a loss counts as at most this many times its running mean
 _SAMPLE_MEMORY = 0.5  # from sample to sample; for samples 13 steps apart, that is 0.95 a step
 REGULAR = 0.9  # of the recent samples
-
-
-def running_mean(mean: Number, value: Number, count: int, memory: float = MEMORY) -> Number:
-    """Take in a value after ``count`` others. The first few have equal shares."""
-    return mean + (value - mean) * max(1 - memory, 1 / (count + 1))
 
 
 def clipped(value: float, least: float, most: float) -> float:

@@ -12,7 +12,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from torchmoo._balance.goals import bounded
-from torchmoo._balance.means import MEMORY, START, clipped, running_mean
+from torchmoo._balance.means import START, clipped
+from torchmoo._basics.means import DECAY, running_mean
 
 # The controller. Larger gains, or more smoothing, swing with an optimizer's momentum.
 _INTEGRAL_GAIN = 0.06
@@ -173,7 +174,7 @@ class Multiplier:
             unit = self._unit(limit)
             change = min(abs(loss - self.last), _FAR * unit)
             self.noise = running_mean(self.noise, change, self.seen - START, _SLOW_MEMORY)
-            self.mean += (1 - MEMORY) * clipped(loss - self.mean, -_FAR * unit, _SPIKE * unit)
+            self.mean += (1 - DECAY) * clipped(loss - self.mean, -_FAR * unit, _SPIKE * unit)
         # A positive loss has a range of the limit's size. What goes beyond that is forgotten.
         below, above = (max(x - abs(limit), 0) for x in (limit - self.lowest, self.peak - limit))
         self.lowest = min(self.mean, self.lowest + _FORGET_LOW * below)

@@ -5,16 +5,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchmoo._autodiff import internals
-from torchmoo._autodiff.losses import ByTask, Losses, Task, Tasks
-from torchmoo._autodiff.vectors import grads_of, norm
 from torchmoo._balance.state import BalanceState
 from torchmoo._balance.step import Step
-from torchmoo._errors import warn
-from torchmoo._options import Preference, unknown_preferences
+from torchmoo._basics import torch_private
+from torchmoo._basics.losses import ByTask, Task
+from torchmoo._basics.tensors import grads_of, norm
+from torchmoo._errors import WarnOnce
+from torchmoo._options import Preference, warn_of_unknown_preferences
 
 _BLANK_READINGS = 4  # from the start; a head that starts at zero explains the first few
-_NAMED = 12  # tasks in a message
 # Signs, within what seems to be one step, that the optimizer has stepped unheard.
 _MOVES = 3  # of the parameters; SAM makes one
 _CLEARINGS = 50  # of `.grad`; a scaler skips some twenty steps at most
@@ -23,36 +22,12 @@ _CALLS = 10_000  # more than any accumulation takes
 
 class Notices:
     def __init__(self) -> None:
-        self._said: set[str] = set()
+        self.warn_once = WarnOnce()
         self._blank_readings = 0  # or −1, once a probe has shown a gradient
-        self._raised: set[Task] = set()
         self.metrics: set[Task] = set()
 
-    def warn_once(self, message: str, topic: str | None = None) -> None:
-        if (topic or message) not in self._said:
-            warn(f"torchmoo: {message}")
-            self._said.add(topic or message)
-
-    def about_metrics(self, losses: Losses) -> None:
-        if new := [name for name in losses.metrics if name not in self.metrics]:
-            self.warn_once(
-                f"{names_of(new)}: no gradient, so this is taken for a metric, which adds to the "
-                "value but is not trained. If it is a loss, compute it without detach() or item()."
-            )
-            self.metrics.update(new)
-
-    def about_saved_setting(self, name: str, given: object, saved: object) -> None:
-        self.warn_once(
-            f"the checkpoint has {name}={saved!r}, which takes the place of the {given!r} that you "
-            f"gave. To change it, assign `{name}` after loading, for instance at the first batch."
-        )
-
-    def after_step(
-        self, balance: BalanceState, preference: Preference, relative: ByTask, norms: ByTask
-    ) -> None:
-        self.about_preferences(preference, balance.listed)
-        if balance.named is None:
-            self._about_guess(balance, relative)
+    def after_step(self, balance: BalanceState, preference: Preference, norms: ByTask) -> None:
+        warn_of_unknown_preferences(preference, balance.listed, self.warn_once)
         if norms and self._blank_readings >= 0:
             self._blank_readings = -1 if any(norms.values()) else self._blank_readings + 1
             if self._blank_readings >= _BLANK_READINGS:
@@ -61,31 +36,6 @@ class Notices:
                     "optimizer must hold the model's own parameters. Under compiled autograd, "
                     ".grad must also reach the step without clipping or a scaler."
                 )
-
-    def about_preferences(self, preference: Preference, tasks: Tasks) -> None:
-        if unknown := unknown_preferences(preference, tasks):
-            self.warn_once(f"{unknown} Check the spelling, unless the others join later.")
-
-    def _about_guess(self, balance: BalanceState, preference: ByTask) -> None:
-        """Each loss is named once as a goal, or once as lifted. Of hundreds, only the first are."""
-        if len(self._raised) >= _NAMED:
-            return
-        goals, lifts = balance.balanced_goals(preference), balance.raised()
-        lifted = [task for task in lifts if task not in goals]
-        if not self._raised.issuperset(goals[1:]):
-            what = f"{names_of(goals)} had fallen together, and became goals"
-        elif new := [task for task in lifted if task not in self._raised]:
-            largest = max(lifts[task] for task in new)
-            what = (
-                f"the weight of {names_of(new)} was raised up to {largest:.3g}-fold, for its units"
-            )
-        else:
-            return
-        self._raised.update(goals[1:], lifted)
-        self.warn_once(
-            f"at step {balance.steps}, {what}. That is a guess. To confirm it, set "
-            'goals="all" or list the losses to balance. To keep your own weights, set goals=[].'
-        )
 
     def about_limits(self, balance: BalanceState, out_of_reach: Sequence[Task]) -> None:
         if missing := balance.limits.missing(balance.listed):
@@ -128,10 +78,4 @@ class MissedSteps:
 
 
 def _version(params: Sequence[Tensor]) -> int:
-    return sum(map(internals.version, params))
-
-
-def names_of(tasks: Sequence[Task]) -> str:
-    names = [repr(task) for task in sorted(tasks)[:_NAMED]]
-    names += [f"{len(tasks) - _NAMED} more"] * (len(tasks) > _NAMED)
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+    return sum(map(torch_private.version, params))

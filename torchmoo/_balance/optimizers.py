@@ -9,9 +9,9 @@ from typing import Any
 from torch import Tensor, nn, optim
 from torch.optim import Optimizer
 
-from torchmoo._autodiff import internals
 from torchmoo._balance.sharing import blocks_of
 from torchmoo._balance.step import Step
+from torchmoo._basics import torch_private
 
 # torch's LBFGS, DeepXDE's NNCG and scimba's SSBroyden each have one of these options.
 _OF_A_LINE_SEARCH = ("line_search", "tolerance_grad")
@@ -45,7 +45,7 @@ def unwrapped(optimizer: object) -> Optimizer:
         raise TypeError("Build the Balancer on your own optimizer, before DeepSpeed takes it over.")
     while (inner := _inside(optimizer)) is not None:
         optimizer = inner
-    if not isinstance(optimizer, Optimizer) or not internals.takes_hooks(optimizer):
+    if not isinstance(optimizer, Optimizer) or not torch_private.takes_hooks(optimizer):
         raise TypeError(
             "Balancer needs a torch.optim.Optimizer whose __init__ has run, to follow its steps, "
             f"not {type(optimizer).__name__}."
@@ -65,7 +65,7 @@ def _inside(wrapper: object) -> Optimizer | None:
     """Frameworks call it `optimizer`. A wrapper that has no hooks may call it anything."""
     if isinstance(inner := getattr(wrapper, "optimizer", None), Optimizer):
         return inner
-    if not isinstance(wrapper, Optimizer) or internals.takes_hooks(wrapper):
+    if not isinstance(wrapper, Optimizer) or torch_private.takes_hooks(wrapper):
         return None
     held = [value for value in vars(wrapper).values() if isinstance(value, Optimizer)]
     return held[0] if len(held) == 1 else None

@@ -7,10 +7,10 @@ from typing import NamedTuple, TypeAlias
 
 from torch import Tensor
 
-from torchmoo._autodiff.losses import ByTask, Losses, Task, Tasks, join_tasks
-from torchmoo._autodiff.ranks import Ranks
-from torchmoo._autodiff.vectors import is_sharded, packed, to_host
 from torchmoo._balance.sharing import Blocks, Parts, joined, parts_of
+from torchmoo._basics.losses import ByTask, Losses, Task, Tasks, join_tasks
+from torchmoo._basics.ranks import Ranks
+from torchmoo._basics.tensors import is_sharded, packed, to_host
 
 _Sums: TypeAlias = dict[Task, tuple[float, float]]  # of weighted losses, and of the weights
 
@@ -61,8 +61,7 @@ def pooled(
     if not (messages := [message for message in messages if message[0]]):
         return None
     all_listings, by_rank, parts, scales = zip(*messages, strict=True)
-    with ranks.in_agreement():
-        listed = join_tasks(*(listing for some in all_listings for listing in some))
+    listed = join_tasks(*(listing for some in all_listings for listing in some))
     losses = [_means(step, limited) for step in zip(*by_rank, strict=True)]
     inverse = 1 / (max(scales) or math.inf)
     return Pooled(listed, losses, joined((inverse * inverse, some) for some in parts))

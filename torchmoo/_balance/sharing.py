@@ -16,8 +16,8 @@ from torch import Tensor
 from torch.linalg import vector_norm
 from torch.nn.functional import pad
 
-from torchmoo._autodiff.losses import ByTask, Task
-from torchmoo._autodiff.vectors import Array, Vectors, copies, is_sharded, working_dtype
+from torchmoo._basics.losses import ByTask, Task
+from torchmoo._basics.tensors import Array, Vectors, copies, is_sharded, working_dtype
 
 # Of a parameter, at most. That tells a head's tasks apart and keeps a checkpoint small, and two
 # batches reach the same blocks of a large embedding, though hardly ever the same rows.

@@ -13,12 +13,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from torchmoo._autodiff.losses import ByTask, Task, Tasks
 from torchmoo._balance.goals import Goals
-from torchmoo._balance.guess import Guess
 from torchmoo._balance.limits import LARGEST_LOSS, OTHERS, Limits, Others
-from torchmoo._balance.means import REGULAR, START, History, running_mean
+from torchmoo._balance.means import REGULAR, START, History
 from torchmoo._balance.sharing import Parts
+from torchmoo._basics.losses import ByTask, Task, Tasks
+from torchmoo._basics.means import running_mean
 
 _SAMPLE_GAP = 13  # steps, without goals; a prime, for tasks that take turns
 # The gaps between probes. One and the step after it are both read, so that is under one in ten.
@@ -29,7 +29,7 @@ _LATELY = 0.3  # a goal's presence, above which one of the last two samples had 
 # still, which no scheduler takes for a plateau, and at most 14 of any 100.
 _REST = 9, 12
 _CREDIT = 2 * (_REST[1] - 1)
-RAMP = 100  # steps, over which a guess takes effect
+RAMP = 100  # steps, over which new goals take effect in a run that goes on
 
 
 @dataclass
@@ -44,7 +44,6 @@ class BalanceState:
 
     named: str | Tasks | None = None  # the user's `goals`
     goals: Goals = field(default_factory=Goals)
-    guess: Guess = field(default_factory=Guess)
     limits: Limits = field(default_factory=Limits)
 
     # What each loss is multiplied by. OTHERS stands for all that have no entry. Until `ramp_end`,
@@ -52,11 +51,12 @@ class BalanceState:
     factors: ByTask = field(default_factory=dict)
     slopes: ByTask = field(default_factory=dict)
     ramp_end: int = 0
+    scale: float = 1.0  # On all factors. It is 1 unless an older checkpoint's losses were raised.
 
     @property
     def wants_losses(self) -> bool:
         """Whether this step needs `update`. If not, `pass_step` will do."""
-        shows_noise = self._follows_probe and bool(self.named or self.guess.goals)
+        shows_noise = self._follows_probe and bool(self.named)
         return self.steps >= self.due or shows_noise or bool(self.limits.levels)
 
     def factor(self, task: Task) -> float:
@@ -66,40 +66,29 @@ class BalanceState:
 
     def coefficients(self, tasks: Collection[Task], preference: ByTask) -> ByTask:
         if not (multipliers := self.limits.multipliers):
-            return {task: preference[task] * self.factor(task) for task in tasks}
+            return {task: preference[task] * self.scale * self.factor(task) for task in tasks}
         others = [preference[task] for task in self.listed or tasks if task not in multipliers]
         largest = max(others, default=0.0) or 1.0
 
         def undamped(task: Task) -> float:
             if task in multipliers:
                 return multipliers[task].coefficient
-            return preference[task] / largest * self.factor(task)
+            return preference[task] / largest * self.scale * self.factor(task)
 
         return {task: self.limits.damping * undamped(task) for task in tasks}
 
     def balanced_goals(self, preference: ByTask) -> list[Task]:
         """The goals that have come and take part, in the user's order, if there are several."""
-        tasks: Iterable[Task] = self.guess.goals if self.named is None else self.named
-        tasks = self.histories if self.named == "all" else tasks
+        tasks: Iterable[Task] = self.histories if self.named == "all" else self.named or ()
         free = (task for task in tasks if task not in self.limits.levels)
         goals = [task for task in free if task in self.histories and preference[task]]
         return goals if len(goals) > 1 else []
-
-    def lifts(self) -> ByTask:
-        return (
-            self.guess.bounded_lifts(self.goals.norms(self.histories)) if self.named is None else {}
-        )
-
-    def raised(self) -> ByTask:
-        """The lifted losses, and by how much next to the others."""
-        least = self.guess.least_lift()
-        return {task: lift / least for task, lift in self.lifts().items() if lift > least}
 
     def to_probe(self, preference: ByTask) -> list[Task]:
         """What this step may probe, with what has waited longest first."""
         if self.steps < self.rested - _CREDIT:
             return []
-        goals = self._to_measure(preference) if self.steps >= self.due else []
+        goals = self.balanced_goals(preference) if self.steps >= self.due else []
         goals, limits = sorted(goals, key=self.goals.probed_at), self.limits.to_probe(self.steps)
         return goals + limits if self.limits.are_probed else limits + goals
 
@@ -133,8 +122,6 @@ class BalanceState:
                 self.firsts[task] = self.means[task][0]
 
     def pass_step(self) -> None:
-        if self._follows_probe:  # of a lift; with no goals to compare, all counts as noise
-            self.goals.take_repeat({})
         self.steps += 1
 
     def update(
@@ -142,12 +129,11 @@ class BalanceState:
         losses: ByTask,
         gradients: Mapping[Task, Parts],
         preference: ByTask,
-        every: int | None = None,
     ) -> None:
-        """Take in a finished step, with the gradients that it probed. ``every`` fixes the gap."""
+        """Take in a finished step, with the gradients that it probed."""
         counted = self._counted(losses)
         self.note(losses)
-        goals = self._to_measure(preference)
+        goals = self.balanced_goals(preference)
         of_goals = {task: counted[task] for task in goals if task in counted}
         probed = {task: gradients[task] for task in goals if task in gradients}
         is_sample = self.steps >= self.due and (bool(probed) or not goals)
@@ -158,14 +144,12 @@ class BalanceState:
         for task, parts in probed.items():
             usual = self.histories[task].size
             self.goals.take_gradient(task, parts, counted.get(task, 0.0), usual, self.steps)
-        if gradients and every is None:
+        if gradients:
             self.rested = max(self.rested, self.steps) + _drawn(*_REST, self.steps)
         self.steps += 1
-        if self.named is None and not probed.keys() <= set(self.balanced_goals(preference)):
-            self.start_ramp()  # a lift can now take effect
         if is_sample:
-            self._sample(counted, preference)
-            self._schedule(preference, every)
+            self._sample(counted)
+            self._schedule(preference)
         if is_sample or has_news:
             self.reweigh(preference)
 
@@ -174,14 +158,14 @@ class BalanceState:
         histories = {task: self.histories[task] for task in goals}
         kept = self._without_limit().keys() - histories.keys() if goals else ()
         size = math.fsum(preference[task] * self.histories[task].size for task in kept)
-        factors, lifts = self.goals.factors(histories, preference, size), self.lifts()
+        factors = self.goals.factors(histories, preference, size)
         # The other losses keep their weights next to the first goal.
-        others = factors[goals[0]] / lifts.get(goals[0], 1.0) if goals else 1.0
+        others = factors[goals[0]] if goals else 1.0
         if self.named == "all":  # there are none, but for goals that have yet to be sampled
             others = 1.0
         elif self.named:
             factors = dict.fromkeys(self.named, 1.0) | factors
-        factors = {OTHERS: others} | {task: others * lift for task, lift in lifts.items()} | factors
+        factors = {OTHERS: others} | factors
 
         slopes = {}
         if (left := self.ramp_end - self.steps) > 0:
@@ -211,36 +195,25 @@ class BalanceState:
     def _without_limit(self) -> dict[Task, History]:
         return {t: history for t, history in self.histories.items() if t not in self.limits.levels}
 
-    def _to_measure(self, preference: ByTask) -> list[Task]:
-        """The goals, and once each the tasks that a lift depends on."""
-        goals = self.balanced_goals(preference)
-        once = self.guess.to_probe() if self.named is None else ()
-        free = (task for task in once if preference[task] and task not in self.limits.levels)
-        return goals + [t for t in free if self.goals.probed_at(t) < 0 and t not in goals]
-
     def _counted(self, losses: ByTask) -> ByTask:
         """Zero is absent, and NaN unknown. A limit keeps its own account."""
         free = ((task, loss) for task, loss in losses.items() if task not in self.limits.levels)
         return {task: loss for task, loss in free if 1 / LARGEST_LOSS < abs(loss) < LARGEST_LOSS}
 
-    def _sample(self, losses: ByTask, preference: ByTask) -> None:
+    def _sample(self, losses: ByTask) -> None:
         for task in losses:
             self.histories.setdefault(task, History())
         free = self._without_limit()
         for task, history in free.items():
             history.take(losses.get(task))
-        if self.named is None and self.guess.review(free, preference):
-            self.start_ramp()
 
-    def _schedule(self, preference: ByTask, every: int | None) -> None:
-        goals, last = self._to_measure(preference), self.steps - 1
+    def _schedule(self, preference: ByTask) -> None:
+        goals, last = self.balanced_goals(preference), self.steps - 1
         unread = [task for task in goals if self.goals.probed_at(task) < 0]
         is_near = any(self.histories[task].presence > _LATELY for task in unread)
         is_opening = is_near and len(goals) - len(unread) < FIRST_PROBES
         if not goals:
             gap = 1 if self.steps < START else _SAMPLE_GAP
-        elif every is not None:
-            gap = 1 + -last % every
         else:
             gap = max(1 if is_opening else _drawn(*_PROBE_GAP, last), self.rested - _CREDIT - last)
         self.due = last + gap

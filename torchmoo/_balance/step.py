@@ -1,4 +1,4 @@
-"""How `combine` follows a step, for `Balancer` and for our optimizers alike.
+"""How a `Balancer` follows a step.
 
 Every loss gets its coefficient from the loss weighting. Now and then a step is a probe, which gives
 all tasks but one the coefficient 0: `.grad` is then that task's gradient, which is measured when
@@ -13,15 +13,15 @@ import torch
 from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
-from torchmoo._autodiff import internals
-from torchmoo._autodiff.losses import ByTask, Losses, Task, check_same_form
-from torchmoo._autodiff.ranks import Ranks
-from torchmoo._autodiff.vectors import grads_of, is_sharded
-from torchmoo._balance.combination import representable
 from torchmoo._balance.limits import OTHERS
 from torchmoo._balance.pooling import Call, call_of
 from torchmoo._balance.sharing import Blocks, blocks_of
 from torchmoo._balance.state import BalanceState
+from torchmoo._basics import torch_private
+from torchmoo._basics.combination import representable
+from torchmoo._basics.losses import ByTask, Losses, Task, check_same_form
+from torchmoo._basics.ranks import Ranks
+from torchmoo._basics.tensors import grads_of, is_sharded
 
 
 @dataclass
@@ -43,11 +43,9 @@ class Step:
     def probe_factor(self) -> float:
         return self._factor
 
-    def choose_probe(self, first: Losses | None, preference: ByTask, every: int | None) -> None:
+    def choose_probe(self, first: Losses | None, preference: ByTask) -> None:
         """Ranks must agree without a message, so only a single process looks at its batch."""
         balance = self.balance
-        if every is not None and balance.steps % every != 1:
-            return
         if not (wanted := balance.to_probe(preference)):
             return
         goals = [task for task in wanted if task != OTHERS and task not in balance.limits.levels]
@@ -63,7 +61,7 @@ class Step:
             self.calls, self.blocks, self._factor = [], None, 0.0
         if self.calls:
             check_same_form(self.calls[-1].listed, losses.listed)
-        self._last_pass = internals.current_backward_pass()
+        self._last_pass = torch_private.current_backward_pass()
         self.calls.append(call_of(losses, incoming))
         tasks = [task for task in losses.scalars if preference[task]]
         coefficients = self.balance.coefficients(tasks, preference)
@@ -79,7 +77,7 @@ class Step:
 
     def was_cleared(self) -> bool:
         """Whether the earlier calls' gradients are gone. FSDP hides them while it accumulates."""
-        if not self.calls or self._last_pass == internals.current_backward_pass():
+        if not self.calls or self._last_pass == torch_private.current_backward_pass():
             return False
         return all(param.grad is None and not is_sharded(param) for param in self.params)
 
@@ -101,16 +99,16 @@ class Step:
             leaves = (param for param in self.params if param.requires_grad and param.is_leaf)
             self._hooks = [p.register_post_accumulate_grad_hook(self._queue_read) for p in leaves]
 
-    @internals.never_compiled
+    @torch_private.never_compiled
     def _queue_read(self, param: Tensor | None = None) -> None:
-        if not self._is_read_queued and internals.current_backward_pass() != -1:
+        if not self._is_read_queued and torch_private.current_backward_pass() != -1:
             self._is_read_queued = True
-            internals.after_backward(self._read)
+            torch_private.after_backward(self._read)
 
-    @internals.never_compiled
+    @torch_private.never_compiled
     @torch.no_grad()
     def _read(self, most_changes: float = math.inf) -> None:
         self._is_read_queued, grads = False, grads_of(self.params)
-        if any(internals.version(grad) > most_changes for grad in grads.values()):
+        if any(torch_private.version(grad) > most_changes for grad in grads.values()):
             grads = {}
         self.blocks = blocks_of(self.params, grads, self.ranks.size)

@@ -1,11 +1,11 @@
-"""Today's format: torch's own keys, our header beside them, and one JSON string that has it all.
+"""Today's format: torch's own keys, and a header of plain data as one JSON string.
 
-One string passes whole through every tool for checkpoints. Here all is plain data: the optimizers'
-`progress`, and the `rule`, which is the state of the loss weighting.
+One string passes whole through every tool for checkpoints. A loader may fill in a fresh
+optimizer's `state_dict` key by key, so a later format must not add a key to that.
 """
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import fields
 from typing import Any, TypeAlias
@@ -14,37 +14,42 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torchmoo._autodiff.vectors import working_dtype
-from torchmoo._checkpoint import legacy
+from torchmoo._basics.tensors import working_dtype
+from torchmoo._checkpoint import migrations
+from torchmoo._checkpoint.migrations import FORMAT_VERSION, KEY
+from torchmoo._errors import warn
+
+__all__ = ["FORMAT_VERSION", "KEY"]
 
 Plain: TypeAlias = Mapping[str, Any]
+Groups: TypeAlias = Sequence[Plain]
 
-FORMAT_VERSION = 5
-# torch.distributed.checkpoint's helpers keep only `state` and `param_groups`, so the string
-# travels in the first group, under this key.
-KEY = "torchmoo"
+_SHOWN = ("format_version", "method", "shapes")  # These also stand beside torch's keys.
 
 
-def header(optimizer: Optimizer, method: str, progress: Plain, is_weighted: bool) -> dict[str, Any]:
-    """Its keys are the same whatever the tasks, for loaders that fill in a fresh copy."""
-    return {
-        "format_version": FORMAT_VERSION,
-        "method": method,
-        "weighted": is_weighted,
-        "shapes": _shapes(optimizer),
-        "progress": progress,
-    }
+def header(method: str, groups: Groups) -> dict[str, Any]:
+    return {"format_version": FORMAT_VERSION, "method": method, "shapes": _shapes(groups)}
 
 
-def as_text(head: Plain, rule: Plain) -> str:
-    """The count of steps comes last, for `with_steps`."""
-    rest = {name: value for name, value in rule.items() if name != "steps"}
-    return json.dumps({**head, "rule": rest | {"steps": rule["steps"]}})
+def as_text(head: Plain) -> str:
+    return json.dumps(head)
 
 
-def with_steps(text: str, steps: int) -> str:
-    """The same text, after steps that changed nothing else."""
-    return f"{text[: text.rindex(' ')]} {steps}}}}}"
+def write_header(saved: dict[str, Any], head: Plain) -> None:
+    saved["param_groups"][0][KEY] = as_text(head)
+    saved |= {name: head[name] for name in _SHOWN}
+
+
+def saved_entry(entry: Plain) -> dict[str, Any]:
+    """A parameter's state. Some loaders can only fill tensors in place."""
+    if type(entry.get("step")) is int:
+        return {**entry, "step": torch.tensor(entry["step"], device="cpu")}
+    return dict(entry)
+
+
+def params_by_key(groups: Groups, saved: Plain) -> Iterator[tuple[Any, Tensor]]:
+    for group, saved_group in zip(groups, saved["param_groups"], strict=True):
+        yield from zip(saved_group["params"], group["params"], strict=True)
 
 
 @contextmanager
@@ -55,57 +60,90 @@ def reading(what: str) -> Iterator[None]:
         raise ValueError(f"{what} is damaged: {error!r}.") from error
 
 
-def rule_of(parsed: Plain) -> Plain:
-    """From a parsed string, in today's format."""
-    _check_version(parsed)
-    return legacy.upgraded_balance(parsed["rule"], parsed["format_version"])
-
-
-def write_optimizer(saved: dict[str, Any], head: Plain, rule: Plain) -> None:
-    """Add our part to torch's `state_dict`. Some loaders can only fill tensors in place."""
-    saved["state"] = {key: dict(entry) for key, entry in sorted(saved["state"].items()) if entry}
-    for entry in saved["state"].values():
-        if "step" in entry:
-            entry["step"] = torch.tensor(entry["step"], device="cpu")
-    saved["param_groups"][0][KEY] = as_text(head, rule)
-    saved |= head
-
-
-def read_optimizer(optimizer: Optimizer, method: str, saved: Plain) -> tuple[Plain, Plain | None]:
-    """If the `state_dict` fits: its header, and its rule if it has one."""
+def read_state_dict(
+    saved: Plain, groups: Groups, method: str, buffers: Sequence[str], given: Plain
+) -> tuple[dict[str, Any], Plain]:
+    """If it fits these groups: a copy in today's format, and its header."""
     text = (saved.get("param_groups") or [{}])[0].get(KEY)
-    copy = json.loads(text) if text else {}
-    head = saved if "format_version" in saved else copy
+    head = json.loads(text) if text else dict(saved)
+    head |= {name: saved[name] for name in _SHOWN if name in saved}
     if "format_version" not in head or head.get("method") == "Balancer":
         raise ValueError(
             f"This state_dict has no format_version: torchmoo's {method} did not save it. To "
             "go on from another optimizer's checkpoint, load it into that optimizer, and "
             "balance with torchmoo.Balancer(optimizer)."
         )
-    _check_version(head)
+    check_version(head)
+    shapes = [list(map(tuple, group)) for group in head["shapes"]]
+    if shapes != _shapes(groups):
+        raise ValueError(
+            f"This state_dict is for groups of parameters with shapes {shapes}, but the "
+            f"optimizer has {_shapes(groups)}."
+        )
+    for key, param in params_by_key(groups, saved):
+        for name, value in saved["state"].get(key, {}).items():
+            if name in buffers and value.shape != param.shape:
+                raise ValueError(
+                    f"This state_dict has a {name} of shape {tuple(value.shape)} for a "
+                    f"parameter of shape {tuple(param.shape)}."
+                )
+
+    copy = {**saved, "param_groups": [dict(group) for group in saved["param_groups"]]}
+    copy["state"] = dict(saved["state"])
+    head, changes = migrations.upgrade_optimizer(
+        head, copy["param_groups"], copy["state"], method, given
+    )
     if head["method"] != method:
         raise ValueError(f"This state_dict was saved by {head['method']}, not by {method}.")
-    _check_shapes(optimizer, head, saved)
-    has_rule = head["format_version"] > legacy.WITHOUT_BALANCE
-    return legacy.upgraded_header(head), rule_of(copy) if has_rule else None
+    warn_of_changes(changes)
+    return copy, head
 
 
-def read_pickle(pickled: dict[str, Any]) -> tuple[Plain, Plain, Plain | None]:
-    """Take our part out of a pickled optimizer: its ranks and `weighting`, progress and rule."""
-    if KEY not in pickled:
-        return *legacy.read_pickle(pickled), None
-    saved = json.loads((ours := pickled.pop(KEY))["header"])
-    rule = rule_of(saved)
-    return ours, saved["progress"], rule
+def read_pickle(pickled: Plain, method: str) -> tuple[dict[str, Any], Plain, Plain]:
+    """torch's part of a pickled optimizer, the settings that only a pickle has, and the header."""
+    state = dict(pickled)
+    ours, head = migrations.split_pickle(state, method)
+    check_version(head)
+    groups = [*state["param_groups"], state["defaults"]]
+    head, changes = migrations.upgrade_optimizer(head, groups, state["state"], method, {})
+    warn_of_changes(changes)
+    return state, ours, head
 
 
-def restore_types(optimizer: Optimizer, saved: Mapping[str, Any]) -> None:
+def restore_state(optimizer: Optimizer, saved: Plain, buffers: Sequence[str]) -> None:
     """torch loads state in the parameter's type, and shares it with the `state_dict`."""
-    for param, name, value in _entries(optimizer, saved):
-        if name == "step":
-            optimizer.state[param][name] = int(value)
-        else:
-            optimizer.state[param][name] = value.to(param.device, working_dtype(param), copy=True)
+    for key, param in params_by_key(optimizer.param_groups, saved):
+        for name, value in saved["state"].get(key, {}).items():
+            if name in buffers:
+                optimizer.state[param][name] = value.to(
+                    param.device, working_dtype(param), copy=True
+                )
+            elif name == "step":
+                optimizer.state[param][name] = int(value)
+
+
+def drop_state(optimizer: Optimizer, names: Sequence[str]) -> None:
+    """A user's own entries stay."""
+    for group in optimizer.param_groups:
+        for param in group["params"]:
+            entry = optimizer.state.pop(param, {})
+            rest = {name: value for name, value in entry.items() if name not in names}
+            if rest:
+                optimizer.state[param] = rest
+
+
+def check_version(head: Plain) -> None:
+    version = head["format_version"]
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(
+            f"This state_dict has format_version {version!r}, and this release of torchmoo "
+            f"reads up to {FORMAT_VERSION}. Upgrade torchmoo."
+        )
+
+
+def warn_of_changes(changes: Sequence[str]) -> None:
+    if changes:
+        warn(f"torchmoo: this checkpoint is from an earlier release. {' '.join(changes)}")
 
 
 def encoded(value: Any) -> Any:
@@ -117,37 +155,5 @@ def encoded(value: Any) -> Any:
     return tuple(value) if isinstance(value, tuple) else value
 
 
-def _check_version(head: Mapping[str, Any]) -> None:
-    if (version := head["format_version"]) not in range(1, FORMAT_VERSION + 1):
-        raise ValueError(
-            f"This state_dict has format_version {version!r}, and this release of torchmoo "
-            f"reads up to {FORMAT_VERSION}. Upgrade torchmoo."
-        )
-
-
-def _check_shapes(optimizer: Optimizer, head: Mapping[str, Any], saved: Mapping[str, Any]) -> None:
-    if (shapes := [list(map(tuple, group)) for group in head["shapes"]]) != _shapes(optimizer):
-        raise ValueError(
-            f"This state_dict is for groups of parameters with shapes {shapes}, but the "
-            f"optimizer has {_shapes(optimizer)}."
-        )
-    for param, name, value in _entries(optimizer, saved):
-        if name != "step" and value.shape != param.shape:
-            raise ValueError(
-                f"This state_dict has a {name} of shape {tuple(value.shape)} for a "
-                f"parameter of shape {tuple(param.shape)}."
-            )
-
-
-def _shapes(optimizer: Optimizer) -> list[list[tuple[int, ...]]]:
-    return [[tuple(param.shape) for param in group["params"]] for group in optimizer.param_groups]
-
-
-def _entries(
-    optimizer: Optimizer, saved: Mapping[str, Any]
-) -> Iterator[tuple[Tensor, str, Tensor]]:
-    for group, saved_group in zip(optimizer.param_groups, saved["param_groups"], strict=True):
-        for param, key in zip(group["params"], saved_group["params"], strict=True):
-            for name, value in saved["state"].get(key, {}).items():
-                if isinstance(value, Tensor):
-                    yield param, name, value
+def _shapes(groups: Groups) -> list[list[tuple[int, ...]]]:
+    return [[tuple(param.shape) for param in group["params"]] for group in groups]

@@ -1,1 +1,1 @@
-"""The `torch.optim.Optimizer` subclasses. Start with accg.py, which holds the paper's methods."""
+"""The paper's optimizers. Read accg.py for the methods, and then per_task.py for a step."""

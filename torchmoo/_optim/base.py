@@ -1,100 +1,89 @@
-"""A step of any of our optimizers: `backward` or `combine`, and then `step`."""
+"""What all our optimizers share: torch's protocol of groups, closures, checkpoints and pickles."""
 
-import math
 import operator
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import partial
-from typing import Any, TypeVar, overload
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, TypeVar, overload
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 from torch.amp.grad_scaler import GradScaler
+from torch.distributed import ProcessGroup
+from torch.optim.optimizer import Optimizer, ParamsT
 
-from torchmoo._autodiff import internals
-from torchmoo._autodiff.graph import TaskGraph
-from torchmoo._autodiff.jacobian import FEW_TASKS, Jacobian
-from torchmoo._autodiff.losses import ByTask, Losses, LossesLike, join_tasks, read_losses
-from torchmoo._autodiff.modes import OwnArithmetic, keeping_modes, refuse_capture
-from torchmoo._autodiff.space import Space, space_of
-from torchmoo._autodiff.vectors import norm, to_host
-from torchmoo._balance.combination import combination, outside_compiled_graphs, plain_sum
-from torchmoo._balance.report import Report
-from torchmoo._balance.task_log import WINDOW, Entry
-from torchmoo._errors import NotFiniteError
-from torchmoo._optim.backtracking import backtrack, restored_afterwards
-from torchmoo._optim.backward import Gathered, earlier_calls
-from torchmoo._optim.by_goals import READINGS
-from torchmoo._optim.closures import Closure
-from torchmoo._optim.combine import Measured, OnePass, measured_coefficients
-from torchmoo._optim.grads import Grads, foreign_gradients_error, mark_spent, read_grads
-from torchmoo._optim.pipeline import Finished, Progress
-from torchmoo._optim.protocol import OptimizerProtocol, inside_iterate
-from torchmoo._optim.stages import (
-    Stages,
-    stages_for,
-)
-from torchmoo._optim.update import Update
-from torchmoo._options import (
-    GoalsLike,
-    Preference,
-    check_auto,
-    check_ranges,
-    checked_preference,
-)
+from torchmoo._basics import torch_private
+from torchmoo._basics.losses import LossesLike
+from torchmoo._basics.modes import refuse_capture
+from torchmoo._basics.ranks import Ranks
+from torchmoo._basics.tensors import Vectors, local, working_dtype
+from torchmoo._checkpoint import current as checkpoint
+from torchmoo._errors import WarnOnce
+from torchmoo._optim import grads, groups
+from torchmoo._optim.groups import Group
+from torchmoo._optim.replay import restored_afterwards
+from torchmoo._optim.sharded import space_of
+from torchmoo._optim.space import Space
+from torchmoo._options import GoalsLike, Preference, check_ranges
+from torchmoo._report import Report
 
 T = TypeVar("T")
 
-_OUTSIDERS = (
-    "the losses depend on trainable parameters outside this optimizer, and backward gives those no "
-    "gradient. If another optimizer is to train them on these losses, use "
-    "optimizer.combine(losses).backward(); if not, set their requires_grad to False."
-)
+MOMENTUM = "momentum_buffer"  # SGD's own name for it.
+_PART = 1 << 19  # So many entries stay in a CPU's cache through the several passes of an update.
 
 
-class MultiTaskOptimizer(OptimizerProtocol):
+@dataclass
+class Status:
+    """Lightning calls an optimizer through a proxy, on which an assigned attribute would be lost.
+
+    So whatever changes lives in an object that the two share.
+    """
+
+    ranks: Ranks
+    warn_once: WarnOnce = field(default_factory=WarnOnce)
+    calls: int = 0  # Of `backward` and `combine`, ever.
+    checked_options: list[object] = field(default_factory=list)
+    last_step: dict[str, float] = field(default_factory=dict)  # Its momentum and step size.
+    versions: list[int] = field(default_factory=list)  # Of the parameters, after that step.
+    shows_iterate: bool = False
+
+
+class MultiTaskOptimizer(Optimizer):
     """The base class of our optimizers, which take one loss for each task.
 
     Use it in type annotations and with `isinstance`. It is not meant to be built directly.
+
+    Attributes:
+        goals: the losses that are tasks. It may be assigned between steps.
+        preference: how much each loss matters. It may be assigned between steps.
     """
 
-    @internals.never_compiled
-    @keeping_modes
+    _method: ClassVar[str]  # Its name in checkpoints, also of subclasses and proxies.
+    _buffers: ClassVar[tuple[str, ...]] = (MOMENTUM,)  # The tensors in each parameter's state.
+    _looks_ahead: ClassVar[bool] = False  # The parameters hold y, and not the iterate x.
+
+    def __init__(
+        self, params: ParamsT, defaults: Mapping[str, Any], process_group: ProcessGroup | None
+    ) -> None:
+        self._status = Status(Ranks(process_group))
+        options = groups.plain_options(defaults)
+        check_ranges(options)
+        super().__init__(params, options)
+        self.param_groups[0][checkpoint.KEY] = ""  # Some loaders fill only keys that they find.
+
     def backward(
         self, losses: LossesLike, *, scaler: GradScaler | None = None, retain_graph: bool = False
     ) -> None:
-        """Add the tasks' gradients to those gathered so far, and set `.grad` to their combination.
+        """Add the method's combination of the tasks' gradients to `.grad`.
 
         Args:
             losses: as for `combine`.
             scaler: the `GradScaler`, if there is one. Pass the losses unscaled.
             retain_graph: keep the graph for another backward pass.
         """
-        run = self._run
-        if run.closure is not None and run.closure.trial is not None:
-            run.closure.take(losses)
-            return
-        update = self._checked_update("backward")
-        with OwnArithmetic():
-            call = self._gather(losses, update.space, scaler, retain_graph)
-            earlier = run.pending.calls
-            try:
-                call.write_grads(update)
-            except NotFiniteError:
-                # Nothing is checked inside no_sync, so the fault may lie in an earlier call.
-                if isinstance(earlier, Gathered) and not earlier.synchronized:
-                    run.pending.discard(update.space.params)
-                raise
-        if isinstance(earlier, Gathered):
-            earlier.jacobian.release()
-        run.pending.calls = call
-        run.pending.count += 1
-        if call.jacobian.graph.outsiders:
-            run.warn_once(_OUTSIDERS)
+        raise NotImplementedError
 
-    @outside_compiled_graphs
-    @keeping_modes
     def combine(self, losses: LossesLike) -> Tensor:
         """Return an ordinary loss to use in place of ``sum(losses)``.
 
@@ -105,21 +94,7 @@ class MultiTaskOptimizer(OptimizerProtocol):
             losses: a sequence of scalars, a 1-D tensor, or a dict of named scalars. ``None``, a
                 constant zero or a name that is left out marks a task that is absent.
         """
-        run, params = self._run, self._params()
-        if run.originals.if_swapped(params):
-            raise NotImplementedError(
-                "DeepSpeed has given this optimizer flat pieces of the parameters, on which it "
-                "cannot weigh tasks. Use torchmoo.Balancer with a torch optimizer."
-            )
-        if not torch.is_grad_enabled():
-            return plain_sum(losses, params[0].device)
-        refuse_capture(params[0].device)
-        read = read_losses(losses, metrics=run.loss_weighting.notices.metrics)
-        run.loss_weighting.check(read, self.preference, run.progress.tasks)
-        run.combines = True
-        if run.closure is not None:
-            run.closure.leave_forward_mode(read)
-        return combination(read, self._coefficients, params, run.ranks.size)
+        raise NotImplementedError
 
     @overload
     def step(self, closure: None = None) -> None: ...
@@ -127,8 +102,7 @@ class MultiTaskOptimizer(OptimizerProtocol):
     @overload
     def step(self, closure: Callable[[], T]) -> T: ...
 
-    @internals.never_compiled
-    @keeping_modes
+    @torch_private.never_compiled
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Update the parameters along `.grad`. Without gradients it does nothing.
 
@@ -138,297 +112,298 @@ class MultiTaskOptimizer(OptimizerProtocol):
         Returns:
             What the closure returned.
         """
-        run = self._run
         returned = None if closure is None else self._run_closure(closure)
-        with OwnArithmetic():
-            calls = run.pending.current()
-            update = self._checked_update("step", calls.progress if calls else None)
-            params = update.space.params
-            if calls is None:  # as in torch.optim, there is nothing to do
-                if norm((zeros := read_grads(params)).values()) != 0:
-                    raise foreign_gradients_error()
-                # So torch.distributed.checkpoint asks a fresh optimizer for state to fill.
-                self.state.update(self._blanks(params[index] for index in zeros))
-                return returned
-            if closure is None and self.param_groups[0].get("backtracking"):
-                raise RuntimeError(
-                    "backtracking evaluates the losses at trial points, so it needs step(closure)."
-                )
-            done = calls.finish()
-            run.pending.clear()
-            age = done.progress.age
-            if done.gradient:
-                age = update.move(update.parts(done.gradient, done.factor, age), age)
-        mark_spent(params)
-        self._adopt(done, update, age)
+        self._take_step(has_closure=closure is not None)
         return returned
 
     def zero_grad(self, set_to_none: bool = True) -> None:
-        """Forget the gathered gradients, and clear `.grad`."""
-        run = self._run
-        if run.closure is not None and run.closure.trial is not None:
-            run.closure.trial.clear()
-        else:
-            run.pending.clear()
-        if set_to_none:  # as torch does, whose profiling of this would show on a small model
-            for group in self.param_groups:
-                for param in group["params"]:
-                    param.grad = None
-        else:
+        """Forget the losses since the last step, and clear `.grad`."""
+        self._forget_calls()
+        if not set_to_none:
             super().zero_grad(set_to_none)
-            mark_spent(self._params(), zero=True)
+            return
+        for group in self.param_groups:  # torch's profiling of this would show on a small model.
+            for param in group["params"]:
+                param.grad = None
 
-    @contextmanager
-    def iterate(self) -> Iterator[None]:
-        """A context in which the parameters hold the iterate x, and not the look-ahead point y."""
-        run, nested, space = self._run, self._run.shows_iterate, self._space()
-        update = self._method.update(
-            self.param_groups, self.state, space, [1.0] * len(self.param_groups)
-        )
-        lead = update.momentum() if update.looks_ahead and not nested else {}
-        versions = enumerate(zip(run.versions, map(internals.version, space.params), strict=False))
-        if edited := [index for index, (then, now) in versions if then != now and index in lead]:
-            run.warn_once(
-                f"{len(edited)} parameter(s) were changed after the last step, as by a clamp. "
-                "Their momentum no longer leads back to an iterate, so iterate() leaves them as "
-                "they are. For bounds that the method itself keeps, use torchmoo.minimize."
-            )
-            lead = {index: u for index, u in lead.items() if index not in edited}
-        with restored_afterwards(space, [space.points[index] for index in lead]):
-            for index, momentum in lead.items():
-                space.points[index].data.sub_(momentum)
-            run.shows_iterate = True
-            try:
-                yield
-            finally:
-                run.shows_iterate = nested
-
-    @contextmanager
-    def no_sync(self) -> Iterator[None]:
+    def no_sync(self) -> AbstractContextManager[None]:
         """A context in which `backward` only adds up: it needs no all-reduce and no weights.
 
         Use it for every call of a step but the last. `combine` goes with DDP's own `no_sync`.
         """
-        run = self._run
-        before, run.synchronize = run.synchronize, False
-        try:
-            yield
-        finally:
-            run.synchronize = before
+        raise NotImplementedError
+
+    @contextmanager
+    def iterate(self) -> Iterator[None]:
+        """A context in which the parameters hold the iterate x, and not the look-ahead point y."""
+        status = self._status
+        space = space_of(self.param_groups, status.ranks)
+        is_nested = status.shows_iterate
+        momenta = self._momentum(space) if self._looks_ahead and not is_nested else {}
+        versions = zip(status.versions, map(torch_private.version, space.params), strict=False)
+        edited = {index for index, (then, now) in enumerate(versions) if then != now}
+        edited &= momenta.keys()
+        if edited:
+            status.warn_once(
+                f"{len(edited)} parameter(s) were changed after the last step, as by a clamp. "
+                "Their momentum no longer leads back to an iterate, so iterate() leaves them as "
+                "they are. For bounds that the method itself keeps, use torchmoo.minimize."
+            )
+        moved = [index for index in momenta if index not in edited]
+        with restored_afterwards(space, [space.points[index] for index in moved]):
+            for index in moved:
+                space.points[index].data.sub_(momenta[index])
+            try:
+                status.shows_iterate = True
+                yield
+            finally:
+                status.shows_iterate = is_nested
 
     def stats(self) -> dict[str, float]:
         """The last step's figures, as a flat dict for a logger; empty before the first step."""
-        run = self._run
-        if run.last is None:
-            return {}
-        run.log.catch_up()
-        choice, figures = run.last
-        stats = run.loss_weighting.stats(self.preference)
-        if not self._has_goals():
-            stats |= {
-                f"coefficient/{t}": choice.coefficients.get(t, 0.0) for t in run.progress.tasks
-            }
-        return choice.stats(run.loss_weighting.tasks) | figures | stats
+        raise NotImplementedError
 
     def report(self) -> Report:
         """What the weighting has done. Print it, or take its `weights` or its `plot()`."""
-        run = self._run
-        return run.loss_weighting.report(self.preference) if self._has_goals() else run.log.report()
+        raise NotImplementedError
 
     @property
     def goals(self) -> GoalsLike:
-        """The losses that are balanced under ``normalize="auto"``. It may be assigned."""
-        return self._run.loss_weighting.goals
+        raise NotImplementedError
 
     @goals.setter
     def goals(self, goals: GoalsLike) -> None:
-        check_auto(self.param_groups[0]["normalize"], goals=goals)
-        self._run.loss_weighting.set_goals(goals, self.preference)
+        raise NotImplementedError
 
     @property
     def preference(self) -> Preference:
-        """How much each task matters. It may be assigned between steps."""
-        preference: Preference = self.param_groups[0]["preference"]
-        return preference
+        raise NotImplementedError
 
     @preference.setter
     def preference(self, preference: Preference) -> None:
-        tasks = self._run.loss_weighting.tasks if self._has_goals() else self._run.progress.tasks
-        shared = checked_preference(preference, tasks, self.param_groups[0]["normalize"])
-        for group in self.param_groups:
-            group["preference"] = shared
+        raise NotImplementedError
 
     # A step.
 
-    def _gather(
-        self, given: LossesLike, space: Space, scaler: GradScaler | None, retain_graph: bool
-    ) -> Gathered:
-        """One call's Jacobian, with the earlier calls'. Those still stand if this one fails."""
-        run, backtracks, loss_scale = self._run, self.param_groups[0].get("backtracking"), 1.0
-        if space.sharded:
-            raise NotImplementedError(
-                "Under FSDP the gradients must come from autograd: use "
-                "optimizer.combine(losses).backward() in place of optimizer.backward(losses)."
-            )
-        if scaler := scaler if scaler is not None and scaler.is_enabled() else None:
-            if backtracks:
-                raise ValueError("backtracking needs a closure, which a GradScaler cannot run.")
-            # scale() also starts the scaler.
-            loss_scale = scaler.scale(torch.ones((), device=space.params[0].device)).item()
+    def _take_step(self, *, has_closure: bool) -> None:
+        raise NotImplementedError
+
+    def _forget_calls(self) -> None:
+        """Drop what `backward` and `combine` have gathered since the last step."""
+        raise NotImplementedError
+
+    def _run_closure(self, closure: Callable[[], Any]) -> Any:
+        """If it fails after making gradients, none of the step's are kept."""
+        self._checked_space("step")
+        users_closure, call = torch_private.split_closure(closure)
+        calls = self._status.calls
+
+        def with_gradients() -> Any:
+            with torch.enable_grad():
+                returned = users_closure()
+                if self._status.calls == calls and returned is not None:
+                    self.backward(returned)
+            return returned
+
         try:
-            earlier = earlier_calls(run.pending, scaler, loss_scale) if run.pending.calls else None
-            losses, known = read_losses(given), run.progress.tasks
-            if losses.listed != known or earlier or run.stages.has_goals:
-                known = join_tasks(known, earlier.jacobian.listed if earlier else (), losses.listed)
-                run.loss_weighting.check(losses._replace(listed=known), self.preference)
-            tangents = run.closure.leave_forward_mode(losses) if run.closure else None
-            graph = TaskGraph(losses, space, keep=retain_graph, loss_scale=loss_scale)
-            if earlier is not None:
-                earlier.store()
-        except Exception as error:
-            if run.synchronize:
-                run.ranks.report(error)
+            return call(with_gradients)
+        except BaseException:
+            if self._status.calls != calls:
+                self.zero_grad()
             raise
-        pipeline, routes = run.stages.for_backward, run.progress.routes
-        # Storing G lets the graph go at once, and costs little with few tasks.
-        should_store = scaler or backtracks or (len(graph.tasks) <= FEW_TASKS and not run.closure)
-        jacobian = Jacobian(
-            graph,
-            routes,
-            run.spare_rows,
-            run.warn_once,
-            earlier=earlier.jacobian if earlier else None,
-            tangents=tangents,
-            synchronize=run.synchronize,
-            store=routes.accumulates or bool(should_store and not pipeline.is_periodic),
-        )
-        grads = earlier.grads if earlier else Grads(space.params, run.warn_once)
-        return Gathered(
-            jacobian,
-            grads,
-            pipeline,
-            run.progress,
-            scaler,
-            loss_scale,
-            run.synchronize,
-            run.warn_once,
-        )
 
-    def _coefficients(self, losses: Losses, incoming: Tensor) -> ByTask:
-        """For one call of `combine`, when the backward pass of its loss begins."""
-        run, pending, options = self._run, self._run.pending, self.param_groups[0]
-        with run.ranks.in_agreement():
-            stages = self._checked_stages("combine")
-        if not stages.is_one_pass:
-            coefficients = measured_coefficients(
-                losses, incoming, pending, run.ranks, self._measured
-            )
-        else:
-            if not isinstance(calls := pending.calls, OnePass):
-                pending.refuse_the_other_way()
-                calls = OnePass(
-                    run.loss_weighting, self._space(), options, stages.for_combine, run.progress
-                )
-                pending.calls = calls
-            coefficients = calls.add(losses, incoming)
-        pending.count += 1
-        return coefficients
-
-    def _measured(self) -> Measured:
-        if self.param_groups[0].get("backtracking"):
-            raise RuntimeError(
-                "backtracking weights the tasks anew for each trial, which combine cannot. "
-                "Give step a closure that returns the losses."
-            )
-        run, update = self._run, self._checked_update("combine")
-        return Measured(run.stages.for_combine, update, run.progress, run.spare_rows, run.warn_once)
-
-    def _run_closure(self, function: Callable[[], Any]) -> Any:
-        run, update = self._run, self._checked_update("step")
-        closure = Closure(function, self.backward, run.pending, update.space, run.modules)
-        try:
-            run.closure = closure
-            if shrink := self.param_groups[0].get("backtracking"):
-                return backtrack(
-                    closure, partial(self._checked_update, "step"), run.progress, shrink
-                )
-            if (
-                run.stages.for_backward.wants_forward_mode(run.progress)
-                and not (run.combines or update.space.sharded or run.progress.routes.accumulates)
-                and run.pending.current() is None
-                and (u := update.momentum())
-            ):
-                return closure.with_rates(u, run.progress)
-            return closure()
-        finally:
-            run.closure = None
-
-    def _adopt(self, done: Finished, update: Update, age: int) -> None:
-        """Make the step part of the run."""
-        run, first, choice, losses = self._run, self.param_groups[0], done.choice, done.losses
-        memory, steps, tasks, _, step_factor, routes = done.progress
-        route = f"route/{routes.last if choice.scales else 'remembered'}"
-        figures = {"momentum": update.beta(first, age), "step_size": update.step_sizes[0]}
-        run.last = choice, figures | {route: 1.0}
-        run.versions = list(map(internals.version, update.space.params))
-
-        steps += 1
-        memory = dict(memory)
-        readings = memory.pop(READINGS, {})
-        routes = routes.after(steps) if routes.verified else routes
-        run.progress = Progress(memory, steps, tasks, age, step_factor, routes)
-        if losses is not None and run.stages.has_goals:
-            run.log.catch_up()
-            run.loss_weighting.update(tasks, losses, readings, first["preference"], [first])
-        elif losses is not None:
-            entry = Entry(tasks, losses, choice.coefficients, choice.weights, choice.norms)
-            run.log.unread.append(entry)
-            if first["preference"] is not None:
-                run.loss_weighting.notices.about_preferences(first["preference"], tasks)
-            if steps % WINDOW == 0:
-                run.log.catch_up()
-
-    # The options. Schedulers and users edit the groups at any time, so each call reads them anew.
-
-    def _checked_update(self, call: str, progress: Progress | None = None) -> Update:
-        self._checked_stages(call)
-        if not (space := self._space()).params[0].is_cpu:
-            refuse_capture(space.params[0].device)
-        lrs: list[Any] = [group.get("lr") for group in self.param_groups]
-        if on_device := [lr for lr in lrs if isinstance(lr, Tensor) and lr.numel() == 1]:
-            read = iter(to_host(on_device).tolist())
-            lrs = [next(read) if any(lr is each for each in on_device) else lr for lr in lrs]
-        for lr in lrs:
-            if not (type(lr) is float and 0 <= lr < math.inf):
-                check_ranges({"lr": lr})
-        backtracks = self.param_groups[0].get("backtracking")
-        factor = (progress or self._run.progress).step_factor if backtracks else 1.0
-        sizes = [float(lr) * factor for lr in lrs]
-        return self._method.update(self.param_groups, self.state, space, sizes)
-
-    def _checked_stages(self, call: str) -> Stages:
-        """A check costs as much as the update of a small model, so it waits for a change."""
-        run, names = self._run, [name for name in self.defaults if name != "lr"]
-        if run.shows_iterate:
-            raise inside_iterate(call)
+    def _checked_space(self, call: str) -> Space:
+        """The parameters, if all is ready for this call."""
+        self._refuse_inside_iterate(call)
+        # Schedulers and users edit the groups at any time. A check costs as much as the update of
+        # a small model, so it waits for a change.
+        names = [name for name in (*self.defaults, "maximize") if name != "lr"]
         options = [group.get(name) for group in self.param_groups for name in names]
-        if len(options) != len(run.checked) or any(map(operator.is_not, options, run.checked)):
-            self._check(self.param_groups)
-            first, balance = self.param_groups[0], run.loss_weighting.balance
-            check_auto(first["normalize"], goals=balance.named, limits=balance.limits.given)
-            run.stages = stages_for(first, self._method, run.weighting, run.loss_weighting)
-            run.checked = options
-        return run.stages
+        checked = self._status.checked_options
+        if len(options) != len(checked) or any(map(operator.is_not, options, checked)):
+            self._check_groups(self.param_groups)
+            self._status.checked_options = options
+        space = space_of(self.param_groups, self._status.ranks)
+        if not space.params[0].is_cpu:
+            refuse_capture(space.params[0].device)
+        return space
 
-    def _has_goals(self) -> bool:
-        return bool(self.param_groups[0]["normalize"] == "auto")
+    def _momentum(self, space: Space, step_sizes: list[float] | None = None) -> Vectors:
+        """This rank's part of u, where there is one. A group whose step size is 0 stands still."""
+        momenta = {}
+        for index, param in enumerate(space.params):
+            momentum = self.state.get(param, {}).get(MOMENTUM)
+            if momentum is not None and (step_sizes is None or step_sizes[space.group_of[index]]):
+                momenta[index] = local(momentum).detach() if space.is_sharded else momentum
+        return momenta
 
-    def _space(self) -> Space:
-        """A single process keeps it for as long as the parameters are the same."""
-        run, kept = self._run, self._run.space.params
-        params = [param for group in self.param_groups for param in group["params"]]
-        is_same = len(params) == len(kept) and all(map(operator.is_, params, kept))
-        has_ranks = run.space.is_distributed or (dist.is_available() and dist.is_initialized())
-        if has_ranks or not is_same:
-            run.space = space_of(params, run.ranks)
-        return run.space
+    def _step_without_losses(self, space: Space, gradient: Vectors, length: float) -> None:
+        """As in torch.optim, there is nothing to do."""
+        if length != 0:
+            raise RuntimeError(
+                "The gradients in .grad did not come from this optimizer in this step. In place of "
+                "sum(losses), backpropagate optimizer.combine(losses), or call "
+                "optimizer.backward(losses)."
+            )
+        for index in gradient:  # So torch.distributed.checkpoint asks for state to fill.
+            param = space.params[index]
+            self.state[param] = self._initial_state(param) | self.state[param]
+
+    def _note_step(self, space: Space, momentum: float, step_size: float) -> None:
+        grads.mark_as_stepped(space.params)
+        self._status.versions = list(map(torch_private.version, space.params))
+        self._status.last_step = {"momentum": momentum, "step_size": step_size}
+
+    def _refuse_inside_iterate(self, call: str) -> None:
+        if self._status.shows_iterate:
+            raise RuntimeError(
+                f"{call}() was called inside `with optimizer.iterate():`, where the parameters "
+                "hold x and not y. Call it after the block."
+            )
+
+    # The groups.
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        if self.param_groups and isinstance(param_group, dict):
+            first = self.param_groups[0]
+            shared = {name: first[name] for name in groups.SHARED if name in self.defaults}
+            param_group = shared | param_group
+        super().add_param_group(param_group)
+        try:
+            groups.prepare_new_group(self.param_groups[-1], self.defaults)
+            self._check_groups([self.param_groups[0], self.param_groups[-1]])
+        except Exception:
+            self.param_groups.pop()
+            raise
+
+    def _check_groups(self, given: list[Group]) -> None:
+        for group in given:
+            groups.check_group(group, given[0], self.defaults)
+            self._check_options(group)
+
+    def _check_options(self, group: Mapping[str, Any]) -> None:
+        """Refuse options that are in range, but not for this method."""
+
+    # Checkpoints and pickles.
+
+    def state_dict(self) -> dict[str, Any]:
+        # Loaders that fill a fresh optimizer's state_dict in place need all of its tensors.
+        # Accelerate would only move them to the device, maybe before the model is sharded.
+        wants_all = not torch_private.is_called_by("AcceleratedOptimizer.__init__")
+
+        def complete(optimizer: Optimizer, saved: dict[str, Any]) -> None:
+            state = {}
+            for key, param in checkpoint.params_by_key(self.param_groups, saved):
+                entry = saved["state"].pop(key, {})
+                if wants_all and param.requires_grad and not entry.keys() >= {*self._buffers}:
+                    entry = self._initial_state(param) | entry
+                if entry:
+                    state[key] = checkpoint.saved_entry(entry)
+            saved["state"] = state | saved["state"]
+            checkpoint.write_header(saved, self._header())
+
+        # Ours run closest to torch's own work, so that the user's hooks see the whole format.
+        with self.register_state_dict_post_hook(complete, prepend=True):
+            return super().state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._refuse_inside_iterate("load_state_dict")
+        adoptions = []
+
+        def check(optimizer: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
+            with checkpoint.reading("This state_dict"):
+                saved, header = checkpoint.read_state_dict(
+                    saved, self.param_groups, self._method, self._buffers, self._given_settings()
+                )
+                # Past its last step, a scheduler may leave lr below 0.
+                scheduled = [group for group in saved["param_groups"] if "initial_lr" in group]
+                others = [group for group in saved["param_groups"] if "initial_lr" not in group]
+                self._check_groups(others + [each | {"lr": abs(each["lr"])} for each in scheduled])
+                adoptions.append((saved, header["steps"], self._prepare_loading(header)))
+            return saved
+
+        def adopt(optimizer: Optimizer) -> None:
+            saved, steps, adopt_header = adoptions.pop()
+            checkpoint.restore_state(self, saved, self._buffers)
+            if not steps:  # A move or a swap of the parameters would strand the initial state.
+                checkpoint.drop_state(self, (*self._buffers, "step"))
+            self._status.last_step = {}
+            self._status.versions = []
+            adopt_header()
+
+        with (
+            self.register_load_state_dict_pre_hook(check),
+            self.register_load_state_dict_post_hook(adopt, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        ours = {"header": checkpoint.as_text(self._header())} | self._status.ranks.for_pickle()
+        return {**super().__getstate__(), checkpoint.KEY: ours | self._unsaved_settings()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "defaults" not in state:  # From load_state_dict. In place, since self may be a proxy.
+            self.state.clear()
+            self.state.update(state["state"])
+            self.param_groups[:] = state["param_groups"]
+            return
+        state, ours, header = checkpoint.read_pickle(state, self._method)
+        self._status = Status(ours.get("ranks") or Ranks(None))
+        super().__setstate__(state)
+        self._start_unpickled(ours)
+        self._prepare_loading(header)()
+
+    def _header(self) -> dict[str, Any]:
+        """All that is saved beside torch's own keys, as plain data."""
+        return checkpoint.header(self._method, self.param_groups)
+
+    def _given_settings(self) -> dict[str, Any]:
+        """What a checkpoint of an older format is to go on with, where it has none of its own."""
+        return {"goals": self.goals, "preference": self.preference}
+
+    def _prepare_loading(self, header: Mapping[str, Any]) -> Callable[[], None]:
+        """Read a header, and change nothing. The function that is returned adopts it."""
+        raise NotImplementedError
+
+    def _unsaved_settings(self) -> dict[str, Any]:
+        """Those that a pickle has, and a `state_dict` has not."""
+        return {}
+
+    def _start_unpickled(self, settings: Mapping[str, Any]) -> None:
+        """Do the subclass's part of `__init__`."""
+        raise NotImplementedError
+
+    def _initial_state(self, param: Tensor) -> dict[str, Any]:
+        return {name: zeros_for(param) for name in self._buffers}
+
+
+def zeros_for(param: Tensor) -> Tensor:
+    return torch.zeros_like(param, dtype=working_dtype(param))
+
+
+def state_tensors(
+    state: dict[Tensor, Any], name: str, space: Space, indices: list[int]
+) -> list[Tensor]:
+    """This rank's part of one tensor of each parameter's state, which starts as zeros."""
+    tensors = []
+    for index in indices:
+        entry = state[space.params[index]]
+        if name not in entry:
+            entry[name] = zeros_for(space.params[index])
+        tensors.append(local(entry[name]) if space.is_sharded else entry[name])
+    return tensors
+
+
+def parts_of_update(space: Space, gradient: Vectors) -> list[tuple[int, list[int]]]:
+    """Each group's position and its parameters, in parts that fit a CPU's cache."""
+    parts: list[tuple[int, list[int]]] = []
+    entries = 0
+    for index in gradient:
+        group = space.group_of[index]
+        if not parts or parts[-1][0] != group or entries >= _PART:
+            parts.append((group, []))
+            entries = 0
+        parts[-1][1].append(index)
+        if space.points[index].is_cpu:
+            entries += space.points[index].numel()
+    return parts

@@ -1,42 +1,18 @@
 """The two methods that the paper compares AccG with. Both take Algorithm 1's weights."""
 
-from collections.abc import Iterable
+from collections.abc import Mapping
+from typing import Any
 
 from torch import Tensor
 from torch.distributed import ProcessGroup
 from torch.optim.optimizer import ParamsT
 
-from torchmoo._optim.accg import SimplexQP, gradient_step_, momentum_step_
-from torchmoo._optim.base import MultiTaskOptimizer
-from torchmoo._optim.stages import Method
-from torchmoo._optim.update import Group, Part, Update
+from torchmoo._optim.accg import QPOptimizer, gradient_step_, momentum_step_
+from torchmoo._optim.groups import Group
 from torchmoo._options import Normalize, Preference, Solver, check_inertial
 
 
-class Inertia(Update):
-    def beta(self, group: Group, k: int) -> float:
-        return float(group["momentum"])
-
-    def move(self, parts: Iterable[Part], age: int) -> int:
-        for part in parts:
-            beta = self.beta(part.group, age + 1) if part.step_size else 0.0
-            momentum_step_(part.points, part.momenta, part.gradients, part.step_sizes, beta)
-        return age + 1
-
-
-class NoMomentum(Update):
-    buffers = ()
-
-    def beta(self, group: Group, k: int) -> float:
-        return 0.0
-
-    def move(self, parts: Iterable[Part], age: int) -> int:
-        for part in parts:
-            gradient_step_(part.points, part.gradients, part.step_sizes)
-        return age + 1
-
-
-class InertialG(MultiTaskOptimizer):
+class InertialG(QPOptimizer):
     """The inertial multiobjective gradient method, section 5 of Sonntag and Peitz (2024).
 
     With the task gradients at x as the rows of G, and u the last move:
@@ -44,7 +20,7 @@ class InertialG(MultiTaskOptimizer):
         θ = argmin over the simplex of ‖lr Gᵀθ − u‖²
         x ← x + momentum (u − lr Gᵀθ)
 
-    The arguments that are not listed are those of `AccG`.
+    By default it is the published method. The arguments that are not listed are those of `AccG`.
 
     Args:
         lr: the paper's h².
@@ -59,8 +35,7 @@ class InertialG(MultiTaskOptimizer):
         tensor(2.8000)
     """
 
-    _method = Method("InertialG", SimplexQP, Inertia)
-    _check_options = staticmethod(check_inertial)
+    _method = "InertialG"
 
     def __init__(
         self,
@@ -73,31 +48,41 @@ class InertialG(MultiTaskOptimizer):
         normalize: Normalize = None,
         preference: Preference = None,
         solver: Solver = "auto",
-        measure_every: int | None = None,
+        vectorize: bool = False,
         process_group: ProcessGroup | None = None,
     ) -> None:
-        super().__init__(
-            params,
-            process_group,
-            lr=lr,
-            momentum=momentum,
-            weight_decay=weight_decay,
-            backtracking=backtracking,
-            normalize=normalize,
-            preference=preference,
-            solver=solver,
-            measure_every=measure_every,
-        )
+        defaults = {
+            "lr": lr,
+            "momentum": momentum,
+            "weight_decay": weight_decay,
+            "backtracking": backtracking,
+            "normalize": normalize,
+            "preference": preference,
+            "solver": solver,
+        }
+        super().__init__(params, defaults, None, None, vectorize, process_group)
+
+    def _beta(self, group: Group, k: int) -> float:
+        return float(group["momentum"])
+
+    def _update(
+        self, x: list[Tensor], u: list[Tensor], gradient: list[Tensor], s: float, beta: float, /
+    ) -> None:
+        momentum_step_(x, u, gradient, s, beta)
+
+    def _check_options(self, group: Mapping[str, Any]) -> None:
+        super()._check_options(group)
+        check_inertial(group)
 
 
-class SteepestDescent(MultiTaskOptimizer):
+class SteepestDescent(QPOptimizer):
     """Fliege and Svaiter's multiobjective steepest descent, also known as MGDA.
 
     It steps against the shortest vector in the convex hull of the tasks' gradients:
 
         θ = argmin over the simplex of ‖Gᵀθ‖²,    x ← x − lr Gᵀθ
 
-    The arguments mean what they do for `AccG`.
+    By default it is the published method. The arguments mean what they do for `AccG`.
 
     Examples:
         >>> import torch
@@ -108,7 +93,8 @@ class SteepestDescent(MultiTaskOptimizer):
         tensor(2.6000)
     """
 
-    _method = Method("SteepestDescent", SimplexQP, NoMomentum)
+    _method = "SteepestDescent"
+    _buffers = ()
 
     def __init__(
         self,
@@ -120,17 +106,23 @@ class SteepestDescent(MultiTaskOptimizer):
         normalize: Normalize = None,
         preference: Preference = None,
         solver: Solver = "auto",
-        measure_every: int | None = None,
+        vectorize: bool = False,
         process_group: ProcessGroup | None = None,
     ) -> None:
-        super().__init__(
-            params,
-            process_group,
-            lr=lr,
-            weight_decay=weight_decay,
-            backtracking=backtracking,
-            normalize=normalize,
-            preference=preference,
-            solver=solver,
-            measure_every=measure_every,
-        )
+        defaults = {
+            "lr": lr,
+            "weight_decay": weight_decay,
+            "backtracking": backtracking,
+            "normalize": normalize,
+            "preference": preference,
+            "solver": solver,
+        }
+        super().__init__(params, defaults, None, None, vectorize, process_group)
+
+    def _beta(self, group: Group, k: int) -> float:
+        return 0.0
+
+    def _update(
+        self, x: list[Tensor], u: list[Tensor], gradient: list[Tensor], s: float, beta: float, /
+    ) -> None:
+        gradient_step_(x, gradient, s)

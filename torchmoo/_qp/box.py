@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmoo._autodiff.vectors import TINY, Array
+from torchmoo._basics.tensors import TINY, Array
 from torchmoo._qp.solvers import solve_gram
 
 _RIDGE = 1e-13  # spares the QP an eigendecomposition where rows outnumber free coordinates

@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torchmoo._autodiff import internals
-from torchmoo._autodiff.vectors import Array
+from torchmoo._basics import torch_private
+from torchmoo._basics.tensors import Array
 from torchmoo._qp import diagonal
 from torchmoo._qp.faces import face_of, inverse_on
 from torchmoo._qp.layout import pieces
@@ -66,7 +66,7 @@ class Solution(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, dQ: Tensor | None, dp: Tensor | None, _: None) -> Tensor:
         Q, theta = ctx.saved_tensors
-        with internals.set_forward_mode(True):  # it is off, and an outer `jvp` would see zeros
+        with torch_private.set_forward_mode(True):  # it is off, and an outer `jvp` would see zeros
             return -_tangent(Q, theta > 0, dQ, theta, dp)
 
     @staticmethod
@@ -99,7 +99,7 @@ class _FaceInverse(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, dQ: Tensor | None, dv: Tensor | None, _: None) -> Tensor:
         Q, free, product = ctx.saved_tensors
-        with internals.set_forward_mode(True):
+        with torch_private.set_forward_mode(True):
             return _tangent(Q, free, dQ, -product, dv)
 
     @staticmethod

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmoo._autodiff.vectors import Array
+from torchmoo._basics.tensors import Array
 
 _RANGE = 1e150  # of the diagonal's entries, within which the sums of their inverses are finite
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.linalg.lapack import dpotrf, dtrtrs
 from scipy.optimize import nnls
 
-from torchmoo._autodiff.vectors import Array
+from torchmoo._basics.tensors import Array
 from torchmoo._qp.scaling import ScaledQP
 
 _EPS = float(np.finfo(np.float64).eps)

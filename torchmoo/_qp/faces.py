@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmoo._autodiff.vectors import Array
+from torchmoo._basics.tensors import Array
 
 # Times the number of tasks: a curvature below this, next to Q's diagonal, is float64's rounding.
 _FLAT = 16 * float(np.finfo(np.float64).eps)

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from torch import Tensor
 
-from torchmoo._autodiff.vectors import Array
+from torchmoo._basics.tensors import Array
 from torchmoo._qp.scaling import symmetric
 
 _PIECE = 1 << 20  # entries of Q that are worked on at a time; a solver holds some ten such arrays

@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from scipy.linalg.lapack import dpotrf
 
-from torchmoo._autodiff.vectors import Array
+from torchmoo._basics.tensors import Array
 from torchmoo._qp.exact import least_norm_point
 from torchmoo._qp.faces import face_of, minimiser_on
 

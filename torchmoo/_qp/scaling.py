@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmoo._autodiff.vectors import Array
+from torchmoo._basics.tensors import Array
 
 # A gradient that is smaller still, next to the largest, is scaled as if it had this size.
 _SMALLEST_RATIO = 1e-8

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torchmoo._autodiff import internals
-from torchmoo._autodiff.vectors import has_float64
+from torchmoo._basics import torch_private
+from torchmoo._basics.tensors import has_float64
 from torchmoo._errors import warn
 from torchmoo._qp import layout, with_qpth
 from torchmoo._qp.derivative import Solution
@@ -73,7 +73,7 @@ def simplex_qp(
 
 
 def _by_qpth(Q: Tensor, p: Tensor, rounding: float, device: torch.device) -> Tensor:
-    if internals.under_torch_func():
+    if torch_private.under_torch_func():
         with_qpth.refuse("does not run under torch.func")
     matrices = Q.numpy(force=True)
     costs = with_bars_as_costs(matrices, p.numpy(force=True))
@@ -108,6 +108,6 @@ def _broadcast(Q: Tensor, p: Tensor | None) -> tuple[Tensor, Tensor]:
 def _may_be_differentiated(tensor: Tensor) -> bool:
     return (
         (tensor.requires_grad and torch.is_grad_enabled())
-        or internals.under_torch_func()
+        or torch_private.under_torch_func()
         or forward_ad.unpack_dual(tensor).tangent is not None
     )

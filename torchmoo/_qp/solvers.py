@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchmoo._autodiff.vectors import Array, inverse
+from torchmoo._basics.tensors import Array, inverse
 from torchmoo._errors import NotFiniteError, warn
 from torchmoo._qp import layout, with_qpth
 from torchmoo._qp.diagonal import inverse_diagonal, solve_diagonal

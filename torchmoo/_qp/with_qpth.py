@@ -15,7 +15,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmoo._autodiff.vectors import Array
+from torchmoo._basics.tensors import Array
 from torchmoo._qp.derivative import gradient_of_q, times_face_inverse
 from torchmoo._qp.exact import reduced_costs, solve_exact
 from torchmoo._qp.layout import pieces

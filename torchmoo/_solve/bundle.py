@@ -8,7 +8,7 @@ is that of `descend`.
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmoo._autodiff.vectors import Array
+from torchmoo._basics.tensors import Array
 from torchmoo._qp import BoxProblem, solve_in_box
 from torchmoo._solve.host_problem import HostProblem, Points
 from torchmoo._solve.region import FEASIBLE, constraint_rows

@@ -11,7 +11,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 import torch
 
-from torchmoo._autodiff.vectors import Array
+from torchmoo._basics.tensors import Array
 from torchmoo._solve.host_problem import HostProblem, Points, join
 from torchmoo._solve.scalarized import STEPS, scalarized
 from torchmoo._solve.subset import ends_of

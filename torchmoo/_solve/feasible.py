@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchmoo._autodiff.vectors import Array
+from torchmoo._basics.tensors import Array
 from torchmoo._solve.host_problem import HostProblem, Points, join
 from torchmoo._solve.region import NUDGE, no_feasible_point
 from torchmoo._solve.target_descent import Proposal, descend

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmoo._autodiff.vectors import TINY, Array
+from torchmoo._basics.tensors import TINY, Array
 from torchmoo._errors import warn
 from torchmoo._options import plain
 from torchmoo._solve.ends import AUGMENTATION, NEGLIGIBLE

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from torchmoo._autodiff.vectors import Array
+from torchmoo._basics.tensors import Array
 from torchmoo._solve import subset
 from torchmoo._solve.bundle import bundle_descent
 from torchmoo._solve.ends import AUGMENTATION, NEGLIGIBLE, Verdict, settled_ends, still_falls

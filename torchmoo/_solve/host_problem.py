@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from torchmoo._autodiff.vectors import TINY, Array
+from torchmoo._basics.tensors import TINY, Array
 from torchmoo._solve.function import like, on_host
 from torchmoo._solve.problem import SmoothProblem
 from torchmoo._solve.region import FEASIBLE, steepest_step

@@ -105,8 +105,8 @@ def minimize(
             stops where the convex hull of the gradients holds a vector shorter than tol.
         progress: show a progress bar.
         **options: those of the method's optimizer class, such as ``restart`` or ``switch``;
-            but not ``weighting``, ``measure_every``, ``process_group``, ``solver="tracked"`` or
-            ``normalize="auto"``.
+            but not ``goals``, ``weighting``, ``vectorize`` or ``process_group``. ``normalize`` is
+            ``None`` by default, which gives the published methods, and may be ``"gradient"``.
 
     Examples:
         >>> result = minimize(lambda x: [x[0] ** 2, (x[0] - 1) ** 2], [[-3.0], [0.5], [4.0]])
@@ -219,8 +219,9 @@ def _settings(method: str, lr: float | None, options: dict[str, Any]) -> Setting
     for name in options:
         if name not in _OPTIONS[method]:
             raise TypeError(f"method={method!r} takes the options {_OPTIONS[method]}, not {name}.")
-    checks.check_choice("normalize", options.get("normalize"), (None, "gradient", "loss"))
+    checks.check_choice("normalize", options.get("normalize"), (None, "gradient"))
     checks.check_ranges(options)
+    checks.check_positive_preference(options.get("preference"))
     settings = Settings(method, **{"backtracking": lr is None, **options, "preference": None})
     if lr is None and not settings.backtracking:
         raise ValueError("lr=None means backtracking. To turn that off, give a step size.")

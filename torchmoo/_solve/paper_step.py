@@ -7,11 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmoo._autodiff.vectors import ROUNDINGS, Array, inverse
-from torchmoo._balance.means import running_mean
-from torchmoo._optim import accg, backtracking, weightings
-from torchmoo._optim.pipeline import preference_as_rates, preference_as_weights
-from torchmoo._optim.scalings import not_positive
+from torchmoo._basics.means import running_mean
+from torchmoo._basics.tensors import ROUNDINGS, Array, inverse
+from torchmoo._optim import accg, backtracking, heuristics, normalization
+from torchmoo._optim.heuristics import preference_as_slopes, preference_as_weights
 from torchmoo._qp import BoxProblem, solve_in_box
 from torchmoo._solve.function import like, on_host
 from torchmoo._solve.problem import SmoothProblem
@@ -26,7 +25,7 @@ class Settings:
 
     method: str = "accg"
     alpha: float = accg.ALPHA
-    max_momentum: float = 1.0
+    max_momentum: float | None = None
     momentum: float = 0.9
     restart: bool = False
     switch: int | str | None = None
@@ -103,34 +102,34 @@ def batch_weights(
     """By Algorithm 1, or by Algorithm 2 for the starts of "accg_noq" that have not switched."""
     G, preference = at_y.jacobian[:, : problem.m], settings.preference
     scales, means = _row_scales(runs, at_y, settings, steps)
-    preferred = scales * preference_as_rates(scales, preference)
+    preferred = scales * preference_as_slopes(scales, preference)
     stalls = runs.stalls.numpy(force=True)
-    has_switched = weightings.has_switched(settings.switch, steps, stalls)
+    has_switched = heuristics.has_switched(settings.switch, steps, stalls)
     has_qp = has_switched | (settings.method != "accg_noq")
     theta, factors = np.zeros_like(scales), _qp_preference(scales, settings)
+    equal = normalization.equal_weights(scales) if settings.normalize else None
     if has_qp.any():
-        equal = weightings.equal_weights(scales) if settings.normalize else None
         if problem.is_free:  # both terms are divided by the step size, which may be far from 1
             rates = (_times(G, _decayed_momentum(runs, settings)) / runs.size).nan_to_num()
             terms = on_host(at_y.gram), on_host(rates)
-            terms = terms if equal is None else weightings.above_floor(*terms, preferred, equal)
+            terms = terms if equal is None else normalization.above_floor(*terms, preferred, equal)
             theta = accg.accg_weights(*terms, preferred, settings.solver)
         else:
             rows = on_host(G) * preferred[:, :, None]
-            rows = rows if equal is None else weightings.mixed_with_floor(rows, equal)
+            rows = rows if equal is None else normalization.mixed_with_floor(rows, equal)
             subproblem = _subproblem(problem, runs, at_y, settings, rows)
             theta = solve_in_box(subproblem, solver=settings.solver)[0][:, : problem.m]
             total = theta.sum(1, keepdims=True)  # the rest is the constraints'
             theta = np.where(total > 0, theta * inverse(total), 1 / problem.m)
-        if equal is not None:
-            last = on_host(runs.weights) if steps else equal
-            theta = weightings.floored_weights(theta, equal, last)
     if not has_qp.all():
         own_rates = on_host(_times(G, runs.u))
         one_task = accg.accg_noq_weights(own_rates, preferred)
         without_qp = one_task, preference_as_weights(scales, preference)
         theta, factors = np.where(has_qp[..., None], (theta, factors), without_qp)
-        stalls = np.where(has_qp, stalls, accg.count_stalls(stalls, own_rates))
+        stalls = np.where(has_qp, stalls, heuristics.count_stalls(stalls, own_rates))
+    if equal is not None:
+        last = on_host(runs.weights) if steps else equal
+        theta = normalization.floored_weights(theta, equal, last)
     return Weights(theta * (scales > 0), factors * scales, means, like(stalls, runs.stalls))
 
 
@@ -150,15 +149,16 @@ def take_step(
 
     k, looks_ahead = runs.age + 1, settings.method.startswith("accg")
     if settings.restart:
-        k = k * (accg.ascent(gradient, runs.u, runs.size) <= 0)[:, None]
+        k = k * (heuristics.ascent(gradient, runs.u, runs.size) <= 0)[:, None]
     x, y, u = runs.y.clone(), runs.y.clone(), runs.u.clone()
     if settings.method == "inertial":
         accg.momentum_step_([x], [u], [gradient], [runs.size], float(settings.momentum))
     else:  # an optimizer keeps only y, but the stopping rule needs x too
         accg.gradient_step_([x], [gradient], [runs.size])
     if looks_ahead:
-        beta = accg.momentum_factor(k, float(settings.alpha), float(settings.max_momentum))
-        accg.accg_update_([y], [u], [gradient], [runs.size], beta)
+        cap = heuristics.momentum_cap(settings.max_momentum, settings.normalize is not None)
+        beta = accg.momentum_factor(k, float(settings.alpha), float(cap))
+        accg.accg_update_([y], [u], [gradient], [runs.size], [beta])
     y = y if looks_ahead else x
     if not problem.is_free:  # the look-ahead stops at the box, and so does rounding
         x, y = problem.box.clamp(x), problem.box.clamp(y)
@@ -216,18 +216,14 @@ def _row_scales(
     """The scales of normalisation, and the running means with this step in them."""
     if settings.normalize is None:
         return np.ones(runs.means.shape), runs.means
-    is_loss, m = settings.normalize == "loss", runs.means.shape[1]
-    sizes = on_host(at_y.values[:, :m] if is_loss else at_y.gram.diagonal(dim1=1, dim2=2))
-    if is_loss and (sizes <= 0).any():
-        task = int((sizes <= 0).any(0).argmax())
-        raise not_positive(task, sizes[:, task].min())
-    means = running_mean(on_host(runs.means), sizes, steps)
-    return inverse(means if is_loss else np.sqrt(means)) * (sizes > 0), like(means, runs.x)
+    squares = on_host(at_y.gram.diagonal(dim1=1, dim2=2))
+    means = running_mean(on_host(runs.means), squares, steps, normalization.NORM_DECAY)
+    return inverse(np.sqrt(means)) * (squares > 0), like(means, runs.x)
 
 
 def _qp_preference(scales: Array, settings: Settings) -> Array:
     if settings.normalize is None:
-        return preference_as_rates(scales, settings.preference)
+        return preference_as_slopes(scales, settings.preference)
     return preference_as_weights(scales, settings.preference)
 
 
@@ -248,7 +244,7 @@ def _passes_backtracking(
         rates = rates + problem.eps * _times(at_y.jacobian.abs(), runs.y.abs())
     before, after, predicted = map(on_host, (at_y.values, values, rates))
     square, size = on_host(step.square().sum(1, keepdim=True)), on_host(runs.size)
-    allowance = backtracking.allowance(square, size, settings.weight_decay)
+    allowance = backtracking.quadratic_term(square, size, settings.weight_decay)
     if before.shape[1] > m:
         normals = at_y.jacobian[:, m:]
         rounding = ROUNDINGS * problem.eps * on_host(_times(normals.abs(), runs.y.abs()))

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchmoo._autodiff.vectors import TINY, Array
+from torchmoo._basics.tensors import TINY, Array
 from torchmoo._errors import warn
 from torchmoo._options import SEARCH_RANGES, check_ranges
 from torchmoo._solve.front import Front

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchmoo._autodiff.vectors import Array
+from torchmoo._basics.tensors import Array
 from torchmoo._solve.front import Front
 from torchmoo._solve.function import as_rows, on_host
 from torchmoo._solve.minimize import MinimizeResult

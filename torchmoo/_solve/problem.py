@@ -7,8 +7,8 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from torchmoo._autodiff.graph import precision_behind
-from torchmoo._autodiff.vectors import Array
+from torchmoo._basics.precision import precision_behind
+from torchmoo._basics.tensors import Array
 from torchmoo._errors import NotFiniteError, warn
 from torchmoo._qp import solve_gram
 from torchmoo._solve.function import BatchFunction, Function, like, on_host, position_of

@@ -7,7 +7,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchmoo._autodiff.vectors import TINY, Array
+from torchmoo._basics.tensors import TINY, Array
 from torchmoo._qp import BoxProblem, solve_in_box
 from torchmoo._solve.function import as_numbers, as_rows, like, on_host
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from torchmoo._autodiff.vectors import Array
+from torchmoo._basics.tensors import Array
 from torchmoo._solve.host_problem import HostProblem, Points
 from torchmoo._solve.target_descent import CONSTRAINT_LENGTH, Proposal, descend
 from torchmoo._solve.units import HUGE

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from torchmoo._autodiff.vectors import Array
+from torchmoo._basics.tensors import Array
 
 Indices: TypeAlias = NDArray[np.intp]
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from torchmoo._autodiff.vectors import Array
+from torchmoo._basics.tensors import Array
 from torchmoo._solve.ends import AUGMENTATION
 from torchmoo._solve.front_search import FrontSearch
 from torchmoo._solve.host_problem import Points, join

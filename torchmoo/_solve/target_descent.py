@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torchmoo._autodiff.vectors import ROUNDINGS, Array
+from torchmoo._basics.tensors import ROUNDINGS, Array
 from torchmoo._optim.accg import momentum_factor
 from torchmoo._qp import BoxProblem, solve_in_box
 from torchmoo._solve.host_problem import CUT, HostProblem, Points

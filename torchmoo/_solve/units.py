@@ -6,7 +6,7 @@ its curvature or its slope. So the search does not depend on the units that the 
 
 import numpy as np
 
-from torchmoo._autodiff.vectors import TINY, Array
+from torchmoo._basics.tensors import TINY, Array
 from torchmoo._solve.function import like, on_host
 from torchmoo._solve.problem import SmoothProblem
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchmoo._autodiff.ranks import Ranks
+from torchmoo._basics.ranks import Ranks
 
 Named = Mapping[str, Tensor | None]
 

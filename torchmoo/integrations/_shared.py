@@ -7,8 +7,8 @@ from weakref import WeakKeyDictionary
 from torch import Tensor
 from torch.optim import Optimizer
 
+from torchmoo._adam_accg import AdamAccG
 from torchmoo._balance.balancer import Balancer, balancer_of
-from torchmoo._optim.adam_accg import AdamAccG
 from torchmoo._optim.base import MultiTaskOptimizer
 from torchmoo._options import GoalsLike, LimitsLike, Preference, check_ranges, checked_goals
 
@@ -21,7 +21,7 @@ class Settings(NamedTuple):
     def checked(self) -> "Settings":
         """So that a mistake shows where it is written, and not at the first step."""
         checked_goals(self.goals)
-        check_ranges({"limits": self.limits, "preference": self.preference, "normalize": "auto"})
+        check_ranges({"limits": self.limits, "preference": self.preference})
         return self
 
 
@@ -43,8 +43,6 @@ def balancing(
         if settings.limits is not None and not isinstance(balancer, Balancer | AdamAccG):
             name = type(optimizer).__name__
             raise ValueError(f"{name} takes no limits. Use AdamAccG, or one of torch's optimizers.")
-        for group in optimizer.param_groups if is_ours and settings.goals is not None else ():
-            group["normalize"] = group["normalize"] or "auto"  # as goals= implies when it is built
         for name, value in settings._asdict().items():
             if value is not None:
                 setattr(balancer, name, value)

@@ -5,9 +5,9 @@ from weakref import WeakKeyDictionary
 
 from torch import Tensor
 
-from torchmoo._autodiff import internals
-from torchmoo._autodiff.losses import LossesLike, read_scalars
-from torchmoo._balance.combination import plain_sum
+from torchmoo._basics import torch_private
+from torchmoo._basics.combination import plain_sum
+from torchmoo._basics.losses import LossesLike, read_scalars
 from torchmoo._options import GoalsLike, LimitsLike, Preference
 from torchmoo.integrations._evaluation import LightningEvaluation
 from torchmoo.integrations._shared import Settings, Weighting, balancing
@@ -67,7 +67,7 @@ class BalancedLosses(_Module):
                 LightningEvaluation.of(trainer).losses.append(logs)
             return plain_sum(losses, self.device)
         balancer = self.balancer
-        if internals.logger_listens(trainer):
+        if torch_private.logger_listens(trainer):
             self.log_dict(balancer.stats(), on_step=True, on_epoch=False)
         return balancer.combine(losses)
 

@@ -9,7 +9,7 @@ from torch.optim import Optimizer
 from transformers.trainer_pt_utils import find_batch_size
 from transformers.trainer_utils import default_compute_objective
 
-from torchmoo._balance.combination import plain_sum
+from torchmoo._basics.combination import plain_sum
 from torchmoo._errors import warn
 from torchmoo._options import GoalsLike, LimitsLike, Preference
 from torchmoo.integrations._evaluation import means_over_ranks

@@ -1,1 +1,0 @@
-"""From losses to G u, G S Gᵀ and Gᵀθ, over calls and ranks. Nothing here knows of a method."""
