@@ -167,13 +167,13 @@ class AdamAccG(MultiTaskOptimizer):
     def backward(
         self, losses: LossesLike, *, scaler: GradScaler | None = None, retain_graph: bool = False
     ) -> None:
-        self._refuse_inside_iterate("backward")
+        space = self._checked_space("backward")
         self._refuse_a_limit_in_pieces(losses)
         with torch.enable_grad():
             loss = self.combine(losses)
             if scaler is not None:
                 loss = scaler.scale(loss)
-        grads.drop_stepped([param for group in self.param_groups for param in group["params"]])
+        grads.drop_stepped(space.params)
         loss.backward(retain_graph=retain_graph)
 
     def no_sync(self) -> AbstractContextManager[None]:

@@ -40,7 +40,6 @@ class Accumulation:
 
     def choose(self, chooser: Chooser) -> Vectors:
         """Return Gᵀθ. With a scaler, what is not finite makes it skip the step."""
-        gradient = None
         try:
             losses = self.batch.losses
             if not math.isfinite(sum(losses.values())):
@@ -51,7 +50,10 @@ class Accumulation:
         except NotFiniteError:
             if self.scaler is None:
                 raise
-        return self.gradient() if gradient is None else gradient
+            return self.gradient()
+        if gradient is None:
+            gradient = self.call.store().combine(self.choice.coefficients)
+        return gradient
 
     def gradient(self) -> Vectors:
         """Gᵀθ. Without a choice it is zero or, after an overflow, infinite."""
@@ -120,9 +122,9 @@ class Accumulation:
                 param.grad = None
         return True
 
-    def was_cleared(self, length: float) -> bool:
-        """At the step, where `.grad` has this length."""
-        return length == 0 and not self.goes_on()
+    def was_cleared(self) -> bool:
+        """At a step whose `.grad` is zero."""
+        return not self.goes_on()
 
     def finish(self, length: float) -> Choice:
         """The step's choice, if the step may be taken."""

@@ -43,7 +43,8 @@ class Status:
     ranks: Ranks
     warn_once: WarnOnce = field(default_factory=WarnOnce)
     calls: int = 0  # Of `backward` and `combine`, ever.
-    checked_options: list[object] = field(default_factory=list)
+    space: Space | None = None
+    checked: list[object] = field(default_factory=list)  # The groups' entries that it was made for.
     last_step: dict[str, float] = field(default_factory=dict)  # Its momentum and step size.
     versions: list[int] = field(default_factory=list)  # Of the parameters, after that step.
     shows_iterate: bool = False
@@ -214,19 +215,26 @@ class MultiTaskOptimizer(Optimizer):
 
     def _checked_space(self, call: str) -> Space:
         """The parameters, if all is ready for this call."""
-        self._refuse_inside_iterate(call)
+        status = self._status
+        if status.shows_iterate:
+            raise _inside_iterate(call)
         # Schedulers and users edit the groups at any time. A check costs as much as the update of
         # a small model, so it waits for a change.
         names = [name for name in (*self.defaults, "maximize") if name != "lr"]
-        options = [group.get(name) for group in self.param_groups for name in names]
-        checked = self._status.checked_options
-        if len(options) != len(checked) or any(map(operator.is_not, options, checked)):
+        entries: list[object] = [status.ranks.size]
+        for group in self.param_groups:
+            entries += map(group.get, names)
+            entries += group["params"]
+        is_same = len(entries) == len(status.checked)
+        is_same = is_same and all(map(operator.is_, entries, status.checked))
+        if status.space is None or status.space.is_sharded or not is_same:
             self._check_groups(self.param_groups)
-            self._status.checked_options = options
-        space = space_of(self.param_groups, self._status.ranks)
-        if not space.params[0].is_cpu:
-            refuse_capture(space.params[0].device)
-        return space
+            status.space = space_of(self.param_groups, status.ranks)
+            status.checked = entries
+        if not status.space.params[0].is_cpu:
+            status.ranks.use_device_of(status.space.params)
+            refuse_capture(status.space.params[0].device)
+        return status.space
 
     def _momentum(self, space: Space, step_sizes: list[float] | None = None) -> Vectors:
         """This rank's part of u, where there is one. A group whose step size is 0 stands still."""
@@ -253,13 +261,6 @@ class MultiTaskOptimizer(Optimizer):
         grads.mark_as_stepped(space.params)
         self._status.versions = list(map(torch_private.version, space.params))
         self._status.last_step = {"momentum": momentum, "step_size": step_size}
-
-    def _refuse_inside_iterate(self, call: str) -> None:
-        if self._status.shows_iterate:
-            raise RuntimeError(
-                f"{call}() was called inside `with optimizer.iterate():`, where the parameters "
-                "hold x and not y. Call it after the block."
-            )
 
     # The groups.
 
@@ -307,7 +308,8 @@ class MultiTaskOptimizer(Optimizer):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._refuse_inside_iterate("load_state_dict")
+        if self._status.shows_iterate:
+            raise _inside_iterate("load_state_dict")
         adoptions = []
 
         def check(optimizer: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
@@ -375,6 +377,13 @@ class MultiTaskOptimizer(Optimizer):
 
     def _initial_state(self, param: Tensor) -> dict[str, Any]:
         return {name: zeros_for(param) for name in self._buffers}
+
+
+def _inside_iterate(call: str) -> RuntimeError:
+    return RuntimeError(
+        f"{call}() was called inside `with optimizer.iterate():`, where the parameters hold x and "
+        "not y. Call it after the block."
+    )
 
 
 def zeros_for(param: Tensor) -> Tensor:

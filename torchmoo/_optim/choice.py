@@ -41,6 +41,7 @@ class Choice(NamedTuple):
     """A step's gradient is Σ coefficient · the task's gradient."""
 
     coefficients: ByTask
+    of_losses: ByTask  # The same for each loss. It differs only where a loss is not a task.
     weights: ByTask  # θ.
     scales: ByTask  # The factors on the rows of G. A task with 0 takes no part.
     measured: Measurement | None
@@ -107,12 +108,14 @@ class Chooser:
             in_qp = scales * preference_as_slopes(scales, preference)
             in_sum = scales * preference_as_weights(scales, preference)
 
+        # Algorithm 2 does not look at the Gram matrix.
+        gram = np.empty(0) if measured.gram is None else max(self.step_sizes) * measured.gram
         if self.weighting is not None:
             theta = self._users_weights(self.weighting, tasks, measured, scales)
         elif self.normalizes:
-            theta = self._floored_weights(tasks, measured, in_qp, states)
+            theta = self._floored_weights(tasks, gram, measured.slopes, in_qp, states)
         else:
-            theta = self.method(self._gram(measured), measured.slopes, in_qp) * (scales > 0)
+            theta = self.method(gram, measured.slopes, in_qp) * (scales > 0)
             if self.solves_qp:
                 in_sum = in_qp
 
@@ -134,18 +137,11 @@ class Chooser:
         scales *= preference_as_weights(scales, self.grouping(batch.listed).preference(tasks))
         return self._choice(batch, theta, scales, None, self.progress)
 
-    def _gram(self, measured: Measurement) -> Array:
-        if measured.gram is None:  # Algorithm 2 does not look at it.
-            return np.empty(0)
-        return max(self.step_sizes) * measured.gram
-
     def _floored_weights(
-        self, tasks: Tasks, measured: Measurement, scales: Array, states: dict[Task, TaskState]
+        self, tasks: Tasks, gram: Array, slopes: Array, scales: Array, states: dict[Task, TaskState]
     ) -> Array:
         """θ. The new shares go into the ``states``."""
         equal = normalization.equal_weights(scales)
-        gram = self._gram(measured)
-        slopes = measured.slopes
         if self.solves_qp:
             gram, slopes = normalization.above_floor(gram, slopes, scales, equal)
         last = equal * [states[task].share if task in states else 0.0 for task in tasks]
@@ -190,7 +186,8 @@ class Chooser:
                     coefficients[task] = 1 / max(1, abs(tasks[task])) / len(tasks)
         weights = dict(zip(tasks, theta.tolist(), strict=True))
         by_task = dict(zip(tasks, scales.tolist(), strict=True))
-        return Choice(coefficients, weights, by_task, measured, progress)
+        of_losses = self.grouping(batch.listed).coefficients(coefficients)
+        return Choice(coefficients, of_losses, weights, by_task, measured, progress)
 
 
 def _checked_weights(given: object, tasks: list[Task]) -> Array:

@@ -85,8 +85,10 @@ class Combination:
         if self._first and tasks:
             factor = _weight_of(tasks, grouping) / _weight_of(self._first, grouping)
         old = self.choice
+        coefficients = {task: factor * value for task, value in new.coefficients.items()}
         self.choice = Choice(
-            old.coefficients | {task: factor * value for task, value in new.coefficients.items()},
+            old.coefficients | coefficients,
+            grouping.coefficients(old.coefficients | coefficients),
             old.weights | new.weights,
             old.scales | new.scales,
             None if old.scales else new.measured,
@@ -103,9 +105,9 @@ class Combination:
             has_gradients = norm(grads_of(self.space.params).values()) != 0
         return any(self.space.ranks.gather(has_gradients))
 
-    def was_cleared(self, length: float) -> bool:
-        """At the step, where `.grad` has this length."""
-        return length == 0 and not self.space.has_gradients()
+    def was_cleared(self) -> bool:
+        """At a step whose `.grad` is zero."""
+        return not self.space.has_gradients()
 
     def finish(self, length: float) -> Choice:
         """The step's choice, if the step may be taken."""

@@ -65,8 +65,8 @@ def prepare_new_group(group: Group, defaults: Mapping[str, Any]) -> None:
             group[key] = [group[key][position] for position in positions.values()]
 
 
-def learning_rates(groups: Sequence[Group], factor: float = 1.0) -> list[float]:
-    """Each group's, times a factor. Those that are tensors are read in one transfer."""
+def learning_rates(groups: Sequence[Group], step_factor: float = 1.0) -> list[float]:
+    """Each group's, times what backtracking has left of it. Tensors are read in one transfer."""
     rates = [group["lr"] for group in groups]
     tensors = [at for at, lr in enumerate(rates) if isinstance(lr, Tensor) and lr.numel() == 1]
     if tensors:
@@ -76,4 +76,6 @@ def learning_rates(groups: Sequence[Group], factor: float = 1.0) -> list[float]:
     for lr in rates:
         if not (type(lr) is float and 0 <= lr < math.inf):
             check_ranges({"lr": lr})
-    return [factor * float(lr) for lr in rates]
+    if not groups[0].get("backtracking"):
+        step_factor = 1.0
+    return [step_factor * float(lr) for lr in rates]

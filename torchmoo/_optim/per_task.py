@@ -44,7 +44,6 @@ from torchmoo._optim.heuristics import ascent
 from torchmoo._optim.jacobian import Jacobian
 from torchmoo._optim.report import TaskLog
 from torchmoo._optim.space import Space
-from torchmoo._optim.tasks import Grouping
 from torchmoo._options import GoalsLike, Preference, WeightingFunction
 from torchmoo._qp import SOLVERS
 from torchmoo._report import Report
@@ -106,21 +105,17 @@ class PerTaskOptimizer(MultiTaskOptimizer):
     # From the losses to `.grad`.
 
     @torch_private.never_compiled
+    @without_grad_or_autocast
     def backward(
         self, losses: LossesLike, *, scaler: GradScaler | None = None, retain_graph: bool = False
     ) -> None:
-        backtracking = self._run.backtracking
-        if backtracking is not None and backtracking.is_in_trial:
-            backtracking.take(losses)
+        run = self._run
+        if run.backtracking is not None and run.backtracking.is_in_trial:
+            run.backtracking.take(losses)
             return
         if scaler is not None and not scaler.is_enabled():
             scaler = None
-        self._accumulate(read_losses(losses), scaler, retain_graph)
-        self._status.calls += 1
-
-    @without_grad_or_autocast
-    def _accumulate(self, losses: Losses, scaler: GradScaler | None, retain_graph: bool) -> None:
-        run = self._run
+        read = read_losses(losses)
         chooser = self._chooser("backward")
         loss_scale = 1.0
         if scaler is not None:
@@ -135,7 +130,7 @@ class PerTaskOptimizer(MultiTaskOptimizer):
         try:
             run.pending = accumulate(
                 earlier,
-                losses,
+                read,
                 chooser,
                 run.spares,
                 scaler=scaler,
@@ -147,6 +142,7 @@ class PerTaskOptimizer(MultiTaskOptimizer):
             if earlier is not None and not earlier.is_final:
                 self.zero_grad()  # Nothing is checked in `no_sync`, so the fault may lie there.
             raise
+        self._status.calls += 1
 
     @contextmanager
     def no_sync(self) -> Iterator[None]:
@@ -179,7 +175,7 @@ class PerTaskOptimizer(MultiTaskOptimizer):
         chooser = self._chooser("combine")
         pending = self._earlier_calls(Combination)
         if pending is None:
-            pending = Combination(chooser.space, Choice({}, {}, {}, None, run.progress))
+            pending = Combination(chooser.space, Choice({}, {}, {}, {}, None, run.progress))
         coefficients = pending.coefficients(losses, incoming, chooser, run.spares)
         run.pending = pending
         return coefficients
@@ -201,7 +197,7 @@ class PerTaskOptimizer(MultiTaskOptimizer):
     def _chooser(self, call: str) -> Chooser:
         run = self._run
         space = self._checked_space(call)
-        step_sizes = self._step_sizes(run.progress)
+        step_sizes = learning_rates(self.param_groups, run.progress.step_factor)
         return Chooser(
             method=self._weights,
             solves_qp=self._solves_qp(),
@@ -223,10 +219,6 @@ class PerTaskOptimizer(MultiTaskOptimizer):
             return not group["backtracking"] and self._run.weighting is None
         return group["normalize"] is not None
 
-    def _step_sizes(self, progress: Progress) -> list[float]:
-        backtracks = self.param_groups[0]["backtracking"]
-        return learning_rates(self.param_groups, progress.step_factor if backtracks else 1.0)
-
     # From `.grad` to the parameters.
 
     @without_grad_or_autocast
@@ -236,7 +228,7 @@ class PerTaskOptimizer(MultiTaskOptimizer):
         gradient = grads.dense_grads(space.params)
         length = space.norm(gradient)
         pending = run.pending
-        if pending is None or pending.was_cleared(length):
+        if pending is None or (length == 0 and pending.was_cleared()):
             self._forget_calls()
             self._step_without_losses(space, gradient, length)
             return
@@ -245,7 +237,7 @@ class PerTaskOptimizer(MultiTaskOptimizer):
                 "backtracking evaluates the losses at trial points, so it needs step(closure)."
             )
         choice = pending.finish(length)
-        step_sizes = self._step_sizes(choice.progress)
+        step_sizes = learning_rates(self.param_groups, choice.progress.step_factor)
         self._forget_calls()
 
         k = choice.progress.k + 1
@@ -259,9 +251,8 @@ class PerTaskOptimizer(MultiTaskOptimizer):
             steps=steps, k=k, listed=listed, coefficients=choice.coefficients
         )
         self._note_step(space, self._beta(self.param_groups[0], k), step_sizes[0])
+        run.log.add(steps, pending.batch.losses, choice, self._status.warn_once)
         preference = self.param_groups[0]["preference"]
-        coefficients = Grouping(run.goals, preference, listed).coefficients(choice.coefficients)
-        run.log.add(steps, pending.batch.losses, coefficients, choice, self._status.warn_once)
         if preference is not None:
             options.warn_of_unknown_preferences(preference, listed, self._status.warn_once)
 

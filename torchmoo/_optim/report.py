@@ -46,9 +46,7 @@ class TaskLog:
     _windows: deque[Entry] = field(default_factory=lambda: deque(maxlen=_WINDOWS))
     _journal: Journal = field(default_factory=Journal)
 
-    def add(
-        self, steps: int, losses: ByTask, coefficients: ByTask, choice: Choice, warn_once: WarnOnce
-    ) -> None:
+    def add(self, steps: int, losses: ByTask, choice: Choice, warn_once: WarnOnce) -> None:
         losses = {name: loss for name, loss in losses.items() if 0 < abs(loss) < math.inf}
         for name, loss in losses.items():
             mean, count = self.means.get(name, (0.0, 0))
@@ -57,7 +55,7 @@ class TaskLog:
             if count < _FIRST_VALUES:
                 self.first_means[name] = mean
         self._last = choice
-        self._recent.append(Entry(losses, coefficients, choice.weights))
+        self._recent.append(Entry(losses, choice.of_losses, choice.weights))
 
         if steps % _WINDOW == 0:
             window = self._window()

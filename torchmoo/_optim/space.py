@@ -24,8 +24,6 @@ class Space:
         self.points = self.params  # This rank's part of each parameter.
         self.ranks = ranks
         self.is_distributed = ranks.size > 1
-        if self.is_distributed:
-            ranks.use_device_of(self.params)
 
     def leaves(self) -> Vectors:
         """What stands for each parameter in the autograd graph."""
