@@ -36,6 +36,8 @@ _SECOND_MOMENT = "exp_avg_sq"  # Adam's own name for it.
 class _Update(Optimizer):
     """The update alone, as a plain optimizer. It shares its owner's groups and state."""
 
+    is_adaptive = True  # Its steps do not grow with the gradient.
+
     def __init__(self, owner: Optimizer, ranks: Ranks) -> None:
         super().__init__([{"params": []}], {})
         self.param_groups = owner.param_groups

@@ -41,6 +41,7 @@ SCHEDULED = {
     "Noise task": awkward.NoiseTask,
     "MultiMNIST": MultiMNIST,
     "Recommender": awkward.Recommender,
+    "Second recommender": awkward.SideBySide,
     "Shared output layer": awkward.SharedOutputLayer,
     "Large head": awkward.LargeHead,
 }

@@ -52,6 +52,23 @@ def loop(kind, model, lr=0.01, **options):
     )
 
 
+class _Opaque(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        return x.clone()
+
+    @staticmethod
+    def backward(ctx, gradient):
+        return gradient
+
+
+def for_one_pass(losses):
+    """The same losses, from a graph that a `Balancer` does not trust with an extra pass."""
+    if isinstance(losses, dict):
+        return dict(zip(losses, for_one_pass(losses.values()), strict=True))
+    return [_Opaque.apply(loss) if torch.is_tensor(loss) else loss for loss in losses]
+
+
 def twins(kind, model, **options):
     return [loop(kind, net, **options) for net in (model, copy.deepcopy(model))]
 
@@ -61,3 +78,7 @@ def uneven(model, seed):
     x = toys.batch(seed, 1, size=32, dtype=model.heads[0].weight.dtype)[0]
     first, second, *rest = toys.errors(model, x, x.repeat(1, 300)[:, : len(model.heads)].sin())
     return [first, 1000 * second, *rest]
+
+
+def without_extra_passes(model, seed):
+    return for_one_pass(uneven(model, seed))

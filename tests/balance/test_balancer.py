@@ -8,8 +8,8 @@ from pytorch_optimizer import SOAP
 from torch import nn
 
 import torchmoo
-from tests.balance.loops import Loop, loop, uneven
-from tests.optim.toys import Net, assert_same, saved_and_loaded
+from tests.balance.loops import Loop, loop, uneven, without_extra_passes
+from tests.optim.toys import Net, assert_same, flat, saved_and_loaded
 
 
 def eight_bit(params):
@@ -46,13 +46,13 @@ def test_an_optimizer_takes_its_own_steps_on_the_balanced_gradient_and_resumes(n
     twin = copy.deepcopy(run.model)
     plain = OPTIMIZERS[name](list(twin.parameters()))
 
-    def copy_gradients(*_):
-        for theirs, ours in zip(twin.parameters(), run.model.parameters(), strict=True):
-            theirs.grad = None if ours.grad is None else ours.grad.clone()
-
-    run.optimizer.register_step_pre_hook(copy_gradients)
     for seed in range(155):
-        run.train([seed]), plain.step()
+        before = flat(run.model)
+        run.train([seed])
+        if seed == 0 or not torch.equal(flat(run.model), before):  # SOAP first only looks.
+            for theirs, ours in zip(twin.parameters(), run.model.parameters(), strict=True):
+                theirs.grad = ours.grad.clone()
+            plain.step()
     assert_same(run.model, twin, 0)
     assert run.coefficients()[0] > 100 * run.coefficients()[1]
 
@@ -104,13 +104,13 @@ def test_what_cannot_be_balanced_is_refused_with_the_remedy():
 
 @pytest.mark.parametrize("set_to_none", [True, False])
 def test_steps_that_never_arrive_are_reported_and_leave_no_probe_running(set_to_none):
-    run = loop("Balancer", Net()).train(1)  # the next step is a probe
+    run = loop("Balancer", Net()).train(1, without_extra_passes)  # The next step is a probe.
     other = torch.optim.SGD(run.model.parameters(), 1e-6)
 
     def go_on():
         for seed in range(6):
             other.zero_grad(set_to_none)
-            run.combine(uneven(run.model, seed)).backward()
+            run.combine(without_extra_passes(run.model, seed)).backward()
             other.step()
 
     with pytest.warns(UserWarning, match="do not reach this Balancer") as said:
@@ -138,16 +138,16 @@ def test_an_optimizer_of_other_tensors_is_reported():
 
 
 def test_a_fused_step_that_a_scaler_skips_leaves_no_trace():
-    run = balanced("fused AdamW", wide()).train(3)
+    run = balanced("fused AdamW", wide()).train(4)
     before, scaler = run.balancer.stats(), torch.amp.GradScaler("cpu", init_scale=2.0**127)
     run.optimizer.zero_grad()
-    scaler.scale(run.combine(uneven(run.model, 3))).backward()
+    scaler.scale(run.combine(uneven(run.model, 4))).backward()
     scaler.step(run.optimizer)
     assert run.balancer.stats() == before
 
 
 def test_a_step_into_nan_does_not_spoil_the_balancer():
-    run = loop("Balancer", Net()).train(33)  # the next step is a probe
+    run = loop("Balancer", Net()).train(4)  # The next step has a probe.
     weights, before = copy.deepcopy(run.model.state_dict()), run.balancer.stats()
     run.train(3, lambda net, seed: [loss * torch.nan for loss in uneven(net, seed)])
     assert run.balancer.stats()["loss/0"] == before["loss/0"]

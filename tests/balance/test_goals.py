@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torchmoo
-from tests.balance.loops import Loop, both, loop, twins, uneven
+from tests.balance.loops import Loop, both, for_one_pass, loop, twins, uneven
 from tests.optim.toys import Net, assert_same, flat, flat_grad, jacobian
 from torchmoo._balance.saving import balancer_text, read_balancer
 from torchmoo._balance.state import BalanceState
@@ -211,7 +211,7 @@ def regression(losses_of, steps, balanced=True, lr=0.02):
     for step in range(steps):
         optimizer.zero_grad()
         x = torch.randn(32, 8)
-        run.combine(list(losses_of(step, truth, x @ (weights - truth).T))).backward()
+        run.combine(for_one_pass(losses_of(step, truth, x @ (weights - truth).T))).backward()
         nn.utils.clip_grad_norm_([weights], 5.0)
         optimizer.step()
         yield (weights[0] - truth[0]).square().sum().item(), not weights.grad[1].any()
@@ -251,6 +251,6 @@ def test_any_numbers_leave_finite_factors_and_a_state_that_survives_json(rows, g
     for *losses, norm in rows:
         balance.steps = max(balance.steps, balance.due)
         norms = {task: [[0, 3 << task, abs(norm)]] for task in balance.to_probe(preference)[:1]}
-        balance.update(dict(enumerate(losses)), norms, preference)
+        balance.update(dict(enumerate(losses)), norms, True, preference)
         assert all(0 < c < math.inf for c in balance.coefficients(range(3), preference).values())
         assert read_balancer(balancer_text(balance, None), None)[0] == balance

@@ -10,7 +10,7 @@ from torch.distributed.checkpoint import state_dict as dcp
 from torch.utils.checkpoint import checkpoint, create_selective_checkpoint_contexts
 
 import torchmoo
-from tests.balance.loops import both, loop, twins
+from tests.balance.loops import both, for_one_pass, loop, twins
 from tests.optim.toys import OPTIMIZERS, Net, assert_same, batch, each, flat, train
 
 
@@ -68,11 +68,16 @@ def through(features):
 plain = through(lambda trunk, x: trunk(x))
 
 
+def plain_for_one_pass(net, seed):
+    return for_one_pass(plain(net, seed))
+
+
 @both
 @pytest.mark.parametrize("name", FEATURES)
 def test_a_graph_for_one_pass_trains_as_a_plain_one(kind, name):
     run, twin = twins(kind, Net())
-    assert_same(run.train(12, through(FEATURES[name])).model, twin.train(12, plain).model)
+    expected = plain if name == "a hook on a split output" else plain_for_one_pass
+    assert_same(run.train(12, through(FEATURES[name])).model, twin.train(12, expected).model)
     assert run.coefficients() == pytest.approx(twin.coefficients())
 
 
@@ -103,7 +108,7 @@ def test_a_compiled_step_equals_an_eager_one(kind, autograd):
             backward(batch(seed, 1)[0])
             run.optimizer.step()
     torch.compiler.reset()
-    assert_same(run.model, twin.train(8, plain).model)
+    assert_same(run.model, twin.train(8, plain_for_one_pass).model)
     assert run.coefficients() == pytest.approx(twin.coefficients())
 
 
@@ -111,7 +116,7 @@ def test_clipping_under_compiled_autograd_is_reported():
     run = loop("Balancer", nn.ParameterList([torch.zeros(2)]))
 
     def clipped_steps():
-        backward = torch.compile(lambda x: run.combine(9 - x).backward(), backend="eager")
+        backward = torch.compile(lambda x: run.combine(9 - x).backward(), backend="aot_eager")
         for _ in range(90):
             run.optimizer.zero_grad()
             backward(run.model[0])

@@ -45,6 +45,8 @@ def any_loop(kind, **options):
     return with_sgd(point(), **options) if kind == "SGD" else loop(kind, point(), 0.03, **options)
 
 
+# AdamAccG's momentum of 0.95 takes twice as long as Adam's 0.9 to turn round after an overshoot.
+PATIENCE = {"Balancer": 1, "AdamAccG": 2}
 all_three = pytest.mark.parametrize("kind", ["AdamAccG", "Balancer", "SGD"])
 
 
@@ -141,6 +143,30 @@ def test_a_limit_holds_on_a_task_that_is_rare(kind, every):
     assert size(run) == pytest.approx(1, rel=0.05)
 
 
+def test_a_limited_task_that_has_left_the_run_stops_damping_the_others():
+    run = with_sgd(point(), 0.2, limits={"size": 0.01}).train(400, ball)
+    assert run.balancer.stats()["coefficient/fit"] < 0.5
+    run.train(400, lambda *given: ball(*given) | {"size": None})
+    assert run.balancer.stats()["coefficient/fit"] == 1
+
+
+def test_a_limit_below_the_noise_of_a_high_rate_does_not_starve_the_other_task():
+    """The limit can be met only once the rate has fallen, whatever the multiplier."""
+
+    def losses(model, seed):
+        targets = torch.tensor([0.0, 0.3])[:, None, None] + 0.25 * torch.randn(2, 4, 20)
+        return dict(zip("ab", (model[0] - targets).square().mean((1, 2)), strict=True))
+
+    run = loop("Balancer", nn.ParameterList([torch.ones(20)]), 1.0, limits={"a": 0.08})
+    multipliers = []
+    for step in range(1500):
+        run.optimizer.param_groups[0]["lr"] = 1 - step / 1500
+        limited, other = run.train([step], losses).coefficients()
+        multipliers.append(limited / other)
+    assert sum(multipliers[250:1000]) / 750 < 6
+    assert 0.25**2 + flat(run.model).square().mean().item() == pytest.approx(0.08, rel=0.05)
+
+
 @pytest.mark.parametrize(("lr", "limit", "every"), [(0.2, 0.1, 1), (0.05, 1e-3, 1), (0.2, 1, 5)])
 def test_sgd_stays_stable_where_the_multiplier_is_too_large_for_its_rate(lr, limit, every):
     assert lr * 2 * every * (2 / math.sqrt(limit)) > 2  # the rate times the Lagrangian's curvature
@@ -191,8 +217,9 @@ def test_a_far_limit_starts_gently_and_is_met(kind):
         return {"fit": (model[0][0] - 8) ** 2 + 1, "open": model[0][0].sigmoid()}
 
     run = loop(kind, nn.ParameterList([torch.tensor([7.0])]), goals=[], limits={"open": 0.5})
-    for step in range(1200):
-        run.optimizer.param_groups[0]["lr"] = 0.1 * (1 - step / 1200)
+    steps = 2400  # The overshoot has died down by then.
+    for step in range(steps):
+        run.optimizer.param_groups[0]["lr"] = 0.1 * (1 - step / steps)
         fit, limited = run.train([step], losses).coefficients()
         assert step > 100 or limited / fit < 10
     assert run.model[0].sigmoid().item() == pytest.approx(0.5, rel=0.03)
@@ -452,7 +479,7 @@ def test_no_history_makes_a_coefficient_negative_or_not_finite_or_is_lost_in_sav
         wanted = balance.to_probe(preference)
         norms = dict.fromkeys(wanted[:1], abs(norm))
         gradients = {task: [[0, 1, norm * norm]] for task in norms}
-        balance.update(values := dict(zip("abc", losses, strict=True)), gradients, preference)
+        balance.update(values := dict(zip("abc", losses, strict=True)), gradients, True, preference)
         others = balance.others(values, preference)
         balance.limits.update(values, norms, others, 0.1, False, balance.steps)
         actual = balance.coefficients("abc", preference)
@@ -552,7 +579,7 @@ def test_a_limit_that_the_rate_keeps_out_of_reach_at_first_winds_nothing_up(kind
     run = any_loop(kind, limits={"size": 1})
     with pytest.warns(UserWarning, match="out of reach"):
         run.train(400, lambda *given: ball(*given, offset=1.5))
-    assert size(run.train(150, ball, decay=True)) == pytest.approx(1, rel=0.1)
+    assert size(run.train(150 * PATIENCE[kind], ball, decay=True)) == pytest.approx(1, rel=0.1)
 
 
 def test_a_limit_is_refused_where_the_optimizer_maximises():

@@ -2,12 +2,13 @@
 
 import copy
 import pickle
+from unittest import mock
 
 import pytest
 import torch
 from torch import nn
 
-from tests.balance.loops import both, loop, twins, uneven
+from tests.balance.loops import both, loop, twins, uneven, without_extra_passes
 from tests.host_reads import HostReads
 from tests.optim.toys import (
     Net,
@@ -30,20 +31,36 @@ def distances(model, seed):
 
 
 @both
-def test_every_step_is_one_pass_with_the_coefficients_in_stats_or_a_probe(kind):
-    run, passes, probes = loop(kind, Net(3)), [], 0
-    run.model.trunk[0].weight.register_hook(passes.append)
+def test_on_an_ordinary_graph_every_gradient_has_the_coefficients_in_stats(kind):
+    run = loop(kind, Net(3))
+    seen_by_a_hook = []
+    run.model.trunk[0].weight.register_hook(seen_by_a_hook.append)
+    skipped = 0
     for seed in range(200):
-        G, before = jacobian(run.model, uneven(run.model, seed)), len(passes)
-        expected = torch.tensor(run.coefficients() or [1.0] * 3, dtype=torch.float64)
+        G = jacobian(run.model, uneven(run.model, seed))
+        expected = torch.tensor(run.coefficients() or [1.0] * 3, dtype=torch.float64) @ G
         start = flat(run.model)
+        seen_by_a_hook.clear()
         run.train([seed])
-        assert len(passes) == before + 1
-        actual = torch.linalg.lstsq(G.T, flat_grad(run.model)).solution
-        if (counted := actual.abs() > 1e-6).sum() == 1:
-            probes, expected = probes + 1, expected * counted
-        torch.testing.assert_close(actual, expected, atol=1e-6, rtol=1e-6)
-        assert torch.equal(flat(run.model), start) == (counted.sum() == 1)
+        assert len(seen_by_a_hook) == 1
+        torch.testing.assert_close(flat_grad(run.model), expected, atol=1e-6, rtol=1e-6)
+        skipped += torch.equal(flat(run.model), start)
+    assert 1 <= skipped <= 5
+
+
+@both
+def test_on_any_other_graph_a_step_is_one_pass_and_a_probe_is_skipped(kind):
+    run = loop(kind, Net(3))
+    probes = 0
+    for seed in range(200):
+        G = jacobian(run.model, uneven(run.model, seed))
+        start = flat(run.model)
+        with mock.patch("torch.autograd.grad", side_effect=AssertionError):
+            run.train([seed], without_extra_passes)
+        coefficients = torch.linalg.lstsq(G.T, flat_grad(run.model)).solution
+        is_probe = bool((coefficients.abs() > 1e-6).sum() == 1)
+        assert torch.equal(flat(run.model), start) == is_probe
+        probes += is_probe
     assert 6 <= probes <= 20
 
 

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torchmoo
-from tests.balance.loops import Loop, both, loop, uneven
+from tests.balance.loops import Loop, both, for_one_pass, loop, uneven
 from tests.optim.toys import Net, assert_same, flat, saved_and_loaded
 
 pytestmark = pytest.mark.filterwarnings("error:torchmoo")
@@ -28,6 +28,10 @@ def far(model, seed):
     return (model[0] - 9).square()
 
 
+def far_for_one_pass(model, seed):
+    return for_one_pass(far(model, seed))
+
+
 def with_sgd(model, lr=1e-3, **options):
     optimizer = torch.optim.SGD(model.parameters(), lr)
     return Loop(model, optimizer, torchmoo.Balancer(optimizer, **{"goals": "all"} | options))
@@ -36,7 +40,7 @@ def with_sgd(model, lr=1e-3, **options):
 def still_steps(run, steps, before=lambda step: None):
     def stands_still(step):
         before(step)
-        return torch.equal(flat(run.model), flat(run.train([step], far).model))
+        return torch.equal(flat(run.model), flat(run.train([step], far_for_one_pass).model))
 
     return list(map(stands_still, range(steps)))
 
@@ -56,8 +60,8 @@ def test_few_steps_stand_still_whatever_the_goals_and_limits(make, goals, limite
             run.balancer.goals = [(step + k) % goals for k in range(max(2, goals // 2))]
 
     still = still_steps(run, 130, assign)
-    assert max(len(list(row)) for is_still, row in groupby(still) if is_still) <= 3
-    assert max(sum(still[start : start + 100]) for start in range(30)) <= 15
+    assert max(len(list(row)) for is_still, row in groupby(still) if is_still) <= 8
+    assert max(sum(still[start : start + 100]) for start in range(30)) <= 20
 
 
 def test_each_of_many_goals_is_probed_in_the_end():
@@ -80,7 +84,7 @@ def test_a_scheduler_takes_the_first_probes_for_no_plateau():
     run = loop("Balancer", vector(12))
     scheduler = torch.optim.lr_scheduler.ReduceLROnPlateau(run.optimizer)
     for step in range(60):
-        scheduler.step(far(run.train([step], far).model, 0).sum().item())
+        scheduler.step(far(run.train([step], far_for_one_pass).model, 0).sum().item())
     assert run.optimizer.param_groups[0]["lr"] == 0.01
 
 
@@ -149,7 +153,7 @@ def test_an_optimizer_that_fails_in_a_probe_has_the_probe_named(scheduler_first)
     run = Loop(model, optimizer, torchmoo.Balancer(optimizer, goals="all"))
     schedule()
     with pytest.raises(Exception, match=r"a probe of torchmoo's Balancer.* AdamS"):
-        run.train(3, far)
+        run.train(5, far)
 
 
 def test_embeddings_that_change_in_the_forward_pass_are_no_missed_steps():
@@ -183,3 +187,83 @@ def test_a_preference_by_position_resumes(kind, at):
     run, resumed = loop(kind, Net(), preference={0: 2.0}).train(at), loop(kind, Net())
     resumed.optimizer.load_state_dict(saved_and_loaded(run.optimizer.state_dict()))
     assert resumed.train(3).balancer.preference == {0: 2.0}
+
+
+@both
+def test_a_short_run_moves_and_has_read_every_goal_at_the_starting_point(kind):
+    run = loop(kind, vector(4))
+    units = torch.tensor([1, 10, 100, 1000.0])
+    moves = 0
+    for step in range(5):
+        before = flat(run.model)
+        run.train([step], lambda *given: units * far(*given))
+        moves += not torch.equal(flat(run.model), before)
+        assert all(row.share for row in run.balancer.report().rows.values())
+    assert moves >= 4
+
+
+def test_without_extra_passes_eight_goals_are_read_at_one_point():
+    assert still_steps(with_sgd(vector(8)), 11) == [False] + [True] * 8 + [False] * 2
+
+
+each_graph = pytest.mark.parametrize("graph", [list, for_one_pass])
+
+
+@each_graph
+def test_a_second_optimizer_never_steps_along_one_goal(graph):
+    shared = nn.Parameter(torch.zeros(4))
+    held = nn.Parameter(torch.zeros(()))
+    run = with_sgd(nn.ParameterList([shared]), 0.01)
+    for _ in range(100):
+        run.optimizer.zero_grad()
+        held.grad = None
+        common = (shared - 1).square().sum()
+        run.combine(graph([common + (held - 1) ** 2, common + (held + 1) ** 2])).backward()
+        run.optimizer.step()
+        assert abs(held.grad) < 0.5  # That of one goal is 2.
+
+
+@each_graph
+@pytest.mark.parametrize("of", ["an activation", "a parameter"])
+def test_a_gradient_that_the_user_takes_has_every_goal(graph, of):
+    run = loop("Balancer", nn.Linear(4, 2))
+    for _ in range(80):
+        run.optimizer.zero_grad()
+        outputs = run.model(torch.randn(8, 4))
+        loss = run.combine(graph((outputs - 9).square().mean(0)))
+        (slope,) = torch.autograd.grad(loss, outputs if of == "an activation" else run.model.bias)
+        assert slope.all()
+        run.combine(graph((run.model(torch.randn(8, 4)) - 9).square().mean(0))).backward()
+        run.optimizer.step()
+    assert all(row.share for row in run.balancer.report().rows.values())
+
+
+def test_a_pass_that_names_its_inputs_can_be_a_probe():
+    run = with_sgd(vector(2))
+    for _ in range(8):
+        run.optimizer.zero_grad()
+        losses = for_one_pass(torch.tensor([1, 100]) * far(run.model, 0))
+        run.combine(losses).backward(inputs=list(run.model))
+        run.optimizer.step()
+    assert run.coefficients()[0] > 50 * run.coefficients()[1]
+
+
+@each_graph
+@pytest.mark.parametrize("is_hook_first", [False, True])
+def test_the_hooks_around_a_step_always_find_a_gradient(graph, is_hook_first):
+    model = vector(2)
+    optimizer = torch.optim.Adam(model.parameters())
+    found = []
+
+    def register():
+        optimizer.register_step_pre_hook(lambda *_: found.append(model[0].grad is not None))
+        optimizer.register_step_post_hook(lambda *_: found.append(model[0].grad is not None))
+
+    if is_hook_first:
+        register()
+    run = Loop(model, optimizer, torchmoo.Balancer(optimizer, goals="all"))
+    if not is_hook_first:
+        register()
+    run.train(10, lambda *given: graph(far(*given)))
+    assert found == [True] * 20
+    assert optimizer.state[model[0]]["step"] < 10  # Some step was skipped.

@@ -105,7 +105,7 @@ def test_the_rows_hold_the_means_the_coefficients_and_the_shares(kind):
     assert run.balancer.report().rows.keys() <= {"a", "b"}
     report, values = run.train(10, losses).balancer.report(), losses(run.model, 0)
     assert list(report.weights.values()) == run.coefficients()
-    lengths = jacobian(run.model, [report.weights[t] * values[t] for t in "ab"]).norm(dim=1)
+    lengths = jacobian(run.model.trunk, [report.weights[t] * values[t] for t in "ab"]).norm(dim=1)
     for task, share in zip("abc", [*(lengths / lengths.sum()).tolist(), 0], strict=True):
         row, value = report.rows[task], values[task].item()
         assert (row.first, row.mean, row.share or 0) == pytest.approx(
@@ -201,3 +201,24 @@ def test_a_limit_that_is_met_at_the_cost_of_all_else_is_reported():
     run = loop("Balancer", point(), 1e-6, goals=[], limits={"size": 1}).train(400, losses)
     (finding,) = run.balancer.report().findings
     assert "lost their say" in finding
+
+
+def test_a_gradient_that_was_large_only_at_the_start_gets_its_share_and_the_report_is_true():
+    trunk = nn.Sequential(nn.Conv2d(1, 16, 3, padding=1, bias=False), nn.BatchNorm2d(16), nn.ReLU())
+    image_head = nn.Conv2d(16, 1, 1)
+    mask_head = nn.Conv2d(16, 2, 1)
+
+    def losses(model, seed):
+        clean = nn.functional.avg_pool2d(torch.rand(8, 1, 10, 10), 3, 1)
+        features = trunk(clean + 0.1 * torch.randn_like(clean))
+        return [
+            nn.functional.mse_loss(image_head(features), clean),
+            nn.functional.cross_entropy(mask_head(features), (clean[:, 0] > 0.5).long()),
+        ]
+
+    run = loop("Balancer", nn.ModuleList([trunk, image_head, mask_head])).train(600, losses)
+    norms = sum(jacobian(trunk, losses(None, seed)).norm(dim=1) for seed in range(20))
+    lengths = torch.tensor(run.coefficients()) * norms
+    share = (lengths[0] / lengths.sum()).item()
+    assert share > 0.1
+    assert 0.5 < run.balancer.report().rows[0].share / share < 2

@@ -12,7 +12,7 @@ import torchmoo
 from examples.benchmarks import suite
 from tests.balance.loops import Loop, both, loop
 from tests.optim.toys import saved_and_loaded
-from torchmoo._balance.sharing import blocks_of, parts_of, shared_fractions, square_of
+from torchmoo._balance.sharing import blocks_of, parts_of, shared_blocks, shared_square, square_of
 from torchmoo._basics.tensors import to_host
 
 pytestmark = pytest.mark.filterwarnings("error:torchmoo")
@@ -49,8 +49,8 @@ def ratio(run):
 
 @both
 @pytest.mark.parametrize("heads", ["one layer", "separate", "many rows"])
-def test_the_first_two_probes_balance_the_trunk_and_keep_the_gradients_length(kind, heads):
-    run = loop(kind, model_with(heads), 1e-12).train(3, linear)
+def test_the_first_probes_balance_the_trunk_and_keep_the_gradients_length(kind, heads):
+    run = loop(kind, model_with(heads), 1e-12).train(6, linear)
     assert ratio(run) == pytest.approx(IN_TRUNK[1] / IN_TRUNK[0])
     whole = list(map(math.hypot, IN_TRUNK, IN_HEAD))
     weighted = (c * n for c, n in zip(run.coefficients(), whole, strict=True))
@@ -118,8 +118,8 @@ def test_the_parts_add_up_to_the_norm_and_equal_gradients_share_everything(rows,
     blocks = blocks_of([gradient], {0: gradient}, 1)
     parts = parts_of(blocks, to_host([block.norms for block in blocks]))
     assert square_of(parts) == pytest.approx(gradient.square().sum().item())
-    assert shared_fractions({"a": parts, "b": parts}) == pytest.approx({"a": 1, "b": 1})
-    assert shared_fractions({"a": parts}) == {"a": 0}
+    assert shared_square(parts, shared_blocks([parts, parts])) == pytest.approx(square_of(parts))
+    assert shared_square(parts, shared_blocks([parts])) == 0
 
 
 def test_a_rating_is_learnt_beside_retrieval_on_shared_embeddings():

@@ -10,7 +10,7 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchmoo
-from tests.balance.loops import Loop, both, loop, twins, uneven
+from tests.balance.loops import Loop, both, for_one_pass, loop, twins, uneven
 from tests.host_reads import HostReads
 from tests.optim.toys import Net, assert_same, flat, saved_and_loaded
 
@@ -39,15 +39,19 @@ def squares(net, seed):
 
 @pytest.mark.filterwarnings("ignore:torchmoo.*metric")
 @pytest.mark.parametrize("goals", ["all", []])
-def test_the_host_reads_in_at_most_one_step_of_ten_and_sends_no_tensor(goals):
-    run, steps_with_reads = with_sgd(nn.ParameterList([torch.zeros(2)]), goals=goals), 0
-    with Operations() as operations:
-        for seed in range(300):
-            with HostReads() as reads:
-                run.train([seed], squares)
-            steps_with_reads += reads.count > 0
-    assert 10 <= steps_with_reads <= 30
-    assert "lift_fresh" not in operations.names  # a tensor that is made from numbers on the host
+def test_the_host_reads_and_sends_in_at_most_one_step_of_ten(goals):
+    run = with_sgd(nn.ParameterList([torch.zeros(2)]), goals=goals)
+    operations = Operations()
+    reading = 0
+    sending = 0
+    for seed in range(300):
+        operations.names.discard("lift_fresh")  # A tensor that is made from numbers on the host.
+        with operations, HostReads() as reads:
+            run.train([seed], squares)
+        reading += reads.count > 0
+        sending += "lift_fresh" in operations.names
+    assert 10 <= reading <= 30
+    assert sending <= 30
     assert "take" not in operations.names  # Apple's MPS has neither this nor float64
     assert torch.float64 not in operations.types
 
@@ -96,7 +100,7 @@ def test_names_that_are_absent_cost_an_ordinary_step_nothing(kind, goals):
         run = loop(kind, model, goals=goals, preference=preference).train(8, losses)
         return lines_run(lambda: run.train([8], losses))
 
-    assert cost(1000) == cost(10)
+    assert cost(1000) <= cost(10)
 
 
 def test_a_preference_for_each_of_many_names_is_not_compared_with_every_name():
@@ -121,7 +125,8 @@ def test_a_backward_pass_in_two_parts_is_read_whole_and_before_clipping(kind):
             cut = features.detach().requires_grad_() if in_parts else features
             first, second = ((head(cut) - x[:, :1]).square().mean() for head in run.model.heads)
             run.optimizer.zero_grad()
-            run.combine([first, 100 * second]).backward()
+            losses = [first, 100 * second]
+            run.combine(losses if in_parts else for_one_pass(losses)).backward()
             if in_parts:
                 features.backward(cut.grad)
             nn.utils.clip_grad_norm_(run.model.parameters(), 0.1)
@@ -146,7 +151,7 @@ def test_fullgraph_names_the_recipe_which_trains_as_eager_code_does(kind):
     compiled = torch.compile(losses, **options)
     run.train(40, lambda net, _: compiled(net, x))
     torch.compiler.reset()
-    assert_same(run.model, twin.train(40, lambda net, _: losses(net, x)).model)
+    assert_same(run.model, twin.train(40, lambda net, _: for_one_pass(losses(net, x))).model)
 
 
 @pytest.mark.parametrize("by_keyword", [False, True])

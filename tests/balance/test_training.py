@@ -7,8 +7,9 @@ import torch
 from torch import nn
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, kl_div
 
+import torchmoo
 from examples.benchmarks.problems.conflicts import PolicyGradient
-from tests.balance.loops import both, loop, uneven
+from tests.balance.loops import Loop, both, for_one_pass, loop, uneven
 from tests.optim.toys import Net, batch, errors
 
 
@@ -152,3 +153,80 @@ def test_among_a_thousand_tasks_one_in_large_units_does_not_rule(kind):
     run.train(155, lambda net, seed: units * (net[0] - 1).square())
     lengths = torch.tensor(run.coefficients()) * units
     assert lengths.max() < 1.2 * lengths.min()
+
+
+def two_heads():
+    return nn.Sequential(nn.Linear(4, 32), nn.Tanh(), nn.Linear(32, 2))
+
+
+def with_or_without(make, model, is_balanced):
+    optimizer = make(model.parameters())
+    return Loop(
+        model, optimizer, torchmoo.Balancer(optimizer, goals="all") if is_balanced else None
+    )
+
+
+def momentum_sgd(params):
+    return torch.optim.SGD(params, 0.02, momentum=0.9)
+
+
+@pytest.mark.parametrize("graph", [list, for_one_pass])
+def test_a_goal_that_starts_solved_is_as_stable_under_sgd_as_on_the_sum(graph):
+    start = two_heads()
+
+    def worst_loss(is_balanced):
+        torch.manual_seed(1)
+        run = with_or_without(momentum_sgd, copy.deepcopy(start), is_balanced)
+        warm_up = torch.optim.lr_scheduler.LinearLR(run.optimizer, 1e-3, total_iters=100)
+        totals = []
+
+        def losses(net, seed):
+            x = torch.randn(64, 4)
+            targets = torch.stack([x[:, 0].sin(), start(x)[:, 1].detach()], 1)
+            values = (net(x) - targets).square().mean(0)
+            totals.append(values.sum().detach())
+            return graph(values)
+
+        for step in range(300):
+            run.train([step], losses)
+            warm_up.step()
+        return torch.stack(totals).max()
+
+    assert worst_loss(True) < 2 * worst_loss(False)
+
+
+@pytest.mark.parametrize("graph", [list, for_one_pass])
+@pytest.mark.parametrize(
+    ("make", "power"), [(momentum_sgd, 1), (lambda params: torch.optim.Adam(params, 0.01), 3)]
+)
+def test_a_goal_whose_weight_is_ramped_up_ends_about_as_on_the_sum(graph, make, power):
+    def errors(net, size):
+        x = torch.randn(size, 4)
+        return (net(x) - torch.stack([x[:, 0].sin(), x[:, 1] * x[:, 2]], 1)).square().mean(0)
+
+    def ramped(net, step):
+        return graph(errors(net, 64) * torch.tensor([1, min(1, (step + 1) / 300) ** power]))
+
+    def final_error(is_balanced, seed):
+        torch.manual_seed(seed)
+        run = with_or_without(make, two_heads(), is_balanced).train(600, ramped)
+        return errors(run.model, 4096).sum()
+
+    ratios = [final_error(True, seed) / final_error(False, seed) for seed in range(3)]
+    assert sorted(ratios)[1] < 3
+
+
+def test_a_coefficient_falls_once_its_loss_has_grown_but_not_for_the_present_batch():
+    x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+    run = loop("Balancer", nn.ParameterList([x]), 1e-12)
+
+    def gradient(growth):
+        run.train(1, lambda net, _: torch.tensor([1, 1e-4 * growth]) * (net[0] - 1).square())
+        return -run.model[0].grad[1].item()
+
+    usual = [gradient(1) for _ in range(8)][-1]
+    assert usual == pytest.approx(2**0.5, rel=1e-3)  # As long as the other's.
+    first, *later = (gradient(100) for _ in range(6))
+    assert first == pytest.approx(100 * usual)
+    assert max(later) < 3 * usual
+    assert gradient(1e8) > gradient(1e8) == pytest.approx(2e4)  # It never falls below 1.

@@ -9,7 +9,7 @@ from transformers import GPT2Config, GPT2LMHeadModel
 
 import torchmoo
 from examples import multimnist, quickstart
-from examples.applications import limit_lora, limit_sweep, pinn, report, vae, welded_beam
+from examples.applications import limit_lora, limit_sweep, pinn, ppo, report, vae, welded_beam
 from examples.paper import continuous, experiments, learn_scaling
 from tests import oracle
 
@@ -110,6 +110,11 @@ def test_the_lora_example_forgets_less_with_a_limit(tmp_path):
     (before, free), (_, held) = fine_tuned(math.inf), fine_tuned(-1.0)
     assert held["forgot"] < min(-0.7, free["forgot"] - 0.3)
     assert held["code"] < before["code"] - 0.3
+
+
+def test_ppo_with_named_goals_gets_far_ahead_of_the_sum():
+    summed, *ours = (returns[0] for returns in ppo.main(["--seeds", "1"]).values())
+    assert min(ours) > 1.5 * summed
 
 
 def test_the_pinn_example_solves_its_equation_better_than_the_sum(tmp_path, capsys):

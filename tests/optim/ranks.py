@@ -359,6 +359,8 @@ def main(rank, folder, only=""):
     timeout = datetime.timedelta(seconds=30)
     dist.init_process_group("gloo", store=store, rank=rank, world_size=2, timeout=timeout)
     alone = [dist.new_group([each]) for each in range(2)][rank]
+    # The twins in one process are to probe as the ranks do.
+    mock.patch("torchmoo._balance.step.allows_extra_pass", return_value=False).start()
     sharded.FOLDER, outcomes = folder, {}
     for title, (run, name, tasks) in scenarios():
         if not re.search(only, title):

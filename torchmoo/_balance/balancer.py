@@ -11,8 +11,7 @@ from torch.distributed import ProcessGroup
 from torch.optim import Optimizer
 
 from torchmoo._balance.hooks import Hooks
-from torchmoo._balance.optimizers import DeepSpeedStep, OriginalParams, params_of, unwrapped
-from torchmoo._balance.step import Step
+from torchmoo._balance.optimizers import OriginalParams, params_of, unwrapped
 from torchmoo._basics.combination import combination, outside_compiled_graphs, plain_sum
 from torchmoo._basics.losses import LossesLike, read_losses
 from torchmoo._basics.modes import refuse_capture
@@ -90,7 +89,7 @@ class Balancer:
         """
         hooks, params = self._hooks, params_of(self._optimizer)
         originals = hooks.originals.if_swapped(params)
-        params, kind = (originals, DeepSpeedStep) if originals else (params, Step)
+        params = originals or params
         if not torch.is_grad_enabled():
             return plain_sum(losses, params[0].device)
         refuse_capture(params[0].device)
@@ -102,7 +101,7 @@ class Balancer:
             )
         read = read_losses(losses, metrics=hooks.weighting.notices.metrics)
         hooks.weighting.check(read, hooks.preference)
-        choose = partial(hooks.coefficients, kind, params)
+        choose = partial(hooks.coefficients, params, bool(originals))
         return combination(read, choose, params, hooks.weighting.ranks.size)
 
     def stats(self) -> dict[str, float]:

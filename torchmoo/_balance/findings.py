@@ -146,7 +146,7 @@ def of_limit(
     elif loss.is_unmet:
         if multiplier.is_out_of_reach(loss.limit):
             remedy = "It seems out of reach, and holds the other losses back. Loosen it."
-        elif multiplier.allowance:
+        elif multiplier.slack:
             remedy = "It is still being approached. Train for longer, or let the rate decay."
         else:
             remedy = "Train for longer with a decaying learning rate, or loosen it."

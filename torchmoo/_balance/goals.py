@@ -6,11 +6,11 @@ et al., 2018) and Wang et al. (2023) do. With q = 1 it is Polyak's step size for
 
 import math
 import statistics
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 
 from torchmoo._balance.means import OUTLIER, History, clipped
-from torchmoo._balance.sharing import Parts, joined, shared_fractions, square_of
+from torchmoo._balance.sharing import Parts, joined, shared_blocks, shared_square, square_of
 from torchmoo._basics.losses import ByTask, Task
 from torchmoo._basics.means import running_mean
 
@@ -18,6 +18,9 @@ _EXPONENT = 0.75  # for exact gradients; 0.6 and 1 had larger errors on physics 
 _MEMORY = 0.8  # from one probe of a goal to its next; with 0.5 the weights chase Adam's bursts
 _NOISE_MEMORY = 0.9  # one pair of batches says little of the noise
 _ROUNDING = 1e-4  # noise up to this is a GPU's order of summation, and no minibatch's
+_STALE = 2.0  # A mean square counts for at most so many times that of the last few probes.
+_LEAST_GAP = 9  # Steps, in which the losses can show a change.
+_REPORT_MEMORY = 0.5  # The report is about the present, and not about what the weights came from.
 _LEAST_SHARED = 1e-3  # so that sharing next to nothing raises a coefficient about 30-fold at most
 _RANGE = 1e30  # factors and distances are kept within it, so that they fit in float32
 
@@ -33,6 +36,11 @@ class Reading:
     # task withdraws from the trunk, and a coefficient that made up for that would only add noise.
     shared: float = 0.0
     parts: Parts = field(default_factory=list)
+    latest: float = 0.0  # The square in the shared rows, as of the last few probes alone.
+
+    def ageing(self, step: int) -> float:
+        """What was read in the first tenth of a run counts a hundredth at its end."""
+        return (self.step / max(step, 1)) ** 2 if self.square else 0.0
 
 
 @dataclass
@@ -42,6 +50,7 @@ class Goals:
     readings: dict[Task, Reading] = field(default_factory=dict)
     last_losses: ByTask = field(default_factory=dict)  # of the last probe's step
     last_step: int = -1
+    skipped_at: int = -1  # The last probe after which the parameters stood still.
     # Running means of the losses' relative change: between two batches at the same parameters,
     # and from one probe to the next.
     noise: float = 0.0
@@ -64,27 +73,69 @@ class Goals:
         self.noise = running_mean(self.noise, noise, self.noises, _NOISE_MEMORY)
         self.noises += 1
 
-    def take_probe(self, losses: ByTask, step: int) -> None:
+    def take_probe(self, losses: ByTask, step: int, was_skipped: bool) -> None:
+        if was_skipped:
+            self.skipped_at = step
         change = _relative_change(self.last_losses, losses)
-        if change is not None and step > self.last_step + 1:
+        if change is not None and step >= self.last_step + _LEAST_GAP:
             self.change = running_mean(self.change, change, self.changes, _NOISE_MEMORY)
             self.changes += 1
         self.last_losses, self.last_step = losses, step
 
-    def take_gradient(self, task: Task, parts: Parts, loss: float, usual: float, step: int) -> None:
+    def take_gradients(
+        self, gradients: Mapping[Task, Parts], losses: ByTask, usual: ByTask, step: int
+    ) -> None:
         """A norm of zero is no reading: the batch had no labels, or a KL is at its start."""
-        reading = self.readings.setdefault(task, Reading())
-        reading.step = step
-        if not (loss and 0 < (square := square_of(parts)) < math.inf):
-            return
-        # For a squared error n² grows with ℓ, so one factor bounds both for a wild batch.
-        bound = min(1.0, OUTLIER * usual / abs(loss)) if usual else 1.0
+        taken = {}
+        for task, parts in gradients.items():
+            reading = self.readings.setdefault(task, Reading())
+            loss = abs(losses.get(task, 0.0))
+            if loss and 0 < square_of(parts) < math.inf:
+                # For a squared error n² grows with ℓ, so one factor bounds both for a wild batch.
+                bound = min(1.0, OUTLIER * usual.get(task, loss) / loss)
+                taken[task] = joined([(bound, parts)]), reading.ageing(step)
+                self._take(reading, taken[task][0], bound * loss)
+            if loss or task in usual:  # If not, it has yet to come, and is then probed soon.
+                reading.step = step
+
+        overlap = shared_blocks(reading.parts for reading in self.readings.values())
+        for reading in self.readings.values():
+            if reading.parts:
+                fraction = shared_square(reading.parts, overlap) / (reading.square or 1.0)
+                reading.shared = max(reading.shared, fraction)
+        for task, (parts, ageing) in taken.items():
+            reading = self.readings[task]
+            square = shared_square(parts, overlap) or square_of(parts)
+            reading.latest += (1 - min(_REPORT_MEMORY, ageing)) * (square - reading.latest)
+
+    def _take(self, reading: Reading, parts: Parts, loss: float) -> None:
+        """A slow mean keeps a PINN from the solution that is zero, and averages noise out.
+
+        But with minibatches, it must not keep the size that a gradient had only at the start.
+        """
         memory = _MEMORY if reading.square else 0.0
-        reading.loss = memory * reading.loss + (1 - memory) * bound * abs(loss)
-        reading.square = memory * reading.square + (1 - memory) * bound * square
-        reading.parts = joined([(memory, reading.parts), ((1 - memory) * bound, parts)])
-        for each, part in shared_fractions({t: r.parts for t, r in self.readings.items()}).items():
-            self.readings[each].shared = max(self.readings[each].shared, part)
+        if reading.square and self.noise > _ROUNDING:
+            present = max(square_of(parts), reading.latest / (reading.shared or 1.0))
+            memory *= min(1.0, _STALE * present / reading.square)
+        reading.loss = memory * reading.loss + (1 - memory) * loss
+        reading.square = memory * reading.square + (1 - memory) * square_of(parts)
+        reading.parts = joined([(memory, reading.parts), (1 - memory, parts)])
+
+    def latest_norms(self, tasks: Container[Task]) -> ByTask:
+        """On the shared parameters, for the report. That of a goal that shares none is whole."""
+        return {t: math.sqrt(r.latest) for t, r in self.readings.items() if r.latest and t in tasks}
+
+    def within_stiffness(self, factors: ByTask, histories: dict[Task, History]) -> ByTask:
+        """SGD's rate suits the stiffest loss as it was written, so no goal is raised beyond that.
+
+        n²/ℓ stands for the stiffness, since for a squared error it is the curvature.
+        """
+        stiffness = {}
+        for task, norm in self.norms(histories).items():
+            if not histories[task].signed:
+                stiffness[task] = bounded(norm * norm / self.readings[task].loss)
+        stiffest = max(stiffness.values(), default=0.0)
+        return factors | {t: min(factors[t], stiffest / own) for t, own in stiffness.items()}
 
     def norms(self, tasks: Container[Task]) -> ByTask:
         """Of those that have a reading."""

@@ -17,9 +17,7 @@ from torchmoo._balance import saving
 from torchmoo._balance.loss_weighting import LossWeighting
 from torchmoo._balance.notices import MissedSteps
 from torchmoo._balance.optimizers import (
-    DeepSpeedStep,
     OriginalParams,
-    is_adaptive,
     params_of,
     wrap_method,
 )
@@ -53,8 +51,10 @@ class Hooks:
             OriginalParams(params_of(optimizer)),
             optimizer.param_groups[0],
         )
-        optimizer.register_step_pre_hook(self._before_step)
-        optimizer.register_step_post_hook(self._after_step)
+        self._around_step = (
+            optimizer.register_step_pre_hook(self._before_step),
+            optimizer.register_step_post_hook(self._after_step),
+        )
         optimizer.register_state_dict_post_hook(self._after_saving)
         optimizer.register_load_state_dict_pre_hook(self._before_loading)
         optimizer.register_load_state_dict_post_hook(self.after_loading)
@@ -81,18 +81,28 @@ class Hooks:
     # A step.
 
     def coefficients(
-        self, kind: type[Step], params: list[Tensor], losses: Losses, incoming: Tensor
-    ) -> ByTask:
-        weighting, self._has_losses, self._is_in_deepspeed_probe = self.weighting, True, False
+        self, params: list[Tensor], is_in_deepspeed: bool, losses: Losses, incoming: Tensor
+    ) -> tuple[ByTask, Tensor | None]:
+        """For one call of `combine`, when the backward pass of its loss begins."""
+        weighting = self.weighting
+        self._has_losses = True
+        self._is_in_deepspeed_probe = False
+        may_probe = True
         if weighting.step is not None and self._missed_steps.misses_steps(weighting.step):
             weighting.notices.warn_once(
                 "the optimizer's steps do not reach this Balancer, so it cannot balance, and its "
                 "coefficients stay as they are. Give it the very optimizer whose step() is called."
             )
             weighting.drop_step()
-            weighting.step = kind(weighting.balance, params, weighting.ranks)  # no endless probe
+            may_probe = False  # Without a step, a probe would never end.
         self._missed_steps.note(params)
-        return weighting.coefficients(losses, incoming, params, self.preference, kind=kind)
+        if weighting.step is None:
+            ranks = weighting.ranks.use_device_of(params)
+            weighting.step = Step(weighting.balance, params, ranks, is_in_deepspeed, may_probe)
+        chosen = weighting.coefficients(weighting.step, losses, incoming, self.preference)
+        if weighting.step.is_skipped:  # The user's own hooks must still find the gradients.
+            torch_private.run_innermost(*self._around_step)
+        return chosen
 
     def _before_step(self, optimizer: Optimizer, args: Any, kwargs: Any) -> _Arguments:
         return self._prepare_step(optimizer, args, kwargs, torch.compiler.is_compiling())
@@ -105,7 +115,7 @@ class Hooks:
         if not self._has_losses and weighting.ranks.size > 1:  # it must still join the exchanges
             params = params_of(optimizer)
             weighting.step = Step(weighting.balance, params, weighting.ranks.use_device_of(params))
-            weighting.step.choose_probe(None, weighting.relative(self.preference))
+            weighting.step.join_without_losses(weighting.relative(self.preference))
         if is_compiled:
             self._group[checkpoint.KEY] = _IN_A_STEP
         hiding = partial(self._hide_after, optimizer)
@@ -123,10 +133,10 @@ class Hooks:
 
     def _hide_a_probe(self, optimizer: Optimizer) -> None:
         """An optimizer leaves a parameter and its state alone if that has no gradient."""
-        if (step := self.weighting.step) is not None and step.probed is not None:
-            step.read_if_missed()
-            # ZeRO steps once for each group.
-            self._is_in_deepspeed_probe = isinstance(step, DeepSpeedStep)
+        step = self.weighting.step
+        if step is not None and step.is_skipped:
+            step.close()
+            self._is_in_deepspeed_probe = step.is_in_deepspeed  # ZeRO steps once for each group.
         elif not self._is_in_deepspeed_probe:
             return
         for param in params_of(optimizer):
@@ -154,12 +164,12 @@ class Hooks:
             param.grad = grad
         weighting = self.weighting
         # Where nothing is read anyway, a step that a fused optimizer skips counts as one.
-        is_read = weighting.balance.wants_losses
-        is_adam = not weighting.balance.limits.levels or is_adaptive(optimizer)
-        if weighting.step is None or (is_read and torch_private.step_overflowed(optimizer)):
+        if weighting.step is None or (
+            weighting.reads_step and torch_private.step_overflowed(optimizer)
+        ):
             weighting.drop_step()
             self.write(self._text)
-        elif weighting.finish(self.preference, optimizer.param_groups, is_adam) is None:
+        elif not weighting.finish(self.preference, optimizer):
             self.write(saving.with_steps(self._text, weighting.balance.steps))
         else:
             self.write()

@@ -14,9 +14,9 @@ from torchmoo._options import LimitsLike, Preference, levels_by_task, plain, pre
 
 OTHERS: Task = -1  # in a probe, all the tasks without a limit together
 _LONGEST_GAP = 61  # steps between probes; a prime, for tasks that take turns
-_LEEWAY = 30.0  # under Adam, the most that a limited loss's range may outweigh the other losses
+_LEEWAY = 30.0  # Under Adam, the most that a limited loss's range may outweigh the other losses.
 _NORM_SHARE = 0.5  # under SGD, a limited gradient of this share of the others' is safe
-_WELL_OFF = 0.7  # a multiplier's smoothed violation, which noise seldom takes so far
+_WELL_OFF = 0.7  # A multiplier's smoothed violation, which noise seldom takes so far.
 _SOLVED = 0.01  # of their peak: other losses that are solved still resist a limit
 _LEFT = 1e-3  # the share of steps, below which a task has left the run
 LARGEST_LOSS = 1e150  # beyond this a loss counts as infinite, so that ratios stay finite
@@ -44,6 +44,7 @@ class Limits:
     due: int = 0  # the step of the next probe
     probes: int = 0
     lr: float = 0.0  # in the last step
+    peak_lr: float = 0.0
     damping: float = 1.0  # what all coefficients are multiplied by
 
     @property
@@ -126,6 +127,7 @@ class Limits:
         An optimizer ``is_adaptive`` if its steps do not grow with the gradient.
         """
         decay, self.lr = clipped(lr / self.lr, 0.0, 1.0) if self.lr else 1.0, lr
+        self.peak_lr = max(self.peak_lr, lr)
         if self.have_sizes != (others is not None):
             self.have_sizes, self.others_curvature = others is not None, 0.0
         finite = {task: loss for task, loss in losses.items() if abs(loss) < LARGEST_LOSS}
@@ -138,25 +140,40 @@ class Limits:
             if task in unknown:
                 multiplier.bound_by_gradients(self.levels[task], contexts[task])
         active = self._active()
-        # A probe upsets a limit that holds, and only SGD's stability needs more than the first.
-        are_moving = any(m.allowance or abs(m.violation) > _WELL_OFF for m in active.values())
-        if (is_adaptive or not are_moving) and self.are_probed:
-            self.due, self.probes = step + 1, 0
-        excesses = (
+        # A limit that holds needs no probes, which may cost a step each.
+        are_moving = any(m.slack or abs(m.violation) > _WELL_OFF for m in active.values())
+        if not are_moving and self.are_probed:
+            self.due = step + 1
+            self.probes = 0
+        excesses = [
             m.coefficient / self._safe(t, contexts[t], is_adaptive) for t, m in active.items()
-        )
+        ]
         self.damping = 1 / bounded(max([1.0, *excesses]))
         return [t for t, m in active.items() if m.is_out_of_reach(self.levels[t])]
 
     def _context(self, task: Task, others: Others | None, decay: float, step: int) -> Context:
         if others is not None:
             size = max(others.size, _SOLVED * others.peak)
-            return Context(step - 1, decay, size, others.peak, self.others_curvature)
+            return Context(
+                step - 1,
+                decay,
+                self.lr / (self.peak_lr or 1.0),
+                size,
+                others.peak,
+                self.others_curvature,
+            )
         size = 1.0
         if self._are_curvatures_known(task):  # how far they would fall over this loss's distance
             distance = self.multipliers[task].distance(self.levels[task])
             size = bounded(math.sqrt(self.others_curvature) * distance)
-        return Context(step - 1, decay, size, size, self.others_curvature / size)
+        return Context(
+            step - 1,
+            decay,
+            self.lr / (self.peak_lr or 1.0),
+            size,
+            size,
+            self.others_curvature / size,
+        )
 
     def _active(self) -> dict[Task, Multiplier]:
         return {t: m for t, m in self.multipliers.items() if m.value and m.share > _LEFT}

@@ -1,15 +1,19 @@
 """The loss weighting of a `Balancer`: its settings, checks and warnings."""
 
 import math
-from collections.abc import Container, Mapping, Sequence
-from typing import Any, TypeAlias, cast
+from collections.abc import Container
+from typing import cast
 
 from torch import Tensor
+from torch.optim import Optimizer
 
 from torchmoo._balance.notices import Notices
+from torchmoo._balance.optimizers import is_adaptive
 from torchmoo._balance.pooling import Call, Pooled, pooled
+from torchmoo._balance.probe import OwnPass
+from torchmoo._balance.recent import RecentLosses
 from torchmoo._balance.report import BalanceJournal, report_of
-from torchmoo._balance.sharing import Parts, square_of
+from torchmoo._balance.sharing import square_of
 from torchmoo._balance.state import BalanceState
 from torchmoo._balance.step import Step
 from torchmoo._basics.losses import (
@@ -35,8 +39,6 @@ from torchmoo._options import (
 )
 from torchmoo._report import Report
 
-Groups: TypeAlias = Sequence[Mapping[str, Any]]
-
 
 class LossWeighting:
     """All of a `Balancer` but its hooks on an optimizer."""
@@ -46,6 +48,7 @@ class LossWeighting:
         self.step: Step | None = None  # the backward passes since the optimizer's last step
         self.balance, self.notices, self._journal = BalanceState(), Notices(), BalanceJournal()
         self._unread: list[list[Call]] = []  # the steps whose losses are still on the device
+        self._recent = RecentLosses({})
         self._are_goals_checked = False
         self._relative: tuple[Preference, Tasks, ByTask] | None = None
 
@@ -101,6 +104,7 @@ class LossWeighting:
         self.drop_step()
         given, self.balance, self._journal = self.balance, loaded, BalanceJournal()
         self._unread, self._are_goals_checked = [], False
+        self._recent = RecentLosses(loaded.recent)
         if loaded.named is None and given.named is not None:
             named = given.named
             if isinstance(named, tuple):
@@ -135,19 +139,18 @@ class LossWeighting:
         note_metrics(losses, self.notices.metrics, self.notices.warn_once)
 
     def coefficients(
-        self,
-        losses: Losses,
-        incoming: Tensor,
-        params: Sequence[Tensor],
-        preference: Preference,
-        kind: type[Step] = Step,
-    ) -> ByTask:
-        """For one call of `combine`, when the backward pass of its loss begins."""
+        self, step: Step, losses: Losses, incoming: Tensor, preference: Preference
+    ) -> tuple[ByTask, Tensor | None]:
+        """For one call. A task whose preference is 0 gets none."""
         relative = self.relative(preference, losses.listed)
-        if self.step is None:
-            self.step = kind(self.balance, params, self.ranks.use_device_of(params))
-            self.step.choose_probe(losses, relative)
-        return self.step.add(losses, incoming, relative)
+        tasks = [task for task in losses.scalars if relative[task]]
+        coefficients = self.balance.coefficients(tasks, relative)
+        coefficients = step.add(losses, incoming, coefficients, relative)
+        call = step.calls[-1]
+        ceilings = self.balance.ceilings
+        if not ceilings or not call.is_packed or isinstance(step.probe, OwnPass):
+            return coefficients, None
+        return coefficients, self._recent.reductions(call.present, ceilings, call.numbers[0])
 
     def drop_step(self) -> Step | None:
         step, self.step = self.step, None
@@ -155,55 +158,58 @@ class LossWeighting:
             step.close()
         return step
 
-    def finish(
-        self,
-        preference: Preference,
-        groups: Groups,
-        is_adaptive: bool = True,
-    ) -> Pooled | None:
-        """End a step of one pass. Return what was read, if anything was."""
-        balance, step = self.balance, self.drop_step()
+    @property
+    def reads_step(self) -> bool:
+        """Whether the end of this step reads from the device."""
+        has_probe = self.step is not None and self.step.probe is not None
+        return has_probe or self.balance.wants_losses
+
+    def finish(self, preference: Preference, optimizer: Optimizer) -> bool:
+        """End a step. Return whether it has changed more than the count of steps."""
+        balance = self.balance
+        is_read = self.reads_step
+        step = self.drop_step()
         assert step is not None
-        if not balance.wants_losses:
+        for call in step.calls:
+            if balance.named and call.is_packed:
+                self._recent.take(call.present, call.numbers[0][1:])
+        if not is_read:
             self._unread.append(step.calls)
-            balance.pass_step()
-            return None
-        step.read_if_missed()
-        steps, self._unread = [*self._unread, step.calls], []
-        read = pooled(
-            steps, balance.limits.levels, step.ranks, step.blocks or (), step.probe_factor
-        )
+            balance.steps += 1
+            return False
+
+        probed = {}
+        if step.probe is not None:
+            for task in step.probe.tasks:
+                divisor = step.probe.divisor(task, len(step.calls))
+                probed[task] = step.probe.blocks.get(task, []), divisor
+        read = pooled([*self._unread, step.calls], balance.limits.levels, step.ranks, probed)
+        self._unread = []
         if read is None:
-            return None
+            return False
         for losses in read.losses[:-1]:
             balance.note(losses)
-        gradients = {} if step.probed is None else {step.probed: read.probed}
-        self.update(read.listed, read.losses[-1], gradients, preference, groups, is_adaptive)
-        return read
+        self._update(read, step.is_skipped, preference, optimizer)
+        return True
 
-    def update(
-        self,
-        listed: Tasks,
-        losses: ByTask,
-        gradients: Mapping[Task, Parts],
-        preference: Preference,
-        groups: Groups,
-        is_adaptive: bool = True,
+    def _update(
+        self, read: Pooled, was_skipped: bool, preference: Preference, optimizer: Optimizer
     ) -> None:
-        """End a step whose losses are on the host, and the same on every rank."""
-        balance, self._unread = self.balance, []
-        if listed != balance.listed:
-            balance.listed = join_tasks(balance.listed, listed)
+        """With a step's losses on the host, and the same on every rank."""
+        balance = self.balance
+        losses = read.losses[-1]
+        if read.listed != balance.listed:
+            balance.listed = join_tasks(balance.listed, read.listed)
         relative = self.relative(preference)
-        balance.update(losses, gradients, relative)
-        norms = {task: math.sqrt(square_of(parts)) for task, parts in gradients.items()}
+        balance.is_adaptive = is_adaptive(optimizer)
+        balance.update(losses, read.gradients, was_skipped, relative)
+
+        norms = {task: math.sqrt(square_of(parts)) for task, parts in read.gradients.items()}
         if balance.limits.levels:
-            others, lr = (
-                balance.others(losses, relative),
-                max(float(g.get("lr") or 0) for g in groups),
-            )
+            others = balance.others(losses, relative)
+            lr = max(float(group.get("lr") or 0) for group in optimizer.param_groups)
             out_of_reach = balance.limits.update(
-                losses, norms, others, lr, is_adaptive, balance.steps
+                losses, norms, others, lr, balance.is_adaptive, balance.steps
             )
             self._journal.watch(losses, balance.limits.levels)
             self.notices.about_limits(balance, out_of_reach)
@@ -214,9 +220,11 @@ class LossWeighting:
 
     def catch_up(self) -> None:
         """Bring the means up to date. One of several ranks cannot, since it may be asked alone."""
+        self.balance.recent = self._recent.read()
         if self._unread and self.ranks.size == 1:
-            steps, self._unread = self._unread, []
-            for losses in read.losses if (read := pooled(steps, (), self.ranks)) else ():
+            read = pooled(self._unread, (), self.ranks, {})
+            self._unread = []
+            for losses in read.losses if read else ():
                 self.balance.note(losses)
 
     def stats(self, preference: Preference) -> dict[str, float]:

@@ -1,6 +1,6 @@
-"""The Lagrange multiplier of one limit, set by a PI controller.
+"""The Lagrange multiplier of one limit, set by a proportional-integral controller.
 
-It is νPI (Sohrabi et al., 2024), as in Cooper, with three changes of ours. It acts on the
+It follows Sohrabi et al. (2024) and the Cooper library, with three changes of ours. It acts on the
 multiplier's logarithm. It measures the violation in a unit that the loss itself shows, so one set
 of gains serves every problem. And its set point comes down to the limit gradually, since a
 multiplier that is too large for a while does lasting harm: it prunes units, or swamps Adam's
@@ -8,6 +8,7 @@ second moment.
 """
 
 import math
+import statistics
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,69 +16,75 @@ from torchmoo._balance.goals import bounded
 from torchmoo._balance.means import START, clipped
 from torchmoo._basics.means import DECAY, running_mean
 
-# The controller. Larger gains, or more smoothing, swing with an optimizer's momentum.
+# The controller. Larger gains swing with an optimizer's momentum.
 _INTEGRAL_GAIN = 0.06
 _PROPORTIONAL_GAIN = 1.6
-_SMOOTHING = 0.3  # νPI's ν: the memory of the violation in the proportional term
-_FAR = 3.0  # units; a violation that stays beyond this counts no more, so that nothing winds up
-_SPIKE = 50.0  # units; a lone high one counts up to this, or a skewed loss would end too high
-_SWING, _SWING_NOISES = 0.03, 2.0  # units, and noises that two batches in a row seldom exceed
+_SMOOTHING = 0.3  # The decay of the violation in the proportional term, against noise.
+_FAR = 3.0  # Units. A violation that stays beyond this counts no more, so that nothing winds up.
+_SPIKE = 50.0  # Units. A lone high value counts up to this, or a skewed loss would end too high.
+_SWING = 0.03  # Units. Two values in a row that are so far off to one side are half a swing,
+_SWING_NOISES = 2.0  # unless they are within so many times the noise.
 
 # The unit of the violation.
-_LIMIT_SHARE = 0.7  # of the limit's size, so that the last percent is still worth closing
-_ALLOWANCE_SHARE = 0.3  # of the way that the set point has still to go
-_ZERO_SIZE = 0.1  # a limit of 0 has no size, and takes this share of the loss's range
-_INTEGRAL_NOISES, _PROPORTIONAL_NOISES = 2.0, 5.0  # least units, so that batches are averaged
-_SLOW_MEMORY = 0.98  # of the noise, of the swings, and of the share of steps with a gradient
-_FORGET_LOW, _FORGET_HIGH = 3e-3, 1e-3  # of the range, a step; faster, and a held loss swings
-FADING = 0.9  # of the largest curvature, from one probe to the next
-_LEAST_SHARE = 0.04  # a rare task has fewer turns, and gains up to 1/√0.04 times larger
+_LIMIT_SHARE = 0.7  # Of the limit's size, so that the last percent is still worth closing.
+_SLACK_SHARE = 0.3  # Of the way that the set point has still to go.
+_INTEGRAL_NOISES = 2.0  # The least unit, in times the noise, so that batches are averaged.
+_PROPORTIONAL_NOISES = 5.0  # The same for the proportional term, which averages nothing itself.
+_SLOW_DECAY = 0.98  # Of the noise, of the swings, and of the share of steps with a gradient.
+FADING = 0.9  # Of the largest curvature, from one probe to the next.
+_LEAST_SHARE = 0.04  # A rare task has fewer turns, and gains that are up to 1/√0.04 times larger.
 
 # The set point. A falling learning rate takes it down in time for the run's end, so then it can
 # afford a slower pace and a gentler gain.
-_GRACE = 60  # first steps, in which it follows the loss, and the multiplier is as a fixed weight
-_PACE, _PACE_IN_DECAY = 0.02, 0.003  # the share by which it falls in a step
+_GRACE = 60  # In so many first steps it follows the loss, and the multiplier is a fixed weight.
+_PACE = 0.02  # The share by which it falls in a step.
+_PACE_IN_DECAY = 0.003
 _INTEGRAL_GAIN_IN_DECAY = 0.03
-_DECAY_POWER = 1.6  # above 1, so that it arrives while the steps are still long enough to settle
+_DECAY_POWER = 1.6  # Above 1, so that it arrives while the steps are still long enough to settle.
 
 # Multipliers, in units of the one at which the loss weighs as much as the others do.
-_FIRST = 0.01  # at its start: low, since early in a run the others have yet to fall
-_OFFSET = 0.3  # about what real problems end at, so that the gain is neither too low nor too high
-_MOST = 3.0  # more would wind up while the rate is too high for the limit, and starve the others
-_PATIENCE = 100  # steps at that, before the user is told; a saturated loss needed 70 to move
-_HINGE = 1e-3  # of its peak, at which a loss counts as having met a limit of 0
+_FIRST = 0.01  # It starts low, since early in a run the others have yet to fall.
+_OFFSET = 0.3  # About what real problems end at, so that the gain is neither too low nor too high.
+_MOST = 3.0  # More winds up under a limit that is out of reach. Less cannot hold a skewed loss.
+# While the learning rate decays, more would only amplify the noise that the decay is about to
+# remove, and starve the other losses. This one goes by the gradients' norms alone.
+_MOST_IN_DECAY = 2.0
+_PATIENCE = 100  # Steps at the most, before the user is told. A saturated loss needed 70 to move.
+_HINGE = 1e-3  # At this share of its peak, a loss counts as having met a limit of 0.
 
 
 class Context(NamedTuple):
     """The rest of the run, at one step."""
 
     step: int
-    decay: float  # the learning rate over the last step's, up to 1
-    others: float  # the size of the other losses, but not much less than at their peak
+    decay: float  # The learning rate over the last step's, up to 1.
+    rate_left: float  # The learning rate over its peak.
+    others: float  # The size of the other losses, but not much less than at their peak.
     others_peak: float
-    others_curvature: float  # 0 until they are probed
+    others_curvature: float  # It is 0 until they are probed.
 
 
 @dataclass(slots=True)
 class Multiplier:
-    value: float = 0.0  # the integral term
-    coefficient: float = 0.0  # that, with the proportional term
-    violation: float = 0.0  # smoothed, in units, from −1 to 1
-    allowance: float = 0.0  # the set point less the limit
-    dip: float = 0.0  # 1 when the loss falls below its set point, and fading while it stays there
-    calm: float = 1.0  # multiplies the gains; halved by a quick swing, restored by a lasting error
-    full_steps: int = 0  # with the value at its most, since the mean was last within the limit
+    value: float = 0.0  # The integral term.
+    coefficient: float = 0.0  # That, with the proportional term.
+    violation: float = 0.0  # Smoothed, in units, from −1 to 1.
+    slack: float = 0.0  # The set point less the limit.
+    undershoot: float = 0.0  # It is 1 when the loss falls below its set point, and then fades.
+    gain_factor: float = 1.0  # A quick swing halves it, and a lasting error restores it.
+    steps_at_most: int = 0  # With the value at its most, since the mean was last within the limit.
 
-    seen: int = 0  # values of the loss
+    count: int = 0  # Of the loss's values.
     last: float = 0.0
     mean: float = 0.0
-    lowest: float = math.inf  # of that mean
+    lowest: float = math.inf  # Of that mean.
     peak: float = -math.inf
-    noise: float = 0.0  # the mean change from one batch to the next
-    share: float = 1.0  # of the steps, in which the loss has a gradient
-    curvature: float = 0.0  # the gradient's squared norm over the loss's height
+    noise: float = 0.0  # The mean change from one batch to the next.
+    share: float = 1.0  # Of the steps, in which the loss has a gradient.
+    curvature: float = 0.0  # The gradient's squared norm over the loss's height.
 
     def span(self, limit: float) -> float:
+        """Of all that the mean has been, and the limit."""
         return max(self.peak, limit) - min(self.lowest, limit) or 1.0
 
     def distance(self, limit: float) -> float:
@@ -85,30 +92,30 @@ class Multiplier:
         return math.sqrt(self._height(self.mean, limit) / self.curvature)
 
     def update(self, loss: float | None, limit: float, context: Context) -> None:
-        self.share = running_mean(self.share, float(bool(loss)), context.step, _SLOW_MEMORY)
+        self.share = running_mean(self.share, float(bool(loss)), context.step, _SLOW_DECAY)
         if loss is None:
             self._lower_set_point(limit, context)
             return
         before = self.last
         self._observe(loss, limit)
-        # By the mean, so that one batch over the limit starts nothing.
-        if self.seen == 1 and self.value:  # the loss had a weight until now, and goes on from that
-            self.allowance = max(loss - limit, 0.0)
+        if self.count == 1 and self.value:  # The loss had a weight until now, and goes on from it.
+            self.slack = max(loss - limit, 0.0)
         elif self.mean > limit and (not self.value or context.step < _GRACE):
-            self._start(limit, context)
+            self._start(limit, context)  # By the mean, so that one high batch starts nothing.
         elif self.value:
             self._lower_set_point(limit, context)
             self._control(loss, before, limit, context)
 
     def take_limit(self, before: float, limit: float) -> None:
-        was_unmet = self.mean > before + self.allowance + self._unit(before)
-        if limit == math.inf or (was_unmet and self.mean < limit):  # it has grown in vain
+        was_unmet = self.mean > before + self.slack + self._unit(before)
+        if limit == math.inf or (was_unmet and self.mean < limit):  # It has grown in vain.
             self._stop()
-        elif self.value:  # only the part of a drop that is far is spread out
-            self.allowance += max(min(before, self.mean) - limit - self._unit(limit), 0.0)
+        elif self.value:  # Only the part of a drop that is far is spread out.
+            self.slack += max(min(before, self.mean) - limit - self._unit(limit), 0.0)
 
     def take_norm(self, norm: float, loss: float, limit: float) -> None:
-        if abs(loss - self.mean) < _FAR * self._unit(limit):  # and so no wild batch
+        is_outlier = abs(loss - self.mean) >= _FAR * self._unit(limit)
+        if not is_outlier:
             self.curvature = max(FADING * self.curvature, norm * norm / self._height(loss, limit))
 
     def bound_by_gradients(self, limit: float, context: Context) -> None:
@@ -117,69 +124,93 @@ class Multiplier:
         self.coefficient = min(self.coefficient, self.value)
 
     def is_out_of_reach(self, limit: float) -> bool:
-        return self.full_steps >= _PATIENCE and (bool(limit) or self.mean > _HINGE * self.peak)
+        is_all_but_zero = limit == 0 and self.mean <= _HINGE * self.peak
+        return self.steps_at_most >= _PATIENCE and not is_all_but_zero
 
     def _control(self, loss: float, before: float, limit: float, context: Context) -> None:
-        unit, set_point = self._unit(limit), limit + self.allowance
-        quick = (loss - set_point) / max(unit, _PROPORTIONAL_NOISES * self.noise)
-        self.violation += (1 - _SMOOTHING) * (clipped(quick, -1, 1) - self.violation)
+        unit = self._unit(limit)
+        error = loss - limit - self.slack
+        last_error = before - limit - self.slack
+        self._watch_for_swings(error, last_error, unit)
 
-        off = clipped(0, *sorted([loss - set_point, before - set_point]))  # in both steps
-        self.dip *= _SLOW_MEMORY
-        if abs(off) > max(_SWING * unit, _SWING_NOISES * self.noise):
-            self.calm = self.calm**_SLOW_MEMORY / 2 ** (self.dip if off > 0 else 0)
-            self.dip = 0.0 if off > 0 else self.dip or 1.0
-        was_far = abs(before - set_point) > _FAR * unit
-        violation = clipped((loss - set_point) / unit, -_FAR, _FAR if was_far else _SPIKE)
-        gain = _INTEGRAL_GAIN_IN_DECAY if self.allowance and context.decay < 1 else _INTEGRAL_GAIN
         # With an offset, a multiplier that is far too small grows linearly, and can return to 0.
         offset = _OFFSET * min(context.others / unit, self._norm_ratio(limit, context))
         offset *= self._rarity
 
         def grown(exponent: float) -> float:
-            return max((self.value + offset) * math.exp(exponent) - offset, 0.0)
+            return max((self.value + offset) * math.exp(self.gain_factor * exponent) - offset, 0.0)
 
+        was_far = abs(last_error) > _FAR * unit
+        violation = clipped(error / unit, -_FAR, _FAR if was_far else _SPIKE)
+        gain = _INTEGRAL_GAIN
+        if self.slack and context.decay < 1:
+            gain = _INTEGRAL_GAIN_IN_DECAY
+        wanted = grown(gain * math.sqrt(self._rarity) * violation)
         most = self._most(limit, context)
-        self.value = min(grown(self.calm * gain * math.sqrt(self._rarity) * violation), most)
-        self.coefficient = grown(self.calm * _PROPORTIONAL_GAIN * self.violation)
-        self.full_steps = self.full_steps + (self.value == most) if self.mean > limit else 0
+        self.value = min(wanted, most, max(self.value, self._most_in_decay(limit, context)))
+
+        violation = clipped(error / max(unit, _PROPORTIONAL_NOISES * self.noise), -1, 1)
+        self.violation += (1 - _SMOOTHING) * (violation - self.violation)
+        self.coefficient = grown(_PROPORTIONAL_GAIN * self.violation)
+
+        if self.mean <= limit:
+            self.steps_at_most = 0
+        elif self.value == most:
+            self.steps_at_most += 1
         if not self.value:
             self._stop()
 
+    def _watch_for_swings(self, error: float, last_error: float, unit: float) -> None:
+        """A swing is an overshoot soon after an undershoot."""
+        self.undershoot *= _SLOW_DECAY
+        threshold = max(_SWING * unit, _SWING_NOISES * self.noise)
+        if min(error, last_error) > threshold:
+            self.gain_factor = self.gain_factor**_SLOW_DECAY / 2**self.undershoot
+            self.undershoot = 0.0
+        elif max(error, last_error) < -threshold:
+            self.gain_factor = self.gain_factor**_SLOW_DECAY
+            self.undershoot = self.undershoot or 1.0
+
     def _start(self, limit: float, context: Context) -> None:
-        self.allowance = self.mean - limit
-        size = max(self._unit(limit), self._size(limit), self.allowance)
+        self.slack = self.mean - limit
+        size = max(self._unit(limit), self._size(limit), self.slack)
         first = bounded(_FIRST * (context.others or size) / size) * self._rarity
-        self.value = self.coefficient = max(self.value, first)
+        self.value = max(self.value, first)
+        self.coefficient = self.value
         self.bound_by_gradients(limit, context)
 
     def _stop(self) -> None:
-        self.value = self.coefficient = self.violation = self.allowance = 0.0
-        self.full_steps = 0
+        self.value = 0.0
+        self.coefficient = 0.0
+        self.violation = 0.0
+        self.slack = 0.0
+        self.steps_at_most = 0
 
     def _lower_set_point(self, limit: float, context: Context) -> None:
         """It never waits far above a loss that has gone ahead."""
-        if self.allowance:
-            height = self._size(limit) + self.allowance
+        if self.slack:
+            height = self._size(limit) + self.slack
             pace = _PACE_IN_DECAY if context.decay < 1 else _PACE
-            lowered = self.allowance * context.decay**_DECAY_POWER - pace * height
-            self.allowance = max(min(lowered, self.mean - limit + _LIMIT_SHARE * height), 0.0)
+            lowered = self.slack * context.decay**_DECAY_POWER - pace * height
+            self.slack = max(min(lowered, self.mean - limit + _LIMIT_SHARE * height), 0.0)
 
     def _observe(self, loss: float, limit: float) -> None:
-        """One wild value counts as a few units, and the first are replaced by their median."""
-        if self.seen < START:
-            loss = clipped(loss, *sorted([self.mean, self.last])) if self.seen > 1 else loss
-            self.mean = self.lowest = self.peak = self.mean if self.seen == 1 else loss
-        else:
+        """One wild value counts as a few units, and the first three count as their median."""
+        if self.count >= START:
             unit = self._unit(limit)
             change = min(abs(loss - self.last), _FAR * unit)
-            self.noise = running_mean(self.noise, change, self.seen - START, _SLOW_MEMORY)
+            self.noise = running_mean(self.noise, change, self.count - START, _SLOW_DECAY)
             self.mean += (1 - DECAY) * clipped(loss - self.mean, -_FAR * unit, _SPIKE * unit)
-        # A positive loss has a range of the limit's size. What goes beyond that is forgotten.
-        below, above = (max(x - abs(limit), 0) for x in (limit - self.lowest, self.peak - limit))
-        self.lowest = min(self.mean, self.lowest + _FORGET_LOW * below)
-        self.peak = max(self.mean, self.peak - _FORGET_HIGH * above)
-        self.last, self.seen = loss, self.seen + 1
+            self.lowest = min(self.lowest, self.mean)
+            self.peak = max(self.peak, self.mean)
+        elif self.count != 1:  # Of two values, the first stands until a third decides.
+            if self.count:
+                loss = statistics.median([self.mean, self.last, loss])
+            self.mean = loss
+            self.lowest = loss
+            self.peak = loss
+        self.last = loss
+        self.count += 1
 
     @property
     def _rarity(self) -> float:
@@ -188,12 +219,12 @@ class Multiplier:
     def _size(self, limit: float) -> float:
         """Of the limit, unless the loss's range shows that most of that is an offset."""
         above = max(self.peak - limit, 0.0)
-        return max(min(abs(limit), above), limit - self.lowest) or _ZERO_SIZE * above
+        return max(min(abs(limit), above), limit - self.lowest) or above
 
     def _unit(self, limit: float) -> float:
         """At least the room that the loss has shown below its limit: for a KL, the limit."""
-        share = _LIMIT_SHARE * self._size(limit) + _ALLOWANCE_SHARE * self.allowance
-        return max(limit - self.lowest, share, _INTEGRAL_NOISES * self.noise) or 1.0
+        size = _LIMIT_SHARE * self._size(limit) + _SLACK_SHARE * self.slack
+        return max(limit - self.lowest, size, _INTEGRAL_NOISES * self.noise) or 1.0
 
     def _height(self, loss: float, limit: float) -> float:
         """Above the floor that the loss is thought to have."""
@@ -203,9 +234,21 @@ class Multiplier:
         """The other losses' gradient norm over this one's, as far as the curvatures tell."""
         own = self.curvature * self._height(self.mean, limit)
         others = context.others_curvature * context.others
-        return bounded(math.sqrt(others / own)) if own and others else math.inf
+        if not own or not others:
+            return math.inf
+        return bounded(math.sqrt(others / own))
 
     def _most(self, limit: float, context: Context) -> float:
         by_sizes = bounded(context.others_peak / self._unit(limit) or 1.0)
         by_norms = self._norm_ratio(limit, context)
-        return _MOST * max(by_sizes, by_norms if by_norms < math.inf else 0) * self._rarity
+        if by_norms == math.inf:
+            by_norms = 0.0
+        return _MOST * max(by_sizes, by_norms) * self._rarity
+
+    def _most_in_decay(self, limit: float, context: Context) -> float:
+        """It rises as the rate falls, and with an excess that the noise cannot explain."""
+        if context.decay == 1 or not context.rate_left or not self.noise:
+            return math.inf
+        ratio = self._norm_ratio(limit, context) * self._rarity
+        excess = (self.mean - limit - self.slack) / (_PROPORTIONAL_NOISES * self.noise)
+        return _MOST_IN_DECAY * ratio * max(excess, 1.0) / math.sqrt(context.rate_left)

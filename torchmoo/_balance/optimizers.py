@@ -1,6 +1,5 @@
 """What a `Balancer` needs to know of other people's optimizers."""
 
-import math
 import weakref
 from collections.abc import Callable, Sequence
 from functools import partial, wraps
@@ -9,8 +8,6 @@ from typing import Any
 from torch import Tensor, nn, optim
 from torch.optim import Optimizer
 
-from torchmoo._balance.sharing import blocks_of
-from torchmoo._balance.step import Step
 from torchmoo._basics import torch_private
 
 # torch's LBFGS, DeepXDE's NNCG and scimba's SSBroyden each have one of these options.
@@ -31,7 +28,7 @@ def is_adaptive(optimizer: Optimizer) -> bool:
 
     One that divides by the gradient's size keeps that beside its momentum, and guards the division.
     """
-    if isinstance(optimizer, _ADAPTIVE):
+    if isinstance(optimizer, _ADAPTIVE) or getattr(optimizer, "is_adaptive", False):
         return True
     state: object = next(filter(None, optimizer.state.values()), {})
     kept = state.values() if isinstance(state, dict) else ()
@@ -98,28 +95,3 @@ class OriginalParams:
         if params and isinstance(params[0], nn.Parameter):
             return []
         return [param for reference in self._references if (param := reference()) is not None]
-
-
-class DeepSpeedStep(Step):
-    """DeepSpeed empties the model's `.grad`, so this reads a probe from hooks on the parameters.
-
-    They see a call and a rank at a time. The norm is then the root mean square of those parts',
-    which serves as well.
-    """
-
-    @property
-    def probe_factor(self) -> float:
-        return self._factor / math.sqrt(len(self.calls) or 1)
-
-    def was_cleared(self) -> bool:
-        return False
-
-    def _listen(self) -> None:
-        if not self._hooks:
-            trained = ((at, param) for at, param in enumerate(self.params) if param.requires_grad)
-            self._hooks = [param.register_hook(partial(self._tap, at)) for at, param in trained]
-            self.blocks = []
-
-    def _tap(self, position: int, grad: Tensor | None) -> None:
-        if grad is not None and self.blocks is not None:
-            self.blocks += blocks_of(self.params, {position: grad.detach()}, self.ranks.size)

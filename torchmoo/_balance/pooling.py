@@ -1,8 +1,7 @@
 """Losses wait on the device, and are read and pooled with the other ranks' in one go."""
 
 import math
-from collections.abc import Container, Sequence
-from itertools import islice
+from collections.abc import Container, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 from torch import Tensor
@@ -22,6 +21,11 @@ class Call(NamedTuple):
     present: Tasks
     numbers: list[Tensor]  # the gradient that arrived, and then the losses
 
+    @property
+    def is_packed(self) -> bool:
+        """Whether it has losses, and all its numbers are one plain tensor."""
+        return bool(self.present) and len(self.numbers) == 1
+
 
 def call_of(losses: Losses, incoming: Tensor) -> Call:
     numbers = [incoming, *losses.scalars.values()]
@@ -35,36 +39,54 @@ class Pooled(NamedTuple):
 
     listed: Tasks  # of the last step
     losses: list[ByTask]  # for each step
-    probed: Parts  # as a mean over the last step's calls
+    gradients: dict[Task, Parts]  # Those that were probed, as means over the last step's calls.
 
 
 def pooled(
     steps: Sequence[Sequence[Call]],
     limited: Container[Task],
     ranks: Ranks,
-    blocks: Sequence[Blocks] = (),
-    factor: float = 0.0,
+    probed: Mapping[Task, tuple[Sequence[Blocks], float]],
 ) -> Pooled | None:
     """One read and one exchange. It is None if no rank has made a call in the last step.
 
-    ``blocks`` are of a probed gradient, whose loss had the coefficient ``factor``.
+    ``probed`` has the blocks of each gradient that was measured, and what to divide its norm by.
     """
     numbers = [number for calls in steps for call in calls for number in call.numbers]
-    read = to_host([*numbers, *(block.norms for block in blocks)])
-    values = iter(read[: (count := sum(number.numel() for number in numbers))].tolist())
-    rows = [[list(islice(values, 1 + len(call.present))) for call in calls] for calls in steps]
-    sums = [_sums(*step, limited) for step in zip(steps, rows, strict=True)]
-    scale = factor * sum(abs(incoming) for incoming, *_ in rows[-1])
+    norms = [block.norms for blocks, _ in probed.values() for block in blocks]
+    read = to_host(numbers + norms)
+
+    position = 0
+    sums = []
+    incoming = 0.0  # In the end, the total over the last step's calls.
+    for calls in steps:
+        rows = []
+        for call in calls:
+            rows.append(read[position : position + 1 + len(call.present)].tolist())
+            position += len(rows[-1])
+        sums.append(_sums(calls, rows, limited))
+        incoming = sum(abs(row[0]) for row in rows)
+
+    measured = {}
+    for task, (blocks, divisor) in probed.items():
+        measured[task] = parts_of(blocks, read[position:]), divisor * incoming
+        position += sum(len(block.norms) for block in blocks)
+
     listings = [call.listed for call in steps[-1]]
-    messages = ranks.gather((listings, sums, parts_of(blocks, read[count:]), scale))
     # A stage of a pipeline that has no losses takes no part in their means.
-    if not (messages := [message for message in messages if message[0]]):
+    messages = [each for each in ranks.gather((listings, sums, measured)) if each[0]]
+    if not messages:
         return None
-    all_listings, by_rank, parts, scales = zip(*messages, strict=True)
-    listed = join_tasks(*(listing for some in all_listings for listing in some))
-    losses = [_means(step, limited) for step in zip(*by_rank, strict=True)]
-    inverse = 1 / (max(scales) or math.inf)
-    return Pooled(listed, losses, joined((inverse * inverse, some) for some in parts))
+    listings_by_rank, sums_by_rank, measured_by_rank = zip(*messages, strict=True)
+
+    gradients = {}
+    for task in probed:
+        parts, divisors = zip(*(each[task] for each in measured_by_rank), strict=True)
+        inverse = 1 / (max(divisors) or math.inf)
+        gradients[task] = joined((inverse * inverse, some) for some in parts)
+    listed = join_tasks(*(listing for some in listings_by_rank for listing in some))
+    losses = [_means(step, limited) for step in zip(*sums_by_rank, strict=True)]
+    return Pooled(listed, losses, gradients)
 
 
 def faults(calls: Sequence[Call]) -> ByTask:

@@ -25,8 +25,8 @@ class BalanceJournal(Journal):
 
 def report_of(balance: BalanceState, journal: BalanceJournal, preference: ByTask) -> Report:
     means, goals = balance.mean_losses(), balance.balanced_goals(preference)
-    coefficients = balance.coefficients(sorted({*balance.listed, *means}), preference)
-    norms = balance.goals.competing(balance.goals.norms(goals))
+    coefficients = balance.coefficients_in_force(sorted({*balance.listed, *means}), preference)
+    norms = balance.goals.latest_norms(goals)
     shares = shares_of({task: coefficients[task] * norm for task, norm in norms.items()})
     roles, firsts = _roles(balance, list(coefficients)), balance.firsts
     rows = {

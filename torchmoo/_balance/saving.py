@@ -8,6 +8,7 @@ from torchmoo._balance.goals import Goals, Reading
 from torchmoo._balance.limits import Limits
 from torchmoo._balance.means import History
 from torchmoo._balance.multiplier import Multiplier
+from torchmoo._balance.recent import Ceiling
 from torchmoo._balance.state import BalanceState
 from torchmoo._checkpoint import current as checkpoint
 from torchmoo._checkpoint import migrations
@@ -31,9 +32,12 @@ def loaded_balance(saved: Mapping[str, Any]) -> BalanceState:
         "means": {task: tuple(entry) for task, entry in saved["means"]},
         "histories": {task: History(**entry) for task, entry in saved["histories"]},
         "goals": Goals(**goals | _dicts(goals, "last_losses") | {"readings": readings}),
+        "ceilings": {task: Ceiling(*entry) for task, entry in saved["ceilings"]},
         "limits": Limits(**limits | _dicts(limits, "levels")),
     }
-    return BalanceState(**dict(saved) | _dicts(saved, "firsts", "factors", "slopes") | parts)
+    return BalanceState(
+        **dict(saved) | _dicts(saved, "firsts", "factors", "slopes", "recent") | parts
+    )
 
 
 def balancer_text(balance: BalanceState, preference: Preference) -> str:

@@ -75,19 +75,23 @@ def square_of(parts: Parts) -> float:
     return float(sum(square for _, _, square in parts))
 
 
-def shared_fractions(gradients: Mapping[Task, Parts]) -> ByTask:
-    """Of each squared norm. Within a parameter, the blocks that it reaches count alike."""
+def shared_blocks(gradients: Iterable[Parts]) -> dict[int, int]:
+    """For each parameter's position, a mask of the blocks that two of the gradients have."""
     once: dict[int, int] = defaultdict(int)
     twice: dict[int, int] = defaultdict(int)
-    for parts in gradients.values():
-        for position, bits, _ in parts:
-            twice[position] |= once[position] & bits
-            once[position] |= bits
+    for parts in gradients:
+        for position, mask, _ in parts:
+            twice[position] |= once[position] & mask
+            once[position] |= mask
+    return twice
 
-    def shared(parts: Parts) -> float:
-        return float(sum(s * (b & twice[p]).bit_count() / b.bit_count() for p, b, s in parts))
 
-    return {task: shared(parts) / (square_of(parts) or 1) for task, parts in gradients.items()}
+def shared_square(parts: Parts, shared: Mapping[int, int]) -> float:
+    """The squared norm in those blocks. Within a parameter, a gradient's blocks count alike."""
+    total = 0.0
+    for position, mask, square in parts:
+        total += square * (mask & shared[position]).bit_count() / mask.bit_count()
+    return total
 
 
 def _row_norms(part: Tensor) -> Tensor:

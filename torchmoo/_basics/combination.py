@@ -15,8 +15,9 @@ from torchmoo._basics import torch_private
 from torchmoo._basics.losses import ByTask, Losses, read_scalars
 from torchmoo._basics.tensors import is_sharded, widened
 
-# From the losses and the gradient that arrives at their sum, to a coefficient for each task.
-Chooser: TypeAlias = Callable[[Losses, Tensor], ByTask]
+# From the losses and the gradient that arrives at their sum, to a coefficient for each task. The
+# tensor, if there is one, has a further factor for each loss that is present.
+Chooser: TypeAlias = Callable[[Losses, Tensor], tuple[ByTask, Tensor | None]]
 
 _LARGEST_IN_FLOAT16 = 2.0**14  # a coefficient is cast to its loss's type
 _NOT_IN_A_GRAPH = (
@@ -57,13 +58,16 @@ def combination(losses: Losses, choose: Chooser, params: Sequence[Tensor], ranks
 @torch_private.never_compiled
 def _gradients(losses: Losses, choose: Chooser, incoming: Tensor) -> list[Tensor | None]:
     """A loss without a coefficient gets no gradient at all, since 0 times its NaN would be NaN."""
-    coefficients, scalars = choose(losses, incoming), losses.scalars
+    coefficients, reductions = choose(losses, incoming)
+    scalars = losses.scalars
     if not scalars:
         return [0 * incoming]
+    if reductions is None:
+        arriving = [widened(incoming)] * len(scalars)
+    else:
+        arriving = list((incoming * reductions).unbind())
     factors = [representable(coefficients.get(task, 0.0), loss) for task, loss in scalars.items()]
-    gradients = zip(
-        scalars, torch._foreach_mul([widened(incoming)] * len(scalars), factors), strict=True
-    )
+    gradients = zip(scalars, torch._foreach_mul(arriving, factors), strict=True)
     return [gradient if task in coefficients else None for task, gradient in gradients]
 
 

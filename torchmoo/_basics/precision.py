@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
 from torchmoo._basics import torch_private
+from torchmoo._basics.nodes import nodes_behind
 from torchmoo._basics.torch_private import Node
 
 # TF32 rounds the factors of a product to ten bits, but adds the products up in float32. So its
@@ -17,14 +18,7 @@ _TF32_EPS = 2.0**-13
 
 def precision_behind(tensors: Iterable[Tensor]) -> float:
     """That of the graph which has made these tensors."""
-    stack: list[Node] = [tensor.grad_fn for tensor in tensors if tensor.grad_fn is not None]
-    nodes = set(stack)
-    while stack:
-        for child, _ in stack.pop().next_functions:
-            if child is not None and child not in nodes:
-                nodes.add(child)
-                stack.append(child)
-    return precision_of(nodes)
+    return precision_of(nodes_behind(tensor for tensor in tensors if tensor.requires_grad))
 
 
 def precision_of(nodes: Iterable[Node]) -> float:

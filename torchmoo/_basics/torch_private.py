@@ -3,13 +3,15 @@
 import operator
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, partial
 from typing import Any, NoReturn, TypeAlias, TypeVar, cast
 
 import torch
 from torch import Tensor
 from torch.amp.grad_scaler import GradScaler
+from torch.autograd.graph import get_gradient_edge
+from torch.utils.hooks import RemovableHandle
 
 Node: TypeAlias = Any
 F = TypeVar("F", bound=Callable[..., Any])
@@ -48,6 +50,22 @@ def after_backward(call: Callable[[], None]) -> None:
     queue(partial(queue, call))
 
 
+def hands_gradients_back(params: Iterable[Tensor]) -> bool:
+    """From inside a backward pass: whether it is one that leaves these parameters' `.grad` alone."""
+    if current_backward_pass() == -1 or torch.autograd._is_checkpoint_valid():
+        return False  # It is a plain `backward()`, without `inputs`.
+    nodes = [get_gradient_edge(param).node for param in params if param.requires_grad]
+    try:
+        return not any(map(_C._will_engine_execute_node, nodes))
+    except RuntimeError:  # It is `torch.autograd.grad` with respect to one of them.
+        return True
+
+
+def has_saved_tensor_hooks(node: Node) -> bool:
+    """As under activation checkpointing or offloading."""
+    return any(saved.unpack_hook is not None for saved in _saved_tensors(node))
+
+
 def is_collective(node: Node) -> bool:
     """Whether a custom node is one of torch's own that talk to other ranks."""
     function = node._forward_cls
@@ -71,15 +89,20 @@ def saved_by(node: Node) -> list[Tensor]:
 def free_saved_tensors(nodes: Iterable[Node]) -> None:
     """Do what a backward pass without `retain_graph` does to these nodes' memory."""
     for node in nodes:
-        kind: type = type(node)
-        for field in _saved_fields(kind):
-            try:
-                entry = getattr(node, field)
-                for saved in entry if isinstance(entry, tuple) else [entry]:
-                    if saved.unpack_hook is None and saved.data is not None:
-                        saved.register_hooks(type, _already_freed)  # `type` keeps no tensor.
-            except RuntimeError:  # It is freed already, or a view of a tensor that has changed.
-                continue
+        for saved in _saved_tensors(node):
+            with suppress(RuntimeError):  # It is freed, or a view of a tensor that has changed.
+                if saved.unpack_hook is None and saved.data is not None:
+                    saved.register_hooks(type, _already_freed)  # `type` keeps no tensor.
+
+
+def _saved_tensors(node: Node) -> list[Any]:
+    found: list[Any] = []
+    kind: type = type(node)
+    for field in _saved_fields(kind):
+        with suppress(RuntimeError):  # It is freed already.
+            entry = getattr(node, field)
+            found += entry if isinstance(entry, tuple) else [entry]
+    return found
 
 
 @cache
@@ -153,6 +176,12 @@ def _copy_with_strides(tensor: Tensor) -> Tensor:
 def takes_hooks(optimizer: object) -> bool:
     tables = "_optimizer_step_post_hooks", "_optimizer_state_dict_post_hooks"
     return all(hasattr(optimizer, table) for table in tables)
+
+
+def run_innermost(before: RemovableHandle, after: RemovableHandle) -> None:
+    """Make these the last hook before an optimizer's step, and the first after it."""
+    cast(Any, before).hooks_dict_ref().move_to_end(before.id)
+    cast(Any, after).hooks_dict_ref().move_to_end(after.id, last=False)
 
 
 def step_overflowed(optimizer: object) -> bool:

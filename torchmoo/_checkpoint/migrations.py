@@ -30,6 +30,13 @@ _FIRST_SAMPLES = 3  # Their mean is where a loss started.
 _OLD_WINDOW = 10  # The measurements that a running mean of norms stood for.
 _FORMAT_1_TRUST = 4.0  # The factor by which it let a measured norm follow that of the task's head.
 _FORMAT_3_OFFSET = 0.4  # Of its controller, in units of its ratio of gradient norms, "par".
+_MULTIPLIER_NAMES = {  # From format 5 to format 6.
+    "allowance": "slack",
+    "dip": "undershoot",
+    "calm": "gain_factor",
+    "full_steps": "steps_at_most",
+    "seen": "count",
+}
 
 
 class _Size(tuple[float, ...]):
@@ -280,8 +287,18 @@ def _balancer_of_format_6(
         "method": "Balancer",
         "by_position": isinstance(preference, dict) and int in map(type, preference),
         "preference": preference,
-        "rule": {name: value for name, value in rule.items() if name != "guess"},
+        "rule": _rule_of_format_6(rule),
     }
+
+
+def _rule_of_format_6(old: Plain) -> Plain:
+    multipliers = []
+    for task, entry in old["limits"]["multipliers"]:
+        renamed = {_MULTIPLIER_NAMES.get(name, name): value for name, value in entry.items()}
+        multipliers.append((task, renamed))
+    limits = old["limits"] | {"multipliers": multipliers}
+    kept = {name: value for name, value in old.items() if name != "guess"}
+    return kept | {"limits": limits, "recent": [], "ceilings": []}
 
 
 def _without_guess(rule: Plain, preference: Any, changes: list[str]) -> tuple[Plain, Any]:

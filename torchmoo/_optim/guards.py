@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 
 from torchmoo._basics import torch_private
+from torchmoo._basics.nodes import hidden_from_hooks
 from torchmoo._basics.torch_private import COMPILED, DDP_SINK, REENTRANT_CHECKPOINT, Node
 from torchmoo._optim.space import Space
 
@@ -37,7 +38,7 @@ def guarded(
     sinks = [node for node in custom_nodes if type(node).__name__ == DDP_SINK]
     others = [node for node in custom_nodes if type(node).__name__ not in (COMPILED, DDP_SINK)]
     with ExitStack() as guards:
-        guards.enter_context(_hidden_from_hooks(leaves))
+        guards.enter_context(hidden_from_hooks(leaves))
         guards.enter_context(torch_private.reducers_asleep(sinks))
         if compiled:
             guards.enter_context(torch_private.repeated_compiled_backward(compiled))
@@ -46,20 +47,6 @@ def guarded(
         if others and repeats:
             guards.enter_context(_refusing_overwrites(others))
         yield
-
-
-@contextmanager
-def _hidden_from_hooks(leaves: Sequence[Tensor]) -> Iterator[None]:
-    """A parameter's hooks are to see the combined gradient alone."""
-    tables = [table for table in map(torch_private.gradient_hooks, leaves) if table]
-    copies = [dict(table) for table in tables]
-    try:
-        for table in tables:
-            table.clear()
-        yield
-    finally:
-        for table, copy in zip(tables, copies, strict=True):
-            table.update(copy)
 
 
 @contextmanager

@@ -169,7 +169,7 @@ class PerTaskOptimizer(MultiTaskOptimizer):
         return combination(read, self._coefficients, space.params, space.ranks.size)
 
     @without_grad_or_autocast
-    def _coefficients(self, losses: Losses, incoming: Tensor) -> ByTask:
+    def _coefficients(self, losses: Losses, incoming: Tensor) -> tuple[ByTask, None]:
         """For one call of `combine`, when the backward pass of its loss begins."""
         run = self._run
         chooser = self._chooser("combine")
@@ -178,7 +178,7 @@ class PerTaskOptimizer(MultiTaskOptimizer):
             pending = Combination(chooser.space, Choice({}, {}, {}, {}, None, run.progress))
         coefficients = pending.coefficients(losses, incoming, chooser, run.spares)
         run.pending = pending
-        return coefficients
+        return coefficients, None
 
     def _earlier_calls(self, kind: type[Calls]) -> Calls | None:
         """Those since the last step, unless their gradients were cleared."""

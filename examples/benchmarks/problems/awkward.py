@@ -115,6 +115,18 @@ class Recommender:
         return self.rating_loss(*self.draw(20_000)).sqrt().item()
 
 
+class SideBySide(Recommender):
+    """The same, but the rating's head reads the two embeddings side by side."""
+
+    def __init__(self):
+        super().__init__()
+        self.model["rating"] = nn.Sequential(nn.Linear(32, 64), nn.ReLU(), nn.Linear(64, 1))
+
+    def rating_loss(self, users, films, ratings):
+        features = torch.cat([self.model["users"](users), self.model["films"](films)], dim=1)
+        return mse_loss(self.model["rating"](features)[:, 0], ratings)
+
+
 class SharedOutputLayer:
     """A label that 0.5% of the rows have, a common label and a number, from one `Linear`."""
 
