@@ -15,6 +15,11 @@ from tests.device.simulated import counting
 pytestmark = only_simulated
 
 
+@pytest.fixture(autouse=True)
+def _uploads_as_on_cuda(monkeypatch):
+    monkeypatch.setattr("torchmoo._basics.tensors._COPY_AT_ONCE", {DEVICE})
+
+
 class Operations(TorchDispatchMode):
     """Counts an operation on a list of tensors once, as CUDA launches it. The simulation cannot."""
 

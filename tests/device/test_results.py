@@ -10,6 +10,7 @@ from torch import nn
 
 import torchmoo
 from tests.device.conftest import DEVICE, IS_SIMULATED, only_simulated, rounding
+from tests.device.simulated import counting
 from tests.optim.toys import ON_RANKS, OPTIMIZERS, Net, batch, each, errors, train, warnings_of
 from torchmoo import metrics, problems
 
@@ -193,6 +194,36 @@ def test_tf32_does_not_shrink_the_step_of_backtracking():
                 optimizer.step(closure)
         sizes.append(optimizer.stats()["step_size"])
     assert sizes[1] >= sizes[0] / 2
+
+
+@pytest.mark.parametrize("product", ["cdist", "bilinear"])
+def test_nor_does_it_where_an_operation_hides_the_matrix_product(product):
+    def step_size(is_rounded):
+        torch.manual_seed(0)
+        x = nn.Parameter(torch.randn(30, 5).to(DEVICE))
+        anchors, weight = torch.randn(2, 30, 5).to(DEVICE), torch.randn(4, 5, 5).to(DEVICE) / 5
+        optimizer = torchmoo.AccG([x], 1.0, backtracking=True, restart=True)
+
+        def loss(anchor):
+            if product == "cdist":
+                return torch.cdist(x, anchor).square().mean()
+            return (nn.functional.bilinear(x, anchor, weight) - 1).square().mean()
+
+        with rounding(matmul=is_rounded, convolution=False):
+            for _ in range(150):
+                optimizer.step(lambda: [loss(anchor) for anchor in anchors])
+        return optimizer.stats()["step_size"]
+
+    assert step_size(True) >= step_size(False) / 2
+
+
+@only_simulated
+def test_an_upload_blocks_on_a_device_that_is_not_known_to_copy_at_once():
+    x = torch.ones(3, device=DEVICE, requires_grad=True)
+    optimizer = torchmoo.AccG([x])
+    with counting() as counts:
+        optimizer.backward([x.square().sum(), (x - 3).square().sum()])
+    assert counts["upload"] > 0
 
 
 def test_tf32_does_not_rule_out_double_backward():

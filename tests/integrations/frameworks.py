@@ -16,6 +16,7 @@ from torch.utils.data import DataLoader, Subset, default_collate
 from transformers import Trainer, TrainingArguments
 
 import torchmoo
+from tests.balance.loops import for_one_pass
 from tests.optim.toys import flat
 from torchmoo.integrations.lightning import BalancedLosses as LightningLosses
 from torchmoo.integrations.transformers import BalancedLosses
@@ -23,13 +24,15 @@ from torchmoo.integrations.transformers import BalancedLosses
 RANK, RANKS = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
 
 
-def plain_loop(balancer=False):
+def plain_loop(balancer=False, ranks=1):
+    """Several ranks make no extra pass for a probe."""
+    prepared = for_one_pass if ranks > 1 else dict
     model = make_model()
     optimizer = (torch.optim.AdamW if balancer else torchmoo.AdamAccG)(model.parameters(), lr=0.01)
     weighting = torchmoo.Balancer(optimizer) if balancer else optimizer
     weighting.goals = "all"
     for position, (x, y) in enumerate([*make_loader()] * 2):
-        (weighting.combine(task_losses(model, x, y)) / 2).backward()
+        (weighting.combine(prepared(task_losses(model, x, y))) / 2).backward()
         if position % 2:
             torch.nn.utils.clip_grad_norm_(model.parameters(), 0.5)
             optimizer.step()

@@ -28,6 +28,7 @@ from torch.utils.data import DataLoader, default_collate
 from transformers import Trainer, TrainingArguments
 
 import torchmoo
+from tests.balance.loops import for_one_pass
 from tests.integrations import frameworks
 from tests.optim.toys import OPTIMIZERS, assert_same, each, flat
 from tests.paths import FRAMEWORK_EXAMPLES, ROOT
@@ -83,7 +84,7 @@ def test_combine_in_one_process_equals_the_plain_loop(run, tmp_path):
 def test_combine_in_two_processes_equals_the_plain_loop(tmp_path):
     on_ranks(2, ROOT / "tests" / "integrations" / "frameworks.py", tmp_path)
     for run in frameworks.FRAMEWORKS:
-        expected = flat(frameworks.plain_loop("balanced" in run.__name__))
+        expected = flat(frameworks.plain_loop("balanced" in run.__name__, ranks=2))
         first, second = (torch.load(tmp_path / f"{run.__name__}.{rank}.pt") for rank in range(2))
         assert torch.equal(first, second), run.__name__
         assert (first - expected).abs().max() < 1e-4, run.__name__
@@ -127,7 +128,7 @@ def test_the_fsdp_example_resumes_on_another_number_of_ranks(tmp_path):
     )
     for x, y in [*make_loader()] * 2:
         optimizer.zero_grad()
-        (loss := balancer.combine(task_losses(model, x, y))).backward()
+        (loss := balancer.combine(for_one_pass(task_losses(model, x, y)))).backward()
         optimizer.step()
         expected.append(loss.item())
     assert printed == pytest.approx([expected[15], expected[31]], rel=1e-4)

@@ -149,3 +149,29 @@ def test_a_compiled_head_that_joins_late_updates_its_statistics_once_a_step():
         optimizer.step(torch.compile(closure, backend="eager"))
     torch.compiler.reset()
     assert [head[0].num_batches_tracked.item() for head in heads] == [3, 2]
+
+
+def test_a_cpu_that_may_round_its_products_does_not_shrink_the_step():
+    """`set_float32_matmul_precision("medium")` allows bfloat16, which only some processors have."""
+
+    def step_size(is_rounded):
+        torch.manual_seed(0)
+        x, A, b = torch.zeros(8, requires_grad=True), torch.randn(2, 30, 8), torch.randn(2, 30)
+        optimizer = torchmoo.AccG([x], 1.0, backtracking=True, restart=True)
+
+        def closure():
+            error = (x.bfloat16().float() - x).detach()
+            return (A @ (x + is_rounded * error) - b).square().mean(1)
+
+        for _ in range(150):
+            optimizer.step(closure)
+        return optimizer.stats()["step_size"]
+
+    exact = step_size(False)
+    assert step_size(True) < exact / 4
+    setting = torch.backends.mkldnn.matmul
+    before, setting.fp32_precision = setting.fp32_precision, "bf16"
+    try:
+        assert step_size(True) >= exact / 2
+    finally:
+        setting.fp32_precision = before

@@ -35,7 +35,7 @@ KINDS = {
     st.sampled_from([1e-20, 1, 1e20]),
     st.sampled_from([0, 1e6]),
 )
-def test_barring_entries_equals_leaving_them_out(solver, kind, is_open, scale, offset):
+def test_masking_entries_equals_leaving_them_out(solver, kind, is_open, scale, offset):
     torch.manual_seed(len(is_open))
     is_open, tasks = torch.tensor(is_open), len(is_open)
     Q = (scale * KINDS[kind](tasks)).requires_grad_()
@@ -50,9 +50,9 @@ def test_barring_entries_equals_leaving_them_out(solver, kind, is_open, scale, o
 
 
 @solvers
-def test_a_row_with_every_entry_barred_is_refused(solver):
+def test_a_row_with_every_entry_masked_is_refused(solver):
     p = torch.zeros(4, 3).index_fill(0, torch.tensor([2]), torch.inf)
-    with pytest.raises(NotFiniteError, match="barred, in 1 of 4 rows"):
+    with pytest.raises(NotFiniteError, match="masked, in 1 of 4 rows"):
         simplex_qp(torch.eye(3), p, solver)
 
 
@@ -115,3 +115,17 @@ def test_a_shared_q_is_not_copied_for_each_row(make):
     by_numpy = tracemalloc.get_traced_memory()[1] / 1e6
     tracemalloc.stop()
     assert by_torch + by_numpy < 64  # one copy for each row takes 128
+
+
+@solvers
+@pytest.mark.parametrize("kind", ["dense", "diagonal"])
+@pytest.mark.parametrize("cost", [torch.inf, 1e3], ids=["masked", "without weight"])
+def test_an_infinite_slope_at_a_zero_spoils_no_gradient(solver, kind, cost):
+    Q = (KINDS[kind](3) + 9 * torch.eye(3)).requires_grad_()
+    p = torch.tensor([0.0, 0.2, cost], dtype=torch.float64, requires_grad=True)
+    whole, without = simplex_qp(Q, p, solver), simplex_qp(Q[:2, :2], p[:2])
+    actual, expected = (
+        torch.autograd.grad(torch.special.entr(theta).sum(), (Q, p)) for theta in (whole, without)
+    )
+    assert expected[1].any()
+    torch.testing.assert_close(actual, expected)

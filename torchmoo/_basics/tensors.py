@@ -18,10 +18,13 @@ from torchmoo._basics import torch_private
 Vectors: TypeAlias = dict[int, Tensor]
 # Whatever has one entry a task lives on the host, since not every device has float64.
 Array: TypeAlias = NDArray[np.float64]
+Mask: TypeAlias = NDArray[np.bool_]
+Indices: TypeAlias = NDArray[np.intp]
 Number = TypeVar("Number", float, Array)
 
 TINY = 1e-300  # keeps a divisor above zero, and changes no other
 ROUNDINGS = 8  # times its type's epsilon: the relative error to expect in a computed value
+_COPY_AT_ONCE = {"cuda"}  # The kinds of device that are known to. Any other gets a blocking copy.
 _LONGEST_SUM = 2**18  # entries; a float32 inner product of a million can lose its fifth digit
 
 
@@ -72,10 +75,16 @@ def to_host(tensors: Sequence[Tensor]) -> Array:
 
 
 def to_device(numbers: Sequence[float], like: Tensor) -> Tensor:
-    """Without waiting for the device's queue, as `torch.tensor(numbers, device=...)` would."""
+    """If possible without waiting for the device's queue, as `torch.tensor` would.
+
+    CUDA copies unpinned memory to a buffer of its own before the call returns. Apple's MPS may
+    read it only later, when it has been freed (pytorch/pytorch#189690).
+    """
     entries = array("d" if like.dtype == torch.float64 else "f", numbers)
     on_host = torch.from_numpy(np.asarray(entries))
-    return on_host if like.is_cpu else on_host.to(like.device, non_blocking=True)
+    if like.is_cpu:
+        return on_host
+    return on_host.to(like.device, non_blocking=like.device.type in _COPY_AT_ONCE)
 
 
 def has_float64(device: torch.device) -> bool:

@@ -55,7 +55,7 @@ def accg_weights(
     """
     gram = gram * scales[..., :, None] * scales[..., None, :]
     mask = None if scales.all() else scales == 0
-    return solve_gram(gram, -slopes * scales, solver, barred=mask, tell=tell)
+    return solve_gram(gram, -slopes * scales, solver, masked=mask, tell=tell)
 
 
 def accg_noq_weights(slopes: Array, scales: Array) -> Array:

@@ -9,19 +9,18 @@ Of many rows, only a working set enters the QP, and the others are checked after
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
-from torchmoo._basics.tensors import TINY, Array
+from torchmoo._basics.tensors import TINY, Array, Mask, inverse
 from torchmoo._qp.solvers import solve_gram
 
-_RIDGE = 1e-13  # spares the QP an eigendecomposition where rows outnumber free coordinates
-_GAP = 1e-13  # a relative rise of the dual that is only rounding
-_PROXIMITY = 1e-10  # for equalities that are redundant, or have no free coordinate
-_SPARE_ROWS = 16  # in a working set, beyond those with weight; so few cost no more than one
-_MOST_WORKING_SETS = 100  # each raises the dual, so only rounding could need more
+_RIDGE = 1e-13  # It spares the QP an eigendecomposition where rows outnumber free coordinates.
+_LEAST_RISE = 1e-13  # A smaller relative rise of the dual is only rounding.
+_PROXIMITY = 1e-10  # A proximal term, for equalities that are redundant or cannot move.
+_SPARE_ROWS = 16  # In a working set, beyond those with weight. So few cost no more than one.
+_MOST_WORKING_SETS = 100  # Each raises the dual, so only rounding could need more.
 
 
 class BoxProblem(NamedTuple):
@@ -33,132 +32,164 @@ class BoxProblem(NamedTuple):
     s: Array
     low: Array
     high: Array
-    equalities: int = 0  # the last rows
+    equalities: int = 0  # So many of the last rows are equalities.
 
-    def take(self, rows: NDArray[np.bool_]) -> "BoxProblem":
+    @property
+    def inequalities(self) -> int:
+        return int(self.b.shape[1]) - self.equalities
+
+    def take(self, rows: Mask) -> "BoxProblem":
         G, b, u, s, low, high = (part[rows] for part in self[:6])
         return BoxProblem(G, b, u, s, low, high, self.equalities)
 
     def with_equalities(self, normals: Array, values: Array) -> "BoxProblem":
-        if not values.shape[1]:
+        count = values.shape[1]
+        if not count:
             return self
-        lengths = np.linalg.norm(normals, axis=2)
-        factors = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
+        factors = inverse(np.linalg.norm(normals, axis=2))
         G = np.concatenate([self.G, factors[:, :, None] * normals], axis=1)
         b = np.concatenate([self.b, factors * values], axis=1)
-        return self._replace(G=G, b=b, equalities=self.equalities + values.shape[1])
+        return self._replace(G=G, b=b, equalities=self.equalities + count)
 
-    def unclipped(self, theta: Array) -> Array:
+    def unclipped_move(self, theta: Array) -> Array:
         move: Array = self.u - self.s * (theta[:, None, :] @ self.G)[:, 0]
         return move
 
     def move(self, theta: Array) -> Array:
-        return self.unclipped(theta).clip(self.low, self.high)
+        return self.unclipped_move(theta).clip(self.low, self.high)
 
     def levels(self, v: Array) -> Array:
+        """bᵢ + gᵢ·v for each row."""
         levels: Array = self.b + (self.G @ v[:, :, None])[:, :, 0]
         return levels
 
 
-_Improve = Callable[[BoxProblem, Array, str], tuple[Array, NDArray[np.bool_]]]
+# It returns a better θ, and for which problems that is the answer.
+_Improve: TypeAlias = Callable[[BoxProblem, Array], tuple[Array, Mask]]
 
 
 def solve_in_box(
     problem: BoxProblem, start: Array | None = None, solver: str = "auto", rounds: int = 50
 ) -> tuple[Array, Array]:
     """Return θ and v. It takes two or three ``rounds`` as a rule, and fewer from a good start."""
-    theta, count = np.zeros_like(problem.b), problem.b.shape[1] - problem.equalities
+    count = problem.inequalities
+    theta = np.zeros_like(problem.b)
     if count <= _SPARE_ROWS:
         theta[:, :count] = 1 / count
-        theta = _repeat(_improve, problem, theta if start is None else start, solver, rounds)
+        improve = partial(_improve, solver=solver)
     else:
         theta[np.arange(len(theta)), problem.b[:, :count].argmax(1)] = 1
-        improve, theta = partial(_solve_on_working_set, rounds), theta if start is None else start
-        theta = _repeat(improve, problem, theta, solver, _MOST_WORKING_SETS)
+        improve = partial(_solve_on_working_set, solver=solver, rounds=rounds)
+        rounds = _MOST_WORKING_SETS
+    if start is not None:
+        theta = start
+    theta = _repeat(improve, problem, theta, rounds)
     return theta, problem.move(theta)
 
 
-def _repeat(improve: _Improve, problem: BoxProblem, theta: Array, solver: str, most: int) -> Array:
-    theta, open_rows = theta.copy(), np.arange(len(theta))
-    for _ in range(most if theta.shape[1] > 1 else 0):
-        theta[open_rows], is_final = improve(problem, theta[open_rows], solver)
+def _repeat(improve: _Improve, problem: BoxProblem, theta: Array, rounds: int) -> Array:
+    theta = theta.copy()
+    if theta.shape[1] == 1:
+        return theta
+    unsolved = np.arange(len(theta))
+    for _ in range(rounds):
+        theta[unsolved], is_final = improve(problem, theta[unsolved])
         if is_final.all():
             break
-        open_rows, problem = open_rows[~is_final], problem.take(~is_final)
+        unsolved = unsolved[~is_final]
+        problem = problem.take(~is_final)
     return theta
 
 
 def _solve_on_working_set(
-    rounds: int, problem: BoxProblem, theta: Array, solver: str
-) -> tuple[Array, NDArray[np.bool_]]:
+    problem: BoxProblem, theta: Array, solver: str, rounds: int
+) -> tuple[Array, Mask]:
     """The set has the equalities, the rows with weight, and the highest of the others."""
-    count, each = theta.shape[1] - problem.equalities, np.arange(len(theta))[:, None]
-    priority = np.where(theta > 0, np.inf, problem.levels(problem.move(theta)))[:, :count]
-    size = min(count, _SPARE_ROWS + (theta[:, :count] > 0).sum(1).max())
+    count = problem.inequalities
+    has_weight = theta[:, :count] > 0
+    levels = problem.levels(problem.move(theta))[:, :count]
+    priority = np.where(has_weight, np.inf, levels)
+    size = min(count, _SPARE_ROWS + has_weight.sum(1).max())
     chosen = np.argpartition(-priority, size - 1)[:, :size]
-    rows = np.hstack([chosen, np.tile(np.arange(count, theta.shape[1]), (len(theta), 1))])
+    equalities = np.tile(np.arange(count, theta.shape[1]), (len(theta), 1))
+    rows = np.hstack([chosen, equalities])
+
+    each = np.arange(len(theta))[:, None]
     reduced = problem._replace(G=problem.G[each, rows], b=problem.b[each, rows])
     theta = theta.copy()
-    theta[each, rows] = _repeat(_improve, reduced, theta[each, rows], solver, rounds)
+    improve = partial(_improve, solver=solver)
+    theta[each, rows] = _repeat(improve, reduced, theta[each, rows], rounds)
+
     levels = problem.levels(problem.move(theta))[:, :count]
-    return theta, ~(levels.max(1) > levels[each, chosen].max(1))
+    has_missed_a_row = levels.max(1) > levels[each, chosen].max(1)
+    return theta, ~has_missed_a_row
 
 
-def _improve(problem: BoxProblem, theta: Array, solver: str) -> tuple[Array, NDArray[np.bool_]]:
-    """Also return for which problems θ is now the answer."""
+def _improve(problem: BoxProblem, theta: Array, solver: str) -> tuple[Array, Mask]:
+    """Solve with the clipped coordinates fixed, and go toward that solution."""
     G, _, u, s, low, high, equalities = problem
-    before = problem.unclipped(theta)
+    before = problem.unclipped_move(theta)
     clipped = before.clip(low, high)
     free = clipped == before
-    moving = G * free[:, None, :]
+    rows = G * free[:, None, :]
     costs = -problem.levels(np.where(free, u, clipped)) / s
     if equalities:
-        target = _with_multipliers(moving, costs, theta, equalities, solver)
+        target = _with_multipliers(rows, costs, theta, equalities, solver)
     else:
-        target = _on_simplex(moving, costs, theta, solver)
+        target = _on_simplex(rows, costs, theta, solver)
 
-    after = problem.unclipped(target)
-    is_final = (after.clip(low, high) == np.where(free, after, clipped)).all(1)
-    if is_final.all():
-        return target, is_final
-    rise = ((target - theta) * problem.levels(clipped)).sum(1, keepdims=True)
+    after = problem.unclipped_move(target)
+    clips_the_same = (after.clip(low, high) == np.where(free, after, clipped)).all(1)
+    if clips_the_same.all():
+        return target, clips_the_same
+    levels = problem.levels(clipped)
+    rise = ((target - theta) * levels).sum(1, keepdims=True)
     length = _line_search(before, after - before, rise * s, low, high)
-    is_flat = rise[:, 0] <= _GAP * abs(theta * problem.levels(clipped)).sum(1)
-    theta = np.where(is_final[:, None], target, theta + length * (target - theta))
-    return theta, is_final | is_flat
+    is_flat = rise[:, 0] <= _LEAST_RISE * abs(theta * levels).sum(1)
+    theta = np.where(clips_the_same[:, None], target, theta + length * (target - theta))
+    return theta, clips_the_same | is_flat
 
 
 def _on_simplex(rows: Array, costs: Array, theta: Array, solver: str) -> Array:
+    if theta.shape[1] == 1:
+        return theta
     gram = rows @ rows.swapaxes(1, 2)
     gram *= 1 + _RIDGE * np.eye(gram.shape[1])
-    return solve_gram(gram, costs, solver, theta) if theta.shape[1] > 1 else theta
+    return solve_gram(gram, costs, solver, theta)
 
 
 def _with_multipliers(rows: Array, costs: Array, theta: Array, count: int, solver: str) -> Array:
-    """The equalities' weights are linear in the others: −(offsets + shares θ)."""
-    G, A = rows[:, :-count], rows[:, -count:]
+    """The multipliers of the last ``count`` rows, the equalities, are linear in the weights."""
+    G = rows[:, :-count]
+    A = rows[:, -count:]
     system = A @ A.swapaxes(1, 2) + _PROXIMITY * np.eye(count)
-    shares = np.linalg.solve(system, A @ G.swapaxes(1, 2))
-    pull = (costs[:, -count:] - _PROXIMITY * theta[:, -count:])[:, :, None]
-    reduced = costs[:, :-count] - (shares * pull).sum(1)
-    weights = _on_simplex(G - shares.swapaxes(1, 2) @ A, reduced, theta[:, :-count], solver)
-    multipliers = -np.linalg.solve(system, pull) - shares @ weights[:, :, None]
+    projections = np.linalg.solve(system, A @ G.swapaxes(1, 2))
+    residuals = (costs[:, -count:] - _PROXIMITY * theta[:, -count:])[:, :, None]
+
+    reduced_rows = G - projections.swapaxes(1, 2) @ A
+    reduced_costs = costs[:, :-count] - (projections * residuals).sum(1)
+    weights = _on_simplex(reduced_rows, reduced_costs, theta[:, :-count], solver)
+    multipliers = -np.linalg.solve(system, residuals) - projections @ weights[:, :, None]
     return np.concatenate([weights, multipliers[:, :, 0]], axis=1)
 
 
-def _line_search(start: Array, change: Array, rise: Array, low: Array, high: Array) -> Array:
-    """Where in [0, 1] the dual stops rising. Each coordinate bends it while it is free."""
+def _line_search(start: Array, change: Array, slope: Array, low: Array, high: Array) -> Array:
+    """Where in [0, 1] the dual stops rising. Each coordinate bends it while it is in the box."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        ends = np.sort(np.nan_to_num([(low - start) / change, (high - start) / change]), axis=0)
-    times = np.concatenate([*ends.clip(0, 1), np.ones_like(rise)], axis=1)
-    bend = np.where(times[:, : start.shape[1]] < times[:, start.shape[1] : -1], change**2, 0.0)
+        crossings = np.nan_to_num([(low - start) / change, (high - start) / change])
+    enters, leaves = np.sort(crossings, axis=0).clip(0, 1)
+    bend = np.where(enters < leaves, change**2, 0.0)
+
+    # Between two neighbouring times, the dual is one quadratic piece.
+    times = np.concatenate([enters, leaves, np.ones_like(slope)], axis=1)
+    jumps = np.concatenate([bend, -bend, np.zeros_like(slope)], axis=1)
     order = times.argsort(1)
     times = np.take_along_axis(times, order, 1)
-    changes = np.concatenate([bend, -bend, np.zeros_like(rise)], axis=1)
-    curvature = np.take_along_axis(changes, order, 1).cumsum(1)[:, :-1].clip(min=TINY)
-    losses = curvature * np.diff(times, axis=1)
-    left = rise - (losses.cumsum(1) - losses)  # at the start of each piece
+    widths = np.diff(times, axis=1)
+    curvature = np.take_along_axis(jumps, order, 1).cumsum(1)[:, :-1].clip(min=TINY)
+    drops = curvature * widths
+    slopes_at_starts = slope - (drops.cumsum(1) - drops)
     with np.errstate(over="ignore"):
-        inside = (left / curvature).clip(0, np.diff(times, axis=1))
-    length: Array = times[:, :1] * (rise > 0) + inside.sum(1, keepdims=True)
+        rising = (slopes_at_starts / curvature).clip(0, widths)
+    length: Array = times[:, :1] * (slope > 0) + rising.sum(1, keepdims=True)
     return length

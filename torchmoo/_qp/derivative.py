@@ -9,7 +9,6 @@ M v are written in θ and M v alone, so autograd can differentiate them again. M
 m² numbers for each row, and is never kept. All tensors are float64, on the host, as in layout.py.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -23,21 +22,28 @@ from torchmoo._qp.faces import face_of, inverse_on
 from torchmoo._qp.layout import pieces
 
 
-def gradient_of_q(gradient_of_p: Tensor, theta: Tensor) -> Tensor:
+def gradient_of_q(grad_p: Tensor, theta: Tensor) -> Tensor:
     """Q enters as Qθ + p, through its symmetric part."""
-    return torch.cat([gradient_of_p, theta], 1).mT @ torch.cat([theta / 2, gradient_of_p / 2], 1)
+    left = torch.cat([grad_p, theta], 1)
+    right = torch.cat([theta / 2, grad_p / 2], 1)
+    return left.mT @ right
 
 
 def times_face_inverse(Q: Array, free: Tensor, vectors: Tensor) -> Tensor:
     """M v for each row. Only torch touches v, since a batched backward pass may have made it."""
-    if (inverse := diagonal.inverse_diagonal(Q)) is not None:
+    # M ignores the entries off the face. They may be infinite, as an entropy's slope at 0 is.
+    vectors = vectors.where(free, 0.0)
+    inverse = diagonal.inverse_diagonal(Q)
+    if inverse is not None:
         return diagonal.times_face_inverse(inverse, free, vectors)
-    faces, columns = free.numpy().reshape(-1, Q.shape[1]), vectors.reshape(-1, Q.shape[1], 1)
-    products = [
-        torch.from_numpy(inverse_on(face_of(matrices, faces[rows])))
-        @ columns.narrow(0, rows.start, len(matrices))
-        for rows, matrices in pieces(Q, free.shape[1])
-    ]
+
+    tasks = Q.shape[1]
+    faces = free.numpy().reshape(-1, tasks)
+    columns = vectors.reshape(-1, tasks, 1)
+    products = []
+    for rows, matrices in pieces(Q, free.shape[1]):
+        M = torch.from_numpy(inverse_on(face_of(matrices, faces[rows])))
+        products.append(M @ columns.narrow(0, rows.start, len(matrices)))
     return torch.cat(products).reshape(free.shape)
 
 
@@ -46,8 +52,8 @@ class Solution(torch.autograd.Function):
 
     @staticmethod
     def forward(*inputs: Any) -> Tensor:
-        solve: Callable[[Array, Array], Array] = inputs[2]
-        return torch.from_numpy(solve(inputs[0].numpy(force=True), inputs[1].numpy(force=True)))
+        Q, p, solve = inputs
+        return torch.from_numpy(solve(Q.numpy(force=True), p.numpy(force=True)))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], theta: Tensor) -> None:
@@ -56,17 +62,21 @@ class Solution(torch.autograd.Function):
         ctx.save_for_forward(inputs[0], theta)
 
     @staticmethod
-    def backward(ctx: Any, of_theta: Tensor | None) -> tuple[Tensor | None, Tensor | None, None]:
-        if of_theta is None:
+    def backward(ctx: Any, grad_theta: Tensor | None) -> tuple[Tensor | None, Tensor | None, None]:
+        if grad_theta is None:
             return None, None, None
         Q, theta = ctx.saved_tensors
-        of_p = -_FaceInverse.apply(Q, of_theta, theta > 0)
-        return gradient_of_q(of_p, theta) if ctx.needs_input_grad[0] else None, of_p, None
+        grad_p = -_FaceInverse.apply(Q, grad_theta, theta > 0)
+        grad_Q = None
+        if ctx.needs_input_grad[0]:
+            grad_Q = gradient_of_q(grad_p, theta)
+        return grad_Q, grad_p, None
 
     @staticmethod
     def jvp(ctx: Any, dQ: Tensor | None, dp: Tensor | None, _: None) -> Tensor:
         Q, theta = ctx.saved_tensors
-        with torch_private.set_forward_mode(True):  # it is off, and an outer `jvp` would see zeros
+        # Forward mode is off here, and an outer `jvp` would then see zeros.
+        with torch_private.set_forward_mode(True):
             return -_tangent(Q, theta > 0, dQ, theta, dp)
 
     @staticmethod
@@ -93,8 +103,11 @@ class _FaceInverse(torch.autograd.Function):
         if incoming is None:
             return None, None, None
         Q, free, product = ctx.saved_tensors
-        of_v = _FaceInverse.apply(Q, incoming, free)
-        return gradient_of_q(-of_v, product) if ctx.needs_input_grad[0] else None, of_v, None
+        grad_v = _FaceInverse.apply(Q, incoming, free)
+        grad_Q = None
+        if ctx.needs_input_grad[0]:
+            grad_Q = gradient_of_q(-grad_v, product)
+        return grad_Q, grad_v, None
 
     @staticmethod
     def jvp(ctx: Any, dQ: Tensor | None, dv: Tensor | None, _: None) -> Tensor:
@@ -121,15 +134,17 @@ def _mapped(
     function: Any, count: int, dims: tuple[int | None, ...], inputs: tuple[Any, ...]
 ) -> tuple[Tensor, int]:
     """The rule for `vmap`: its dimension joins the groups or, if they share Q, the rows."""
-    into = 1 if dims[0] is None else 0
+    is_q_shared = dims[0] is None
+    into = 1 if is_q_shared else 0
 
     def joined(given: Any, dim: int | None) -> Any:
         if not isinstance(given, Tensor):
             return given
         if dim is None:
-            given, dim = given.expand(count, *given.shape), 0
+            given = given.expand(count, *given.shape)
+            dim = 0
         return given.movedim(dim, into).flatten(into, into + 1)
 
-    Q = inputs[0] if dims[0] is None else joined(inputs[0], dims[0])
+    Q = inputs[0] if is_q_shared else joined(inputs[0], dims[0])
     result = function.apply(Q, *map(joined, inputs[1:], dims[1:]))
     return result.unflatten(into, (count, -1)), into

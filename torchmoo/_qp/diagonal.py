@@ -6,16 +6,17 @@ from torch import Tensor
 
 from torchmoo._basics.tensors import Array
 
-_RANGE = 1e150  # of the diagonal's entries, within which the sums of their inverses are finite
+_RANGE = 1e150  # For a diagonal within this range, the sums of its inverses are finite.
 
 
 def inverse_diagonal(Q: Array) -> Array | None:
-    """Of shape (groups, 1, m), if every matrix is diagonal and positive definite."""
+    """Its shape is (groups, 1, m). It is None unless every Q is diagonal and positive."""
     diagonal = Q.diagonal(0, 1, 2)
-    if Q[0, 0, 1:].any() or np.count_nonzero(Q) != diagonal.size:  # the first is the quick test
+    if Q[0, 0, 1:].any() or np.count_nonzero(Q) != diagonal.size:  # The first test is quick.
         return None
-    is_positive = ((diagonal > 1 / _RANGE) & (diagonal < _RANGE)).all()
-    return 1 / diagonal[:, None, :] if is_positive else None
+    if not ((diagonal > 1 / _RANGE) & (diagonal < _RANGE)).all():
+        return None
+    return 1 / diagonal[:, None, :]
 
 
 def solve_diagonal(inverse: Array, p: Array) -> Array:
@@ -39,7 +40,7 @@ def solve_diagonal(inverse: Array, p: Array) -> Array:
 def times_face_inverse(inverse: Array, free: Tensor, vectors: Tensor) -> Tensor:
     """M v, for the M of derivative.py: the inverse diagonal times v less its weighted mean."""
     weights = torch.from_numpy(inverse) * free
-    # Measured from the entry that dominates the mean, or its difference would be lost.
+    # v is measured from the entry that dominates the mean, whose difference would else be lost.
     largest = torch.zeros_like(weights).scatter_(-1, weights.argmax(-1, keepdim=True), 1.0)
     vectors = vectors - (vectors * largest).sum(-1, keepdim=True)
     mean = (weights * vectors).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True)

@@ -5,17 +5,21 @@ outside the range of a singular Q. It does give a start that is usually the answ
 """
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg.lapack import dpotrf, dtrtrs
 from scipy.optimize import nnls
 
-from torchmoo._basics.tensors import Array
+from torchmoo._basics.tensors import Array, Mask
 from torchmoo._qp.scaling import ScaledQP
 
 _EPS = float(np.finfo(np.float64).eps)
-_GUESS_RIDGE = 1e-10  # lets a singular H be factorised; the active-set steps remove its error
-_MOST_STEPS, _MOST_STEPS_PER_TASK, _NNLS_STEPS_PER_TASK = 100, 20, 30  # only a cycle needs more
-_BATCH, _FEW_TASKS = 4, 8  # for such problems, a few batched steps beat a loop over NNLS
+_GUESS_RIDGE = 1e-10  # It lets a singular H be factorised. The active-set steps remove its error.
+# Only a cycle needs more steps than these.
+_MOST_STEPS = 100
+_MOST_STEPS_PER_TASK = 20
+_NNLS_STEPS_PER_TASK = 30
+# For so many problems with so few tasks, a few batched steps beat a loop over NNLS.
+_LARGE_BATCH = 4
+_FEW_TASKS = 8
 
 
 def semidefinite(H: Array, tolerance: float) -> Array:
@@ -35,33 +39,38 @@ def semidefinite(H: Array, tolerance: float) -> Array:
 
 
 def solve_exact(problem: ScaledQP, start: Array | None = None) -> Array:
-    """Return the minimiser z of each problem; H must be positive semidefinite."""
-    H, q, a = problem.H, problem.q, problem.a
+    """The minimiser z of each problem. H must be positive semidefinite."""
+    H, q, a, _ = problem
     batch, tasks = q.shape
     z = _start(problem) if start is None else start
     solution = np.empty_like(z)
     unsolved = np.arange(batch)
-    slack = np.ones((batch, 1))
+    roundings = np.ones((batch, 1))  # So many rounding errors are tolerated.
+
     for _ in range(_MOST_STEPS + _MOST_STEPS_PER_TASK * tasks):
         support = z > 0
-        free = support.copy()
-        slope, noise = reduced_costs(H, q, a, z)
-        noise *= slack
-        on_best_of_face = ((np.abs(slope) <= noise) | ~free).all(1)
-        wants_weight = ~free & (slope < -noise)
-        solved = on_best_of_face & ~wants_weight.any(1)
+        slope, tolerance = reduced_costs(H, q, a, z)
+        tolerance *= roundings
+        is_best_of_face = ((np.abs(slope) <= tolerance) | ~support).all(1)
+        wants_weight = ~support & (slope < -tolerance)
+        is_solved = is_best_of_face & ~wants_weight.any(1)
         solution[unsolved] = z
-        if solved.all():
+        if is_solved.all():
             return solution
+
+        # From the best point of a face, the task that most wants weight enters.
+        free = support.copy()
         entering = np.where(wants_weight, slope, np.inf).argmin(1)
-        free[np.arange(len(z)), entering] |= on_best_of_face
-        if solved.any():
-            rest = ~solved
-            unsolved, support, free = unsolved[rest], support[rest], free[rest]
-            H, q, a, z, slope, slack = (array[rest] for array in (H, q, a, z, slope, slack))
+        free[np.arange(len(z)), entering] |= is_best_of_face
+        if is_solved.any():
+            keep = ~is_solved
+            unsolved, support, free = (array[keep] for array in (unsolved, support, free))
+            H, q, a, z, slope = (array[keep] for array in (H, q, a, z, slope))
+            roundings = roundings[keep]
         z = _descend_on_face(H, a, z, free, slope)
-        # Ask for every digit at first, and for fewer where steps only stir the rounding.
-        slack[((z > 0) == support).all(1)] *= 2
+        # Ask for every digit at first, and for fewer where the steps only stir the rounding.
+        is_on_same_face = ((z > 0) == support).all(1)
+        roundings[is_on_same_face] *= 2
     raise RuntimeError("The simplex QP did not converge. Please report Q and p.")
 
 
@@ -86,7 +95,7 @@ def _start(problem: ScaledQP) -> Array:
     H, q, a, _ = problem
     batch, tasks = q.shape
     z: Array = np.ones_like(a) / a.sum(1, keepdims=True)
-    if batch < _BATCH or tasks > _FEW_TASKS:
+    if batch < _LARGE_BATCH or tasks > _FEW_TASKS:
         for row in range(batch):
             z[row] = _guess(H[row], q[row], a[row], z[row])
     return z
@@ -95,7 +104,9 @@ def _start(problem: ScaledQP) -> Array:
 def _guess(H: Array, q: Array, a: Array, otherwise: Array) -> Array:
     root, _ = dpotrf(H + _GUESS_RIDGE * np.eye(len(q)))
     z = least_norm_point(root, q, a)
-    return otherwise if z is None else z  # any feasible start will do
+    if z is None:
+        return otherwise  # Any feasible start will do.
+    return z
 
 
 def least_norm_point(root: Array, q: Array, a: Array) -> Array | None:
@@ -112,10 +123,12 @@ def least_norm_point(root: Array, q: Array, a: Array) -> Array | None:
     except (RuntimeError, ValueError):
         return None
     total = a.dot(z)
-    return z / total if total > 0 else None
+    if total > 0:
+        return np.asarray(z / total)
+    return None
 
 
-def newton_step(H: Array, a: Array, free: NDArray[np.bool_], slope: Array) -> Array:
+def _newton_step(H: Array, a: Array, free: Mask, slope: Array) -> Array:
     """The step in the free variables that cancels the slope, and keeps to the constraint.
 
     The ridge damps the step and leaves the minimiser alone. Where H is flat the step is long.
@@ -127,16 +140,17 @@ def newton_step(H: Array, a: Array, free: NDArray[np.bool_], slope: Array) -> Ar
     system[:, :tasks, :tasks] = H * (free[:, :, None] & free[:, None, :])
     diagonal = np.arange(tasks)
     system[:, diagonal, diagonal] += np.where(free, _ridge(tasks), 1.0)
-    system[:, :tasks, tasks] = system[:, tasks, :tasks] = border
+    system[:, :tasks, tasks] = border
+    system[:, tasks, :tasks] = border
     target = np.zeros((batch, tasks + 1, 1))
     target[:, :tasks, 0] = -slope * free
     step: Array = np.linalg.solve(system, target)[:, :tasks, 0]
     return step
 
 
-def _descend_on_face(H: Array, a: Array, z: Array, free: NDArray[np.bool_], slope: Array) -> Array:
+def _descend_on_face(H: Array, a: Array, z: Array, free: Mask, slope: Array) -> Array:
     """Take Newton's step in the free variables, as far as they stay non-negative."""
-    step = newton_step(H, a, free, slope)
+    step = _newton_step(H, a, free, slope)
     room = np.divide(z, -step, out=np.full_like(z, np.inf), where=step < 0)
     length = np.minimum(room.min(1, keepdims=True), 1.0)
     z = np.where(room <= length, 0.0, np.maximum(z + length * step, 0.0))

@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from torchmoo._basics.tensors import Array
+from torchmoo._basics.tensors import Array, Mask
 
 # Times the number of tasks: a curvature below this, next to Q's diagonal, is float64's rounding.
 _FLAT = 16 * float(np.finfo(np.float64).eps)
@@ -19,11 +18,11 @@ class Face(NamedTuple):
     """
 
     vertex: Array
-    basis: Array  # padded with rows of zeros
-    curvature: Array  # basis Q basisᵀ, padded with the identity
+    basis: Array  # It is padded with rows of zeros.
+    curvature: Array  # It is basis Q basisᵀ, padded with the identity.
 
 
-def face_of(Q: Array, free: NDArray[np.bool_]) -> Face:
+def face_of(Q: Array, free: Mask) -> Face:
     diagonal = np.where(free, Q.diagonal(0, 1, 2), np.inf)
     count = free.sum(1).max()
     vertices = np.eye(free.shape[1]).take(diagonal.argsort(1)[:, :count], axis=0)
@@ -31,12 +30,13 @@ def face_of(Q: Array, free: NDArray[np.bool_]) -> Face:
     squares = diagonal[:, 1:count, None]
     basis = (vertices[:, 1:] - vertices[:, :1]) / np.sqrt(squares + (squares <= 0))
     curvature = basis @ Q @ basis.swapaxes(1, 2)
-    np.einsum("bii->bi", curvature)[...] += np.isinf(squares[:, :, 0])
+    is_padding = np.isinf(squares[:, :, 0])
+    np.einsum("bii->bi", curvature)[...] += is_padding  # This is a view of the diagonals.
     return Face(vertices[:, 0], basis, curvature)
 
 
 def minimiser_on(face: Face, Q: Array, p: Array) -> Array:
-    """Its entries may be negative."""
+    """The best point in the face's plane. Its entries may be negative."""
     slope = face.basis @ (Q @ face.vertex[:, :, None] + p[:, :, None])
     step = np.linalg.solve(face.curvature, slope).swapaxes(1, 2) @ face.basis
     theta: Array = face.vertex - step[:, 0]
@@ -62,7 +62,10 @@ def _pseudo_inverse(basis: Array, curvature: Array) -> Array:
     eigenvalues, vectors = np.linalg.eigh(curvature)
     is_flat = (eigenvalues <= _FLAT * basis.shape[2])[:, None, :]
     directions = basis.swapaxes(1, 2) @ vectors
-    flat = directions / np.where(is_flat, np.linalg.norm(directions, axis=1, keepdims=True), np.inf)
+    lengths = np.linalg.norm(directions, axis=1, keepdims=True)
+    # A division by infinity leaves a direction out.
+    flat = directions / np.where(is_flat, lengths, np.inf)
     curved = directions - flat @ (np.linalg.pinv(flat) @ directions)
-    M: Array = (curved / np.where(is_flat, np.inf, eigenvalues[:, None, :])) @ curved.swapaxes(1, 2)
+    curvatures = np.where(is_flat, np.inf, eigenvalues[:, None, :])
+    M: Array = (curved / curvatures) @ curved.swapaxes(1, 2)
     return M

@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from torchmoo._basics.tensors import Array
+from torchmoo._basics.tensors import Array, Mask
 
 # A gradient that is smaller still, next to the largest, is scaled as if it had this size.
 _SMALLEST_RATIO = 1e-8
-NO_WEIGHT = 4  # times Q's largest entry: a task that costs so much more than the best gets none
+# A task that costs so many times Q's largest entry more than the best one gets no weight.
+NO_WEIGHT = 4
 
 
 class ScaledQP(NamedTuple):
@@ -21,10 +21,12 @@ class ScaledQP(NamedTuple):
     H: Array
     q: Array
     a: Array
-    unit: Array  # what the objective was divided by
+    unit: Array  # The objective was divided by this.
 
-    def take(self, rows: NDArray[np.bool_]) -> "ScaledQP":
-        return self if rows.all() else ScaledQP(*(part[rows] for part in self))
+    def take(self, rows: Mask) -> "ScaledQP":
+        if rows.all():
+            return self
+        return ScaledQP(*(part[rows] for part in self))
 
 
 def symmetric(Q: Array) -> Array:
@@ -40,12 +42,13 @@ def rescale(Q: Array, p: Array) -> ScaledQP:
     # A constant added to p changes nothing on the simplex, but a large one costs digits.
     p = p - p[np.arange(len(p)), best_task, None]
 
-    largest = np.abs(Q).max((1, 2))[:, None]  # on the diagonal, unless Q is to be refused
-    if not (largest > 0).all():  # a linear program takes its scale from p
+    largest = np.abs(Q).max((1, 2))[:, None]  # It is on the diagonal if Q is semidefinite.
+    if not (largest > 0).all():  # A linear program takes its scale from p.
         spread = p.max(1, keepdims=True)
-        largest = np.where(largest > 0, largest, np.where(spread > 0, spread, 1.0))
-    floor = largest * _SMALLEST_RATIO**2
-    unit = np.maximum(np.where(diagonal > 0, diagonal, largest).min(1, keepdims=True), floor)
+        spread = np.where(spread > 0, spread, 1.0)
+        largest = np.where(largest > 0, largest, spread)
+    smallest = np.where(diagonal > 0, diagonal, largest).min(1, keepdims=True)
+    unit = np.maximum(smallest, largest * _SMALLEST_RATIO**2)
     a = np.sqrt(unit / np.maximum(diagonal, unit))
 
     p = np.minimum(p, NO_WEIGHT * largest)

@@ -1,4 +1,4 @@
-"""``simplex_qp``, the QP as a layer: check the input, solve, and attach the derivatives."""
+"""`simplex_qp`, the QP as a layer: check the input, solve, and attach the derivatives."""
 
 from functools import partial
 from typing import Literal
@@ -9,20 +9,22 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torchmoo._basics import torch_private
-from torchmoo._basics.tensors import has_float64
+from torchmoo._basics.tensors import Array, has_float64
 from torchmoo._errors import warn
 from torchmoo._qp import layout, with_qpth
 from torchmoo._qp.derivative import Solution
+from torchmoo._qp.scaling import ScaledQP
 from torchmoo._qp.solvers import (
     HOST,
     SOLVERS,
-    scaled,
+    checked_and_scaled,
     solve_batch,
     solve_by_qpth,
-    with_bars_as_costs,
+    with_finite_costs,
 )
 
-_ROUNDING = 1e-3  # that Q may have, since a Gram matrix is often summed in float32 and then widened
+# How far Q may be from semidefinite. A Gram matrix is often summed in float32 and then widened.
+_ROUNDING = 1e-3
 
 
 def simplex_qp(
@@ -34,7 +36,7 @@ def simplex_qp(
         Q: positive semidefinite matrices of shape ``(..., m, m)``. They may be singular.
             Only the symmetric part counts.
         p: vectors of shape ``(..., m)``; zero by default. Leading dimensions broadcast.
-            An entry of ``+inf`` is barred: its weight and its gradient are 0.
+            An entry of ``+inf`` is masked: its weight and its gradient are 0.
         solver: ``"auto"`` is an exact active-set method, with derivatives of every order, in
             reverse and forward mode and under `torch.func`. ``"qpth"`` is qpth's interior-point
             method, with first derivatives in reverse mode.
@@ -52,17 +54,24 @@ def simplex_qp(
     if solver not in SOLVERS:
         raise ValueError(f"solver must be one of {SOLVERS}, not {solver!r}.")
     Q, p = _broadcast(Q, p)
-    dtype = Q.dtype if Q.dtype == p.dtype else torch.promote_types(Q.dtype, p.dtype)
+    device = Q.device
+    dtype = torch.promote_types(Q.dtype, p.dtype)
     if not dtype.is_floating_point:
         dtype = torch.get_default_dtype()
     if p.numel() == 0:
-        return (Q.sum(-1) + p).to(dtype)  # empty, and still in the graph
+        return (Q.sum(-1) + p).to(dtype)  # This is empty, and still part of the graph.
 
-    device = Q.device
-    rounding = torch.finfo(Q.dtype).eps if Q.dtype == torch.bfloat16 else _ROUNDING
+    rounding = _ROUNDING
+    if Q.dtype == torch.bfloat16:
+        rounding = torch.finfo(Q.dtype).eps
     is_differentiated = _may_be_differentiated(Q)
-    Q, p, ungrouped = layout.grouped(Q if is_differentiated else layout.without_repeats(Q), p)
-    Q, p = Q.cpu().double(), p.cpu().double()  # not every device has float64
+    if not is_differentiated:
+        Q = layout.without_repeats(Q)
+    Q, p, ungrouped = layout.grouped(Q, p)
+    # Not every device has float64.
+    Q = Q.cpu().double()
+    p = p.cpu().double()
+
     if solver == "qpth":
         theta = _by_qpth(Q, p, rounding, device if has_float64(device) else HOST)
     elif is_differentiated or _may_be_differentiated(p):
@@ -75,12 +84,14 @@ def simplex_qp(
 def _by_qpth(Q: Tensor, p: Tensor, rounding: float, device: torch.device) -> Tensor:
     if torch_private.under_torch_func():
         with_qpth.refuse("does not run under torch.func")
+
+    def scaled(some: Array) -> ScaledQP:
+        return checked_and_scaled(some, np.zeros(some.shape[:2]), rounding)
+
     matrices = Q.numpy(force=True)
-    costs = with_bars_as_costs(matrices, p.numpy(force=True))
+    costs = with_finite_costs(matrices, p.numpy(force=True))
     theta = solve_by_qpth(matrices, costs, rounding, device, warn)
-    return with_qpth.with_qpths_gradient(
-        Q, p, theta, lambda some: scaled(some, np.zeros(some.shape[:2]), rounding), device
-    )
+    return with_qpth.with_qpths_gradient(Q, p, theta, scaled, device)
 
 
 def _broadcast(Q: Tensor, p: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -11,12 +11,14 @@ import torch
 from torch import Tensor
 
 from torchmoo._balance.optimizers import has_line_search
+from torchmoo._basics.tensors import Array
 from torchmoo._options import GoalsLike, LimitsLike, Preference, levels_by_task
-from torchmoo.integrations._shared import Settings, Weighting, balancing
+from torchmoo.integrations._shared import Settings, Weighting, weighting_of
 
 __all__ = ["Balance"]
 
-_EXCESS = 0.1  # of a limit's size; under L-BFGS, so much above it costs all that could be gained
+# Under L-BFGS, a loss that exceeds its limit by this share costs all that could be gained.
+_EXCESS = 0.1
 
 
 class Balance(dde.callbacks.Callback):  # type: ignore[misc]
@@ -47,7 +49,8 @@ class Balance(dde.callbacks.Callback):  # type: ignore[misc]
                 "DDE_BACKEND=pytorch before you import deepxde."
             )
         super().__init__()
-        self._settings, self._hand_over = Settings(goals, limits, preference).checked(), hand_over
+        self._settings = Settings(goals, limits, preference).checked()
+        self._hand_over = hand_over
         self._own_step: Callable[..., None] | None = None
 
     def on_train_begin(self) -> None:
@@ -61,18 +64,16 @@ class Balance(dde.callbacks.Callback):  # type: ignore[misc]
                 )
             return
         self._settings = _beside_a_regulariser(self._settings, model)
-        self.balancer = balancing(model.opt, self._settings, model.net.parameters)
-        self._own_step, model.train_step = (
-            model.train_step,
-            partial(_step, model, self.balancer.combine),
-        )
-        own_compile = getattr(model.compile, "own_compile", model.compile)
-        model.compile = (
-            _HandOver(model, own_compile, self.balancer) if self._hand_over else own_compile
-        )
+        self.balancer = weighting_of(model.opt, self._settings, model.net.parameters)
+        self._own_step = model.train_step
+        model.train_step = partial(_step, model, self.balancer.combine)
+        if isinstance(model.compile, _HandOver):  # An earlier `train` has left it.
+            model.compile = model.compile.own_compile
+        if self._hand_over:
+            model.compile = _HandOver(model, self.balancer)
 
     def on_batch_end(self) -> None:
-        """Beside each of DeepXDE's own records."""
+        """Record the coefficients whenever DeepXDE has recorded the losses."""
         history = self.model.losshistory
         if self._own_step is None or history.steps[-1] != self.model.train_state.step:
             return
@@ -83,15 +84,18 @@ class Balance(dde.callbacks.Callback):  # type: ignore[misc]
 
     def on_train_end(self) -> None:
         if self._own_step is not None:
-            self.model.train_step, self._own_step = self._own_step, None
+            self.model.train_step = self._own_step
+            self._own_step = None
 
 
 class _HandOver:
     """Takes the place of ``model.compile``, which discards the optimizer and the training step."""
 
-    def __init__(self, model: Any, own_compile: Callable[..., None], balancer: Weighting) -> None:
-        self.own_compile = own_compile
-        self._model, self._balancer, self._loss_weights = model, balancer, model.loss_weights
+    def __init__(self, model: Any, balancer: Weighting) -> None:
+        self.own_compile = model.compile
+        self._model = model
+        self._balancer = balancer
+        self._loss_weights = model.loss_weights
 
     def __call__(self, *args: Any, **kwargs: Any) -> None:
         model = self._model
@@ -100,24 +104,30 @@ class _HandOver:
         if not has_line_search(model.opt) or not weights.any():
             model.compile = self.own_compile
             return
+
         # L-BFGS has absolute tolerances, and would stop early on a loss that is scaled down.
         weights /= weights[weights > 0].min()
-        before, now = np.ones((2, len(weights)))
-        for factors, given in ((before, self._loss_weights), (now, model.loss_weights)):
-            if given is not None:
-                factors[: len(given)] = given
-        if model.loss_weights is None:  # Adam's were part of what was found
+        before = _padded_with_ones(self._loss_weights, len(weights))
+        now = _padded_with_ones(model.loss_weights, len(weights))
+        if model.loss_weights is None:  # Adam's loss weights were part of what was found.
             weights *= before
-        levels = levels_by_task(getattr(self._balancer, "limits", None))
-        limits = {
-            int(task): level * now[int(task)] / before[int(task)]
-            for task, level in levels.items()
-            if level < np.inf and before[int(task)]
-        }
+        limits = {}
+        for task, level in levels_by_task(getattr(self._balancer, "limits", None)).items():
+            position = int(task)
+            if level < np.inf and before[position]:
+                limits[position] = level * now[position] / before[position]
+
         model.train_step = partial(_step, model, _Penalised(weights, limits))
         if kwargs.get("verbose", 1):
             listed = dde.utils.list_to_str(weights)
             print(f"{model.opt_name} gets the weights that Balance found: {listed}\n")
+
+
+def _padded_with_ones(loss_weights: Sequence[float] | None, count: int) -> Array:
+    padded = np.ones(count)
+    if loss_weights is not None:
+        padded[: len(loss_weights)] = loss_weights
+    return padded
 
 
 class _Penalised:
@@ -126,22 +136,27 @@ class _Penalised:
     The multiplier alone would not do: it is 0 whenever Adam ends below the limit.
     """
 
-    def __init__(self, weights: Any, limits: dict[int, float]) -> None:
-        self._weights, self._limits = weights, limits
-        self._first: Tensor | None = None
+    def __init__(self, weights: Array, limits: dict[int, float]) -> None:
+        self._weights = weights
+        self._limits = limits
+        self._first_losses: Tensor | None = None
 
     def __call__(self, losses: Tensor) -> Tensor:
-        first = self._first = losses.detach() if self._first is None else self._first
-        total = losses @ (weights := losses.new_tensor(self._weights))
+        if self._first_losses is None:
+            self._first_losses = losses.detach()
+        weights = losses.new_tensor(self._weights)
+        total = losses @ weights
         for task, limit in self._limits.items():
-            excess = (losses[task] - limit).relu() / (abs(limit) or abs(float(first[task])) or 1)
-            total = total + (first.abs() @ weights) * (excess / _EXCESS).square()
+            size = abs(limit) or abs(float(self._first_losses[task])) or 1
+            excess = (losses[task] - limit).relu() / size
+            possible_gain = self._first_losses.abs() @ weights
+            total = total + possible_gain * (excess / _EXCESS).square()
         return total
 
 
 def _step(model: Any, join: Callable[[Tensor], Tensor], *batch: Any) -> None:
     """DeepXDE's training step, with ``join`` in place of the sum."""
-    is_nncg = model.opt_name == "NNCG"  # it differentiates the loss by itself
+    is_nncg = model.opt_name == "NNCG"  # That one differentiates the loss by itself.
     is_mixed = dde.config.mixed and not is_nncg
 
     def closure() -> Tensor:
@@ -165,13 +180,17 @@ def _beside_a_regulariser(settings: Settings, model: Any) -> Settings:
     count = len(model.train_state.loss_train) - 1
 
     def padded(given: Any, entry: float | None) -> Any:
-        return (*given, entry) if isinstance(given, Sequence) and len(given) == count else given
+        if isinstance(given, Sequence) and len(given) == count:
+            return (*given, entry)
+        return given
 
-    goals, limits = settings.goals, padded(settings.limits, None)
+    goals = settings.goals
+    limits = padded(settings.limits, None)
     if isinstance(goals, str):
         limited = levels_by_task(limits)
         goals = [task for task in range(count) if task not in limited]
     preference = padded(settings.preference, 1.0)
     # The very same settings are not applied again, over what the user has assigned since.
-    is_same = all(map(operator.is_, (goals, limits, preference), settings))
-    return settings if is_same else Settings(goals, limits, preference)
+    if all(map(operator.is_, (goals, limits, preference), settings)):
+        return settings
+    return Settings(goals, limits, preference)

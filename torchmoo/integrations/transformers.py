@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, cast
 
+import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from transformers.trainer_pt_utils import find_batch_size
@@ -12,8 +13,7 @@ from transformers.trainer_utils import default_compute_objective
 from torchmoo._basics.combination import plain_sum
 from torchmoo._errors import warn
 from torchmoo._options import GoalsLike, LimitsLike, Preference
-from torchmoo.integrations._evaluation import means_over_ranks
-from torchmoo.integrations._shared import Settings, Weighting, balancing
+from torchmoo.integrations._shared import Batch, Settings, Weighting, mean_losses, weighting_of
 
 if TYPE_CHECKING:
     from transformers import Trainer as _Trainer
@@ -22,7 +22,7 @@ else:
 
 __all__ = ["BalancedLosses"]
 
-_OUR_KEY = re.compile(r"(^|_)loss/")  # the Trainer lets a key's "eval_" be left out
+_OUR_KEY = re.compile(r"(^|_)loss/")  # The Trainer lets a key's "eval_" be left out.
 
 
 class BalancedLosses(_Trainer):
@@ -46,7 +46,8 @@ class BalancedLosses(_Trainer):
     ) -> None:
         self._balance_settings = Settings(goals, limits, preference).checked()
         self._num_items: Any = None
-        self._evaluated: list[tuple[int, Mapping[str, Tensor | None]]] | None = None
+        self._evaluated: list[Batch] | None = None
+        self._has_computed_losses = False
         super().__init__(*args, **kwargs)
         # The Trainer takes any name that does not end in "loss" for a score.
         if self.args.greater_is_better and _OUR_KEY.search(self.args.metric_for_best_model or ""):
@@ -61,7 +62,7 @@ class BalancedLosses(_Trainer):
         """That of the present optimizer, from the start of `train` on."""
         if self.optimizer is None or self.model is None:
             raise RuntimeError("There is no balancer until trainer.train has built the optimizer.")
-        return balancing(self.optimizer, self._balance_settings, self.model.parameters)
+        return weighting_of(self.optimizer, self._balance_settings, self.model.parameters)
 
     def compute_losses(
         self, model: nn.Module, inputs: dict[str, Any]
@@ -72,7 +73,7 @@ class BalancedLosses(_Trainer):
         ``super()`` to add to that.
         """
         loss, outputs = super().compute_loss(model, dict(inputs), True, self._num_items)
-        return {"main": loss.mean() * self._own_accumulation(model)}, outputs
+        return {"main": loss.mean() * self._micro_batches(model)}, outputs
 
     def compute_loss(
         self,
@@ -83,34 +84,54 @@ class BalancedLosses(_Trainer):
     ) -> Any:
         self._num_items = num_items_in_batch
         returned = self.compute_losses(model, inputs)
-        if not (
-            isinstance(returned, tuple) and len(returned) == 2 and isinstance(returned[0], Mapping)
-        ):
+        is_pair = isinstance(returned, tuple) and len(returned) == 2
+        if not is_pair or not isinstance(returned[0], Mapping):
             raise TypeError("compute_losses must return a dict of losses, and the model's outputs.")
         losses, outputs = returned
+        self._has_computed_losses = True
         if self._evaluated is not None:
-            self._evaluated.append((find_batch_size(inputs) or 1, losses))
-        loss = (
-            self.balancer.combine(losses) if model.training else plain_sum(losses, self.args.device)
-        )
-        loss = loss / self._own_accumulation(model)
-        return (loss, outputs) if return_outputs else loss
+            self._evaluated.append(Batch(find_batch_size(inputs) or 1, losses))
+
+        if model.training:
+            loss = self.balancer.combine(losses) / self._micro_batches(model)
+        else:
+            loss = plain_sum(losses, self.args.device)
+        if return_outputs:
+            return loss, outputs
+        return loss
+
+    def prediction_step(
+        self, model: nn.Module, inputs: dict[str, Any], *args: Any, **kwargs: Any
+    ) -> Any:
+        """A `Seq2SeqTrainer` that generates takes the model's loss, without `compute_loss`."""
+        self._has_computed_losses = False
+        loss, logits, labels = super().prediction_step(model, inputs, *args, **kwargs)
+        if loss is not None and not self._has_computed_losses:
+            with torch.no_grad(), self.compute_loss_context_manager():
+                loss = self.compute_loss(model, self._prepare_inputs(inputs))
+        return loss, logits, labels
 
     def create_optimizer(self, *args: Any, **kwargs: Any) -> Any:
-        """Before a checkpoint is loaded, since some loaders fill only the state that they find."""
+        """Build the balancer before a checkpoint is loaded, since loaders may only fill state."""
         optimizer = super().create_optimizer(*args, **kwargs)
-        if isinstance(optimizer, Optimizer):  # and no stand-in for one in a DeepSpeed config
+        if isinstance(optimizer, Optimizer):  # A DeepSpeed config gives a mere stand-in.
             _ = self.balancer
         return optimizer
 
     def evaluation_loop(self, *args: Any, metric_key_prefix: str = "eval", **kwargs: Any) -> Any:
         """Adds each loss's mean, as ``eval_loss/<name>``."""
-        batches = self._evaluated = []
+        batches: list[Batch] = []
+        self._evaluated = batches
         try:
             output = super().evaluation_loop(*args, metric_key_prefix=metric_key_prefix, **kwargs)  # type: ignore[misc]
         finally:
             self._evaluated = None
-        for task, mean in means_over_ranks(batches).items():
+        means = mean_losses(
+            batches,
+            is_distributed=self.args.world_size > 1,
+            finite_only=self.args.logging_nan_inf_filter,  # The Trainer's own mean follows this.
+        )
+        for task, mean in means.items():
             cast(dict[str, float], output.metrics)[f"{metric_key_prefix}_loss/{task}"] = mean
         return output
 
@@ -122,17 +143,21 @@ class BalancedLosses(_Trainer):
         return super().hyperparameter_search(hp_space, objective, *args, **kwargs)
 
     def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
-        is_of_training = "loss" in logs and self.optimizer is not None
-        super().log(logs | self.balancer.stats() if is_of_training else logs, *args, **kwargs)
+        if "loss" in logs and self.optimizer is not None:  # It is a log of training.
+            logs = logs | self.balancer.stats()
+        super().log(logs, *args, **kwargs)
 
-    def _own_accumulation(self, model: nn.Module) -> int:
+    def _micro_batches(self, model: nn.Module) -> int:
         """The number of micro-batches, where the Trainer leaves the division by it to the loss."""
-        counts_items = self.model_accepts_loss_kwargs and self._num_items is not None
-        is_left = self.loss_is_scaled_for_ga
-        if is_left is None:
-            is_left = counts_items or self.compute_loss_func is not None
-        return self.current_gradient_accumulation_steps if model.training and is_left else 1
+        is_left_to_loss = self.loss_is_scaled_for_ga
+        if is_left_to_loss is None:
+            counts_items = self.model_accepts_loss_kwargs and self._num_items is not None
+            is_left_to_loss = counts_items or self.compute_loss_func is not None
+        if model.training and is_left_to_loss:
+            return self.current_gradient_accumulation_steps
+        return 1
 
 
 def _default_objective(metrics: dict[str, float]) -> float:
-    return default_compute_objective({k: v for k, v in metrics.items() if not _OUR_KEY.search(k)})
+    theirs = {key: value for key, value in metrics.items() if not _OUR_KEY.search(key)}
+    return default_compute_objective(theirs)
