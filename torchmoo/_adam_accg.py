@@ -14,7 +14,7 @@ from torch.optim.optimizer import Optimizer, ParamsT
 from torchmoo._balance import saving
 from torchmoo._balance.balancer import Balancer, hooks_of
 from torchmoo._balance.hooks import Hooks
-from torchmoo._balance.pooling import faults
+from torchmoo._balance.pooling import losses_not_finite
 from torchmoo._basics import torch_private
 from torchmoo._basics.combination import outside_compiled_graphs
 from torchmoo._basics.losses import LossesLike, not_finite, read_scalars
@@ -255,7 +255,7 @@ class AdamAccG(MultiTaskOptimizer):
             self._step_without_losses(space, gradient, length)
             return
         if not math.isfinite(length):
-            raise not_finite(faults(step.calls))
+            raise not_finite(losses_not_finite(step.calls))
         # A wrapper may have put other objects in their place.
         self._update.param_groups = self.param_groups
         self._update.state = self.state
@@ -274,7 +274,7 @@ class AdamAccG(MultiTaskOptimizer):
 
     def _prepare_loading(self, header: Mapping[str, Any]) -> Callable[[], None]:
         text = header["balancer"]
-        saving.read_balancer(text, self.goals)
+        saving.read_checkpoint(text, self.goals)
         hooks = self._hooks
 
         def adopt() -> None:

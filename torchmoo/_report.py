@@ -12,36 +12,47 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _HEADER = ("loss", "role", "first mean", "present mean", "coefficient", "share of gradient")
-_WIDTH = 88  # characters of a finding's line
-_NAMED_IN_PLOT = 10  # as many as matplotlib has colours
-_MOST_ENTRIES = 256  # then every second one is dropped, and the gap doubles
-_MOST_TASKS = 64  # more could not be told apart in a plot
-_FIRST_GAP = 10  # steps between entries; the losses are seldom read more often
+_ALIGNMENTS = "<<>>>>"
+_WIDTH = 88  # So many characters are in a line of a finding.
+_NAMED_IN_PLOT = 10  # That is as many as matplotlib has colours.
+_MOST_ENTRIES = 256  # Beyond this, every second one is dropped, and the gap doubles.
+_MOST_TASKS = 64  # More could not be told apart in a plot.
+_FIRST_GAP = 10  # Steps between entries. The losses are seldom read more often.
+
+
+class Point(NamedTuple):
+    """One task at one step."""
+
+    step: int
+    mean: float
+    coefficient: float
 
 
 @dataclass
 class Journal:
     """Each loss and its coefficient over the run. It is not saved."""
 
-    entries: list[tuple[int, ByTask, ByTask]] = field(default_factory=list)
+    steps: list[int] = field(default_factory=list)
+    entries: list[dict[Task, Point]] = field(default_factory=list)
     gap: int = _FIRST_GAP
 
     def is_due(self, step: int) -> bool:
-        return not self.entries or step >= self.entries[-1][0] + self.gap
+        return not self.steps or step >= self.steps[-1] + self.gap
 
     def write(self, step: int, means: ByTask, coefficients: ByTask) -> None:
         if not self.is_due(step):
             return
-        means = dict(islice(means.items(), _MOST_TASKS))
-        self.entries.append((step, means, {task: coefficients[task] for task in means}))
-        if len(self.entries) > _MOST_ENTRIES:
-            mean_gap = (step - self.entries[0][0]) // len(self.entries)
-            self.entries, self.gap = self.entries[::2], 2 * max(self.gap, mean_gap)
+        tasks = islice(means, _MOST_TASKS)
+        self.steps.append(step)
+        self.entries.append({task: Point(step, means[task], coefficients[task]) for task in tasks})
+        if len(self.steps) > _MOST_ENTRIES:
+            mean_gap = (step - self.steps[0]) // len(self.steps)
+            self.gap = 2 * max(self.gap, mean_gap)
+            self.steps = self.steps[::2]
+            self.entries = self.entries[::2]
 
-    def of(self, task: Task) -> list[tuple[int, float, float]]:
-        """The steps, with the task's mean loss and its coefficient at each."""
-        entries = ((step, means, factors) for step, means, factors in self.entries if task in means)
-        return [(step, means[task], factors[task]) for step, means, factors in entries]
+    def curve_of(self, task: Task) -> list[Point]:
+        return [entry[task] for entry in self.entries if task in entry]
 
 
 class Row(NamedTuple):
@@ -49,7 +60,7 @@ class Row(NamedTuple):
     first: float | None
     mean: float | None
     coefficient: float
-    share: float | None  # of the summed lengths of the goals' weighted gradients, as last probed
+    share: float | None  # Of the summed lengths of the goals' weighted gradients, as last probed.
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,8 +76,8 @@ class Report:
     steps: int
     rows: dict[Task, Row]
     findings: list[str]
-    _curves: dict[Task, list[tuple[int, float, float]]]
-    _has_history: bool  # enough to judge the losses by
+    _curves: dict[Task, list[Point]]
+    _has_history: bool  # There is enough of it to judge the losses by.
 
     @property
     def weights(self) -> ByTask:
@@ -85,7 +96,7 @@ class Report:
         for axes, column, title in zip(panels, (1, 2), ("mean loss", "coefficient"), strict=True):
             series = [[entry[column] for entry in curve] for curve in self._curves.values()]
             for curve, values in zip(self._curves.values(), series, strict=True):
-                axes.plot([step for step, *_ in curve], values)
+                axes.plot([point[0] for point in curve], values)
             sizes = [abs(value) for values in series for value in values if value]
             if min(map(min, series)) > 0:
                 axes.set_yscale("log")
@@ -101,45 +112,37 @@ class Report:
     def __repr__(self) -> str:
         table = [_HEADER, *self._cells()]
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        aligns = "<<>>>>"
-        lines = (
-            "  ".join(f"{c:{a}{w}}" for c, a, w in zip(row, aligns, widths, strict=True))
-            for row in table
-        )
-        notes = (
+        lines = []
+        for row in table:
+            columns = zip(row, _ALIGNMENTS, widths, strict=True)
+            line = "  ".join(f"{cell:{alignment}{width}}" for cell, alignment, width in columns)
+            lines.append(line.rstrip())
+        notes = [
             textwrap.fill(f"- {text}", _WIDTH, subsequent_indent="  ") for text in self.findings
-        )
-        parts = (
-            self._title(),
-            "\n".join(map(str.rstrip, lines)),
-            "\n".join(notes) or self._all_clear(),
-        )
-        return "\n\n".join(parts)
+        ]
+        return "\n\n".join([self._title(), "\n".join(lines), "\n".join(notes) or self._all_clear()])
 
     def _repr_html_(self) -> str:
         def tagged(tag: str, texts: tuple[str, ...] | list[str]) -> str:
             return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
 
-        rows = (tagged("th", _HEADER), *(tagged("td", cells) for cells in self._cells()))
+        rows = [tagged("th", _HEADER), *(tagged("td", cells) for cells in self._cells())]
         table = "".join(f"<tr>{row}</tr>" for row in rows)
-        notes = (
-            f"<ul>{tagged('li', self.findings)}</ul>"
-            if self.findings
-            else f"<p>{self._all_clear()}</p>"
-        )
-        # These classes keep a notebook from reading names with $ as formulas.
+        if self.findings:
+            notes = f"<ul>{tagged('li', self.findings)}</ul>"
+        else:
+            notes = f"<p>{self._all_clear()}</p>"
         body = f"<p>{self._title()}</p><table>{table}</table>{notes}"
+        # These classes keep a notebook from reading names with $ as formulas.
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
     def _title(self) -> str:
         return f"Loss weighting after {self.steps:,} steps"
 
     def _all_clear(self) -> str:
-        return (
-            "No findings."
-            if self._has_history
-            else "Too few steps since the start or the last load for findings."
-        )
+        if self._has_history:
+            return "No findings."
+        return "Too few steps since the start or the last load for findings."
 
     def _cells(self) -> list[tuple[str, ...]]:
         def number(value: float | None, form: str = ".3g") -> str:

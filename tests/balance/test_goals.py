@@ -13,7 +13,7 @@ from torch import nn
 import torchmoo
 from tests.balance.loops import Loop, both, for_one_pass, loop, twins, uneven
 from tests.optim.toys import Net, assert_same, flat, flat_grad, jacobian
-from torchmoo._balance.saving import balancer_text, read_balancer
+from torchmoo._balance.saving import checkpoint_text, read_checkpoint, state_text
 from torchmoo._balance.state import BalanceState
 
 pytestmark = pytest.mark.filterwarnings("error:torchmoo")
@@ -249,8 +249,11 @@ numbers = st.floats(-1e300, 1e300) | st.sampled_from([0.0, 5e-324, math.nan, mat
 def test_any_numbers_leave_finite_factors_and_a_state_that_survives_json(rows, goals):
     balance, preference = BalanceState(listed=(0, 1, 2), named=goals), dict.fromkeys(range(3), 1.0)
     for *losses, norm in rows:
-        balance.steps = max(balance.steps, balance.due)
+        balance.steps = max(balance.steps, balance.next_sample)
         norms = {task: [[0, 3 << task, abs(norm)]] for task in balance.to_probe(preference)[:1]}
         balance.update(dict(enumerate(losses)), norms, True, preference)
         assert all(0 < c < math.inf for c in balance.coefficients(range(3), preference).values())
-        assert read_balancer(balancer_text(balance, None), None)[0] == balance
+        assert (
+            read_checkpoint(checkpoint_text(balance.steps, state_text(balance, None)), None).balance
+            == balance
+        )

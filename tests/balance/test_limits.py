@@ -15,7 +15,7 @@ from torch import nn
 import torchmoo
 from tests.balance.loops import Loop, both, loop, twins, uneven
 from tests.optim.toys import Net, assert_same, flat, saved_and_loaded
-from torchmoo._balance.saving import balancer_text, read_balancer
+from torchmoo._balance.saving import checkpoint_text, read_checkpoint, state_text
 from torchmoo._balance.state import BalanceState
 
 pytestmark = pytest.mark.filterwarnings("error:torchmoo")
@@ -485,7 +485,9 @@ def test_no_history_makes_a_coefficient_negative_or_not_finite_or_is_lost_in_sav
         actual = balance.coefficients("abc", preference)
         assert all(0 <= coefficient < math.inf for coefficient in actual.values())
         assert (
-            read_balancer(balancer_text(balance, None), None)[0].coefficients("abc", preference)
+            read_checkpoint(
+                checkpoint_text(balance.steps, state_text(balance, None)), None
+            ).balance.coefficients("abc", preference)
             == actual
         )
 

@@ -160,8 +160,8 @@ def test_format_3_keeps_its_means_and_moves_gradually_to_goals_that_are_given(ca
     stats = run.balancer.stats()
     assert stats == pytest.approx({key: case["stats"][key] for key in stats})
     history = [[value for key, value in stats.items() if key.startswith("coefficient/")][:2]]
-    for step in range(200, 220):
-        run.train([step], named if case["problem"] == "named" else losses)
+    for _ in range(20):  # On one batch, since a wild one would rightly lower a coefficient at once.
+        run.train([200], named if case["problem"] == "named" else losses)
         history.append(run.coefficients()[:2])
     assert run.balancer.goals == "all"
     assert torch.tensor(history).log().diff(dim=0).abs().max() < 0.1

@@ -157,7 +157,7 @@ def test_the_trainers_own_optimizer_is_balanced_logged_and_resumed(tmp_path):
     for inputs in list(DataLoader(rows, 16))[:12]:
         optimizer.zero_grad()
         own = balancer_trainer.own_token_loss(outputs := model(**inputs), inputs)
-        balancer.combine({"main": outputs.loss, "own": own}).backward()
+        balancer.combine(for_one_pass({"main": outputs.loss, "own": own})).backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
         optimizer.step(), decay.step()
     assert_same(whole.model, model, 1e-4)

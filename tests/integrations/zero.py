@@ -50,14 +50,8 @@ def with_an_optimizer_in_the_config(folder):
     return trainer.balancer.stats()
 
 
-if __name__ == "__main__":
-    # Its collectives through shared memory would take a minute to compile.
-    deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
-    deepspeed.init_distributed("gloo")
-    folder, actual = Path(sys.argv[1]), {}
-    if torch.distributed.get_world_size() == 1:  # on the CPU, Accelerate gives DeepSpeed no more
-        print(with_an_optimizer_in_the_config(folder))
-        sys.exit()
+def at_every_stage(folder):
+    actual = {}
     for stage in range(4):
         balancer_deepspeed.main(stage, 2, save_to=folder / str(stage))
         resumed = balancer_deepspeed.main(stage, 1, resume_from=folder / str(stage))
@@ -72,3 +66,13 @@ if __name__ == "__main__":
     actual["AdamAccG"] = str(refusal.value)
     actual["moves"], actual["reads"] = two_groups_of_many_tensors()
     (folder / f"{torch.distributed.get_rank()}.json").write_text(json.dumps(actual))
+
+
+if __name__ == "__main__":
+    # Its collectives through shared memory would take a minute to compile.
+    deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
+    deepspeed.init_distributed("gloo")
+    if torch.distributed.get_world_size() == 1:  # On the CPU, Accelerate gives DeepSpeed no more.
+        print(with_an_optimizer_in_the_config(Path(sys.argv[1])))
+    else:
+        at_every_stage(Path(sys.argv[1]))

@@ -62,11 +62,12 @@ class Balancer:
         limits: LimitsLike = None,
         process_group: ProcessGroup | None = None,
     ) -> None:
-        if (optimizer := unwrapped(optimizer)) in _HOOKED:
+        optimizer = unwrapped(optimizer)
+        if optimizer in _HOOKED:
             raise ValueError(
                 "This optimizer has a Balancer already, and can save only one. Use that."
             )
-        loaded = optimizer.param_groups[0].get(checkpoint.KEY)  # from a checkpoint, if any
+        loaded = optimizer.param_groups[0].get(checkpoint.KEY)  # A checkpoint may have left it.
         hooks = Hooks(Ranks(process_group), loaded, goals)
         if preference is not None:
             hooks.set_preference(preference)
@@ -74,7 +75,8 @@ class Balancer:
             hooks.weighting.set_goals(goals, hooks.preference, in_run=False)
         if limits is not None:
             hooks.weighting.set_limits(limits, hooks.preference, in_run=False)
-        self._optimizer, _HOOKED[optimizer] = optimizer, hooks.attached_to(optimizer)
+        self._optimizer = optimizer
+        _HOOKED[optimizer] = hooks.attached_to(optimizer)
 
     @outside_compiled_graphs
     def combine(self, losses: LossesLike) -> Tensor:
@@ -87,21 +89,23 @@ class Balancer:
             losses: a sequence of scalars, a 1-D tensor, or a dict of named scalars. ``None``, a
                 constant zero or a name that is left out marks a task that is absent.
         """
-        hooks, params = self._hooks, params_of(self._optimizer)
+        hooks = self._hooks
+        params = params_of(self._optimizer)
         originals = hooks.originals.if_swapped(params)
         params = originals or params
         if not torch.is_grad_enabled():
             return plain_sum(losses, params[0].device)
         refuse_capture(params[0].device)
-        groups, limited = self._optimizer.param_groups, hooks.weighting.balance.limits.levels
-        if limited and any(group.get("maximize") for group in groups):
+        has_limits = bool(hooks.weighting.balance.limits.levels)
+        if has_limits and any(group.get("maximize") for group in self._optimizer.param_groups):
             raise ValueError(
                 "With maximize=True, a limit would drive its loss up. Leave maximize out, and "
                 "negate the terms that you want high."
             )
         read = read_losses(losses, metrics=hooks.weighting.notices.metrics)
         hooks.weighting.check(read, hooks.preference)
-        choose = partial(hooks.coefficients, params, bool(originals))
+        is_in_deepspeed = bool(originals)
+        choose = partial(hooks.coefficients, params, is_in_deepspeed)
         return combination(read, choose, params, hooks.weighting.ranks.size)
 
     def stats(self) -> dict[str, float]:
@@ -147,11 +151,10 @@ class Balancer:
         return {"optimizer": self._optimizer, "saved": self._hooks.saved(), **ranks.for_pickle()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        hooks, optimizer = (
-            Hooks(state.get("ranks") or Ranks(None), state["saved"]),
-            state["optimizer"],
-        )
-        self._optimizer, _HOOKED[optimizer] = optimizer, hooks.attached_to(optimizer)
+        optimizer = state["optimizer"]
+        hooks = Hooks(state.get("ranks") or Ranks(None), state["saved"])
+        self._optimizer = optimizer
+        _HOOKED[optimizer] = hooks.attached_to(optimizer)
 
     @property
     def _hooks(self) -> Hooks:
@@ -163,8 +166,9 @@ def hooks_of(optimizer: Optimizer) -> Hooks:
 
 
 def balancer_of(optimizer: Any, parameters: Callable[[], Iterable[Tensor]]) -> Balancer:
-    """With the state that it has, if any. DeepSpeed may have taken ``parameters`` out of it."""
-    if (optimizer := unwrapped(optimizer)) not in _HOOKED:
+    """The optimizer's balancer, or a new one. DeepSpeed may have swapped its ``parameters``."""
+    optimizer = unwrapped(optimizer)
+    if optimizer not in _HOOKED:
         Balancer(optimizer)
         _HOOKED[optimizer].originals = OriginalParams(list(parameters()))
     balancer = Balancer.__new__(Balancer)

@@ -1,5 +1,6 @@
 """Signs of trouble in a run, each as a sentence with a remedy. A healthy run has none."""
 
+import math
 import statistics
 from collections.abc import Container, Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -8,19 +9,25 @@ import numpy as np
 
 from torchmoo._balance.multiplier import Multiplier
 from torchmoo._basics.losses import Task
+from torchmoo._report import Point
 
-_LEAST_ENTRIES = 8  # two for each quarter of the run
-_STILL = 0.05  # of a loss; a smaller fall from the run's second quarter to its last is none
-_LEARNT = 0.2  # of its peak; a goal that has fallen so far may well have reached its floor
-_RISE = 2.0  # over its lowest, which noise in a running mean does not explain
-_DROWNED = 0.01  # of the weighted sum
-_UNMOVED = 0.5, 1.3  # of its first mean: below, it is being learnt; above, it may be a regulariser
+_LEAST_POINTS = 8  # That is two for each quarter of the run.
+_STILL = 0.05  # A smaller relative fall, from the run's second quarter to its last, is none.
+_LEARNT = 0.2  # A goal that has lost this share of its peak may well have reached its floor.
+_RISE = 2.0  # Noise in a running mean does not explain this factor over its lowest.
+_DROWNED = 0.01  # A loss has no say with less than this share of the weighted sum.
+_SOLVED = 0.01  # At this share of its first mean, a loss needs no say.
+# A loss has not moved while it is between these multiples of its first mean.
+_UNMOVED_LOW = 0.5  # Below, it is being learnt.
+_UNMOVED_HIGH = 1.3  # Above, it may be a regulariser.
 
-WATCHED = 200  # the last values of a limited loss, in which it may swing
-_RECENT, _BLOCK = 50, 5  # of those: the ones that give its level; and a point of a swing
-_NEAR, _SWING = 0.03, 0.08  # of a limit's size, by which that level and a swing may exceed it
-_ERRORS = 3.0  # standard errors of a mean, which noise seldom exceeds
-_SOLVED = 0.01  # of its first mean, at which a loss needs no say
+WINDOW = 200  # So many last values of a limited loss are searched for a swing.
+_BLOCK = 5  # The median of so many is one point of a swing.
+_RECENT = 50  # So many give its present level.
+# By these shares of a limit's size, that level and a swing may exceed the limit.
+_LEVEL_TOLERANCE = 0.03
+_SWING_TOLERANCE = 0.08
+_STANDARD_ERRORS = 3.0  # Noise seldom moves a mean by more.
 
 
 class Trend(NamedTuple):
@@ -29,12 +36,21 @@ class Trend(NamedTuple):
     levels: Sequence[float]
 
     @staticmethod
-    def of(first: float | None, curve: Sequence[tuple[int, float, float]]) -> "Trend | None":
-        means = [mean for _, mean, _ in curve]
-        if (count := len(means)) < _LEAST_ENTRIES:
+    def of(first: float | None, curve: Sequence[Point]) -> "Trend | None":
+        means = [point.mean for point in curve]
+        count = len(means)
+        if count < _LEAST_POINTS:
             return None
-        quarters = (means[count * k // 4 : count * (k + 1) // 4] for k in range(4))
-        return Trend([means[0] if first is None else first, *map(statistics.median, quarters)])
+        levels = [means[0] if first is None else first]
+        for quarter in range(4):
+            start = count * quarter // 4
+            end = count * (quarter + 1) // 4
+            levels.append(statistics.median(means[start:end]))
+        return Trend(levels)
+
+    @property
+    def first(self) -> float:
+        return self.levels[0]
 
     @property
     def last(self) -> float:
@@ -57,18 +73,25 @@ def of_losses(
     trends: Mapping[Task, Trend], goals: Container[Task], shares: Mapping[Task, float]
 ) -> Iterator[str]:
     """Where no loss has fallen, the model was trained already, or the weights are not the cause."""
-    if any(trend.was_learnt for trend in trends.values()):
-        yield from _of_goals({t: trend for t, trend in trends.items() if t in goals})
-        yield from _of_kept_weights({t: c for t, c in trends.items() if t not in goals}, shares)
+    if not any(trend.was_learnt for trend in trends.values()):
+        return
+    yield from _of_goals({task: trends[task] for task in trends if task in goals})
+    yield from _of_kept_weights(
+        {task: trends[task] for task in trends if task not in goals}, shares
+    )
 
 
 def _of_goals(trends: Mapping[Task, Trend]) -> Iterator[str]:
+    def share_left(task: Task) -> float:
+        return trends[task].last / (abs(trends[task].first) or 1)
+
     learnt = [task for task, trend in trends.items() if trend.was_learnt]
     for task, trend in trends.items():
         if not trend.has_stalled:
             continue
-        if trend.has_risen and (rivals := [other for other in learnt if other != task]):
-            rival = min(rivals, key=lambda t: trends[t].last / (abs(trends[t].levels[0]) or 1))
+        rivals = [other for other in learnt if other != task]
+        if trend.has_risen and rivals:
+            rival = min(rivals, key=share_left)
             yield (
                 f"The goals {task!r} and {rival!r} look like a trade-off: {task!r} has risen from "
                 f"{min(trend.levels):.3g} to {trend.last:.3g} while {rival!r} fell. Balancing "
@@ -85,7 +108,8 @@ def _of_goals(trends: Mapping[Task, Trend]) -> Iterator[str]:
 
 def _of_kept_weights(trends: Mapping[Task, Trend], shares: Mapping[Task, float]) -> Iterator[str]:
     for task, trend in trends.items():
-        low, high = (share * trend.levels[0] for share in _UNMOVED)
+        low = _UNMOVED_LOW * trend.first
+        high = _UNMOVED_HIGH * trend.first
         if 0 < shares[task] < _DROWNED and all(low < level < high for level in trend.levels):
             yield (
                 f"The loss {task!r} is drowned: it is {shares[task]:.2g} of the weighted sum, and "
@@ -93,52 +117,69 @@ def _of_kept_weights(trends: Mapping[Task, Trend], shares: Mapping[Task, float])
             )
 
 
-class Watched(NamedTuple):
+class LimitedLoss(NamedTuple):
     """A limited loss as it was observed, in its own units."""
 
     task: Task
     limit: float
-    excesses: Sequence[float]  # its last values, less the limit
-    course: Sequence[float]  # its running mean over the run
+    excesses: Sequence[float]  # Its last values, less the limit.
+    course: Sequence[float]  # Its running mean over the run.
     coefficient: float
 
     @property
     def size(self) -> float:
         """Of the limit. One of 0 takes a hundredth of the loss's usual distance from it."""
-        return abs(self.limit) or _SOLVED * float(np.quantile(np.abs([0, *self.course]), 0.95))
+        if self.limit:
+            return abs(self.limit)
+        return _SOLVED * float(np.quantile(np.abs([0, *self.course]), 0.95))
 
-    def is_beyond(self, excess: float, share: float, count: int) -> bool:
-        """Whether a mean of ``count`` values is too high, by more than the batches' noise."""
-        changes = np.abs(np.diff(self.excesses, n=2)) if len(self.excesses) > 2 else [0.0]
-        noise = float(np.quantile(changes, 0.9)) / 4  # a deviation; a smooth swing adds little
-        return excess > max(share * self.size, _ERRORS * noise / count**0.5)
+    @property
+    def noise(self) -> float:
+        """The standard deviation of a batch. Second differences leave a smooth swing out.
+
+        Nine in ten of them are within 4 deviations, if the noise is normal.
+        """
+        if len(self.excesses) <= 2:
+            return 0.0
+        return float(np.quantile(np.abs(np.diff(self.excesses, n=2)), 0.9)) / 4
+
+    def tolerance(self, share: float, count: int) -> float:
+        """By how much a mean of ``count`` values may exceed the limit."""
+        return max(share * self.size, _STANDARD_ERRORS * self.noise / math.sqrt(count))
 
     @property
     def is_unmet(self) -> bool:
         recent = sorted(self.excesses[-_RECENT:])
-        recent = recent[1:] or recent  # one wild batch must hide nothing
-        return self.is_beyond(statistics.fmean(recent), _NEAR, len(recent))
+        if len(recent) > 1:
+            del recent[0]  # One wild batch must hide nothing.
+        return statistics.fmean(recent) > self.tolerance(_LEVEL_TOLERANCE, len(recent))
 
     @property
     def swing(self) -> tuple[float, float] | None:
         """Its least and largest level, if it has lately risen well above the limit from below."""
-        if len(self.excesses) < WATCHED:
+        if len(self.excesses) < WINDOW:
             return None
         levels = np.median(np.reshape(self.excesses, (-1, _BLOCK)), axis=1)
-        high = np.flatnonzero([self.is_beyond(level, _SWING, 2) for level in levels.tolist()])
-        if len(high) and high[-1] >= len(levels) / 2 and levels[: high[-1] + 1].min() < 0:
+        high = np.flatnonzero(levels > self.tolerance(_SWING_TOLERANCE, count=2))
+        if not len(high):
+            return None
+        is_late = high[-1] >= len(levels) / 2
+        was_below = levels[: high[-1] + 1].min() < 0
+        if is_late and was_below:
             return self.limit + levels.min(), self.limit + levels.max()
         return None
 
 
 def of_limit(
-    loss: Watched, multiplier: Multiplier, others: Mapping[Task, tuple[float, Trend]]
+    loss: LimitedLoss, multiplier: Multiplier, others: Mapping[Task, Trend], others_size: float
 ) -> Iterator[str]:
-    """The multiplier only chooses the remedy. ``others`` have their weighted means and trends."""
+    """The multiplier only chooses the remedy. ``others_size`` is their weighted sum."""
     subject = f"The limit of {loss.limit:.4g} on {loss.task!r}"
-    reach = min(loss.size, float(np.ptp([loss.limit, *loss.course])))  # without any offset
-    unsolved = [t for t, (_, c) in others.items() if c.last > _SOLVED * c.levels[0] > 0]
-    if swing := loss.swing:
+    size_without_offset = min(loss.size, float(np.ptp([loss.limit, *loss.course])))
+    are_others_drowned = others_size < _DROWNED * loss.coefficient * size_without_offset
+    unsolved = [task for task, trend in others.items() if trend.last > _SOLVED * trend.first > 0]
+    swing = loss.swing
+    if swing is not None:
         yield (
             f"{subject} holds only on average: the loss swings from {swing[0]:.3g} to "
             f"{swing[1]:.3g}. Let the learning rate decay, or lower it or the momentum."
@@ -152,9 +193,7 @@ def of_limit(
             remedy = "Train for longer with a decaying learning rate, or loosen it."
         mean = loss.limit + statistics.fmean(loss.excesses[-_RECENT:])
         yield f"{subject} is not met: its mean is {mean:.4g}. {remedy}"
-    elif (
-        unsolved and sum(size for size, _ in others.values()) < _DROWNED * loss.coefficient * reach
-    ):
+    elif unsolved and are_others_drowned:
         yield (
             f"{subject} is met, but the other losses have lost their say: they are under "
             f"{_DROWNED:.0%} of the weighted sum. Loosening it a little may help {unsolved[0]!r}."

@@ -16,11 +16,7 @@ from torch.optim import Optimizer
 from torchmoo._balance import saving
 from torchmoo._balance.loss_weighting import LossWeighting
 from torchmoo._balance.notices import MissedSteps
-from torchmoo._balance.optimizers import (
-    OriginalParams,
-    params_of,
-    wrap_method,
-)
+from torchmoo._balance.optimizers import OriginalParams, params_of, wrap_method
 from torchmoo._balance.state import BalanceState
 from torchmoo._balance.step import Step
 from torchmoo._basics import torch_private
@@ -30,7 +26,7 @@ from torchmoo._checkpoint import current as checkpoint
 from torchmoo._options import Preference, checked_preference, saved_setting_wins
 
 _Arguments: TypeAlias = tuple[tuple[Any, ...], dict[str, Any]]
-# In the state's place during a compiled step, which is compiled anew when a group's entry changes.
+# This stands in for the state during a compiled step, which a changed entry would compile anew.
 _IN_A_STEP = "in a step"
 
 
@@ -40,33 +36,32 @@ class Hooks:
         self.weighting = LossWeighting(ranks)
         self.preference: Preference = None
         self._missed_steps = MissedSteps()
-        self._has_losses = False  # a pipeline's earlier stages never do
+        self._has_losses = False  # A pipeline's earlier stages never have any.
         self._is_in_deepspeed_probe = False
-        self._hidden: dict[Tensor, Tensor] = {}
+        self._hidden: dict[Tensor, Tensor] = {}  # The gradients of a step that is being skipped.
         self._loads = 0
         self._adopt(text, goals)
 
     def attached_to(self, optimizer: Optimizer) -> Self:
-        self.originals, self._group = (
-            OriginalParams(params_of(optimizer)),
-            optimizer.param_groups[0],
-        )
-        self._around_step = (
+        self.originals = OriginalParams(params_of(optimizer))
+        self._group = optimizer.param_groups[0]
+        self._step_hooks = (
             optimizer.register_step_pre_hook(self._before_step),
             optimizer.register_step_post_hook(self._after_step),
         )
         optimizer.register_state_dict_post_hook(self._after_saving)
         optimizer.register_load_state_dict_pre_hook(self._before_loading)
         optimizer.register_load_state_dict_post_hook(self.after_loading)
-        if type(optimizer).load_state_dict is not Optimizer.load_state_dict:  # it may run no hooks
-            wrap_method(optimizer, "load_state_dict", self._load_by)
-        if not type(optimizer).__module__.startswith("torch."):  # it may insist on a gradient
-            wrap_method(optimizer, "step", self._step_by)
+        # Another library's optimizer may run no hooks when it loads, or insist on a gradient.
+        if type(optimizer).load_state_dict is not Optimizer.load_state_dict:
+            wrap_method(optimizer, "load_state_dict", self._around_load)
+        if not type(optimizer).__module__.startswith("torch."):
+            wrap_method(optimizer, "step", self._around_step)
         self.write()
         return self
 
     def following(self, optimizer: Optimizer) -> Self:
-        """After any load that no hook has told of."""
+        """Catch up with any load that no hook has told of."""
         self._group = optimizer.param_groups[0]
         if self._group.get(checkpoint.KEY) not in (self._text, _IN_A_STEP):
             self.after_loading(optimizer)
@@ -101,7 +96,7 @@ class Hooks:
             weighting.step = Step(weighting.balance, params, ranks, is_in_deepspeed, may_probe)
         chosen = weighting.coefficients(weighting.step, losses, incoming, self.preference)
         if weighting.step.is_skipped:  # The user's own hooks must still find the gradients.
-            torch_private.run_innermost(*self._around_step)
+            torch_private.run_innermost(*self._step_hooks)
         return chosen
 
     def _before_step(self, optimizer: Optimizer, args: Any, kwargs: Any) -> _Arguments:
@@ -112,38 +107,42 @@ class Hooks:
         self, optimizer: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any], is_compiled: bool
     ) -> _Arguments:
         weighting = self.following(optimizer).weighting
-        if not self._has_losses and weighting.ranks.size > 1:  # it must still join the exchanges
+        if not self._has_losses and weighting.ranks.size > 1:  # It must still join the exchanges.
             params = params_of(optimizer)
             weighting.step = Step(weighting.balance, params, weighting.ranks.use_device_of(params))
             weighting.step.join_without_losses(weighting.relative(self.preference))
         if is_compiled:
             self._group[checkpoint.KEY] = _IN_A_STEP
-        hiding = partial(self._hide_after, optimizer)
+        wrapped = partial(self._call_then_hide, optimizer)
         if callable(kwargs.get("closure")):
-            return args, kwargs | {"closure": partial(hiding, kwargs["closure"])}
+            return args, kwargs | {"closure": partial(wrapped, kwargs["closure"])}
         if len(args) > 1 and callable(args[1]):
-            return (args[0], partial(hiding, args[1]), *args[2:]), kwargs
-        self._hide_a_probe(optimizer)
+            return (args[0], partial(wrapped, args[1]), *args[2:]), kwargs
+        self._hide_gradients_to_skip(optimizer)
         return args, kwargs
 
-    def _hide_after(self, optimizer: Optimizer, closure: Any, /, *args: Any, **kwargs: Any) -> Any:
+    def _call_then_hide(
+        self, optimizer: Optimizer, closure: Any, /, *args: Any, **kwargs: Any
+    ) -> Any:
         returned = closure(*args, **kwargs)
-        self._hide_a_probe(optimizer)
+        self._hide_gradients_to_skip(optimizer)
         return returned
 
-    def _hide_a_probe(self, optimizer: Optimizer) -> None:
+    def _hide_gradients_to_skip(self, optimizer: Optimizer) -> None:
         """An optimizer leaves a parameter and its state alone if that has no gradient."""
         step = self.weighting.step
-        if step is not None and step.is_skipped:
+        is_skipped = step is not None and step.is_skipped
+        if not is_skipped and not self._is_in_deepspeed_probe:
+            return
+        if step is not None and is_skipped:
             step.close()
             self._is_in_deepspeed_probe = step.is_in_deepspeed  # ZeRO steps once for each group.
-        elif not self._is_in_deepspeed_probe:
-            return
         for param in params_of(optimizer):
             if param.grad is not None:
-                self._hidden[param], param.grad = param.grad, None
+                self._hidden[param] = param.grad
+                param.grad = None
 
-    def _step_by(self, optimizer: Optimizer, step: Any, /, *args: Any, **kwargs: Any) -> Any:
+    def _around_step(self, optimizer: Optimizer, step: Any, /, *args: Any, **kwargs: Any) -> Any:
         try:
             return step(*args, **kwargs)
         except Exception as error:
@@ -163,22 +162,28 @@ class Hooks:
             param, grad = self._hidden.popitem()
             param.grad = grad
         weighting = self.weighting
-        # Where nothing is read anyway, a step that a fused optimizer skips counts as one.
-        if weighting.step is None or (
-            weighting.reads_step and torch_private.step_overflowed(optimizer)
-        ):
-            weighting.drop_step()
-            self.write(self._text)
-        elif not weighting.finish(self.preference, optimizer):
-            self.write(saving.with_steps(self._text, weighting.balance.steps))
-        else:
+        has_changed = False
+        if weighting.step is not None:
+            # Where nothing is read anyway, a step that a fused optimizer skips counts as one.
+            if weighting.reads_step and torch_private.step_overflowed(optimizer):
+                weighting.drop_step()
+            else:
+                has_changed = weighting.finish(self.preference, optimizer)
+        if has_changed:
             self.write()
+        else:
+            self._write_steps()
 
     # Checkpoints.
 
-    def write(self, text: str | None = None) -> None:
-        text = text or saving.balancer_text(self.weighting.balance, self.preference)
-        self._text = self._group[checkpoint.KEY] = text
+    def write(self) -> None:
+        """Put the state into the optimizer's first group."""
+        self._state_text = saving.state_text(self.weighting.balance, self.preference)
+        self._write_steps()
+
+    def _write_steps(self) -> None:
+        self._text = saving.checkpoint_text(self.weighting.balance.steps, self._state_text)
+        self._group[checkpoint.KEY] = self._text
 
     def saved(self) -> str:
         self.weighting.catch_up()
@@ -189,14 +194,15 @@ class Hooks:
         state_dict["param_groups"][0][checkpoint.KEY] = self.following(optimizer).saved()
 
     def _before_loading(self, optimizer: Optimizer, state_dict: dict[str, Any]) -> None:
-        saving.read_balancer(state_dict["param_groups"][0].get(checkpoint.KEY), None)
+        saving.read_checkpoint(state_dict["param_groups"][0].get(checkpoint.KEY), None)
 
     def after_loading(self, optimizer: Optimizer) -> None:
-        self._group, self._loads = optimizer.param_groups[0], self._loads + 1
+        self._group = optimizer.param_groups[0]
+        self._loads += 1
         self._adopt(self._group.get(checkpoint.KEY), self.weighting.goals)
         self.write()
 
-    def _load_by(
+    def _around_load(
         self,
         optimizer: Optimizer,
         load: Callable[..., Any],
@@ -204,15 +210,20 @@ class Hooks:
         *args: Any,
         **kwargs: Any,
     ) -> Any:
-        groups = state_dict.get("param_groups") if isinstance(state_dict, Mapping) else None
-        text = groups[0].get(checkpoint.KEY) if isinstance(groups, list) else None
-        saving.read_balancer(text, None)
-        loads, returned = self._loads, load(state_dict, *args, **kwargs)
+        text = None
+        if isinstance(state_dict, Mapping) and isinstance(state_dict.get("param_groups"), list):
+            text = state_dict["param_groups"][0].get(checkpoint.KEY)
+        saving.read_checkpoint(text, None)  # If it is damaged, this raises before any change.
+        loads = self._loads
+        returned = load(state_dict, *args, **kwargs)
         self.following(optimizer)
-        if loads == self._loads and text:
+        if self._loads > loads:
+            return returned
+
+        if text:
             self._group[checkpoint.KEY] = text
             self.following(optimizer)
-        elif loads == self._loads:
+        else:
             self.weighting.notices.warn_once(
                 f"{type(optimizer).__name__}.load_state_dict has not restored the Balancer, "
                 "whose entry is not in the param_groups of that state_dict. Unless it is from "
@@ -224,13 +235,12 @@ class Hooks:
     def _adopt(self, text: str | None, goals: object) -> None:
         """A checkpoint from before the balancer starts it afresh."""
         given = self.preference
-        balance, self.preference, changes = saving.read_balancer(text, goals) or (
-            BalanceState(),
-            given,
-            [],
-        )
-        checkpoint.warn_of_changes(changes)
-        self.weighting.adopt(balance, self.preference)
+        loaded = saving.read_checkpoint(text, goals)
+        if loaded is None:
+            loaded = saving.Loaded(BalanceState(), given, [])
+        checkpoint.warn_of_changes(loaded.changes)
+        self.preference = loaded.preference
+        self.weighting.adopt(loaded.balance, self.preference)
         if given not in (None, self.preference):
             self.weighting.notices.warn_once(
                 saved_setting_wins("preference", given, self.preference)

@@ -12,9 +12,8 @@ import statistics
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from torchmoo._balance.goals import bounded
-from torchmoo._balance.means import START, clipped
-from torchmoo._basics.means import DECAY, running_mean
+from torchmoo._balance.history import FIRST_VALUES
+from torchmoo._basics.means import DECAY, bounded, clipped, running_mean
 
 # The controller. Larger gains swing with an optimizer's momentum.
 _INTEGRAL_GAIN = 0.06
@@ -106,14 +105,14 @@ class Multiplier:
             self._lower_set_point(limit, context)
             self._control(loss, before, limit, context)
 
-    def take_limit(self, before: float, limit: float) -> None:
+    def change_limit(self, before: float, limit: float) -> None:
         was_unmet = self.mean > before + self.slack + self._unit(before)
         if limit == math.inf or (was_unmet and self.mean < limit):  # It has grown in vain.
             self._stop()
         elif self.value:  # Only the part of a drop that is far is spread out.
             self.slack += max(min(before, self.mean) - limit - self._unit(limit), 0.0)
 
-    def take_norm(self, norm: float, loss: float, limit: float) -> None:
+    def update_curvature(self, norm: float, loss: float, limit: float) -> None:
         is_outlier = abs(loss - self.mean) >= _FAR * self._unit(limit)
         if not is_outlier:
             self.curvature = max(FADING * self.curvature, norm * norm / self._height(loss, limit))
@@ -196,10 +195,10 @@ class Multiplier:
 
     def _observe(self, loss: float, limit: float) -> None:
         """One wild value counts as a few units, and the first three count as their median."""
-        if self.count >= START:
+        if self.count >= FIRST_VALUES:
             unit = self._unit(limit)
             change = min(abs(loss - self.last), _FAR * unit)
-            self.noise = running_mean(self.noise, change, self.count - START, _SLOW_DECAY)
+            self.noise = running_mean(self.noise, change, self.count - FIRST_VALUES, _SLOW_DECAY)
             self.mean += (1 - DECAY) * clipped(loss - self.mean, -_FAR * unit, _SPIKE * unit)
             self.lowest = min(self.lowest, self.mean)
             self.peak = max(self.peak, self.mean)

@@ -40,8 +40,10 @@ def unwrapped(optimizer: object) -> Optimizer:
     """The optimizer whose hooks run, if it can be balanced."""
     if "DeepSpeed" in type(optimizer).__name__ and hasattr(optimizer, "optimizer"):
         raise TypeError("Build the Balancer on your own optimizer, before DeepSpeed takes it over.")
-    while (inner := _inside(optimizer)) is not None:
+    inner = _inside(optimizer)
+    while inner is not None:
         optimizer = inner
+        inner = _inside(optimizer)
     if not isinstance(optimizer, Optimizer) or not torch_private.takes_hooks(optimizer):
         raise TypeError(
             "Balancer needs a torch.optim.Optimizer whose __init__ has run, to follow its steps, "
@@ -60,7 +62,8 @@ def unwrapped(optimizer: object) -> Optimizer:
 
 def _inside(wrapper: object) -> Optimizer | None:
     """Frameworks call it `optimizer`. A wrapper that has no hooks may call it anything."""
-    if isinstance(inner := getattr(wrapper, "optimizer", None), Optimizer):
+    inner = getattr(wrapper, "optimizer", None)
+    if isinstance(inner, Optimizer):
         return inner
     if not isinstance(wrapper, Optimizer) or torch_private.takes_hooks(wrapper):
         return None
@@ -69,29 +72,34 @@ def _inside(wrapper: object) -> Optimizer | None:
 
 
 def wrap_method(optimizer: Optimizer, name: str, around: Callable[..., Any]) -> None:
-    """It becomes ``around(optimizer, method, ...)``. Like a scheduler's, this is no cycle."""
-    earlier, reference = vars(optimizer).get(name), weakref.ref(optimizer)
+    """The method becomes ``around(optimizer, method, ...)``, without a reference cycle."""
+    earlier = vars(optimizer).get(name)
+    reference = weakref.ref(optimizer)
 
     def function(self: Any, *args: Any, **kwargs: Any) -> Any:
-        return around(self, earlier or partial(getattr(type(self), name), self), *args, **kwargs)
+        wrapped = earlier or partial(getattr(type(self), name), self)
+        return around(self, wrapped, *args, **kwargs)
 
     @wraps(earlier or getattr(type(optimizer), name))
     def method(*args: Any, **kwargs: Any) -> Any:
         return function(reference(), *args, **kwargs)
 
-    vars(method)["__func__"], vars(optimizer)[name] = function, method  # a scheduler asks for it
+    vars(method)["__func__"] = function  # A scheduler asks for it, as a bound method has it.
+    vars(optimizer)[name] = method
 
 
 class OriginalParams:
     """The parameters that an optimizer was built with. DeepSpeed swaps them for master copies."""
 
     def __init__(self, params: Sequence[Tensor] = ()) -> None:
-        are_a_models = all(isinstance(param, nn.Parameter) for param in params)
-        # Weakly, since Accelerate swaps them for shards, and they should then be freed.
-        self._references = [weakref.ref(p) for p in params if are_a_models and p.requires_grad]
+        # The references are weak, since Accelerate swaps them for shards, and should free them.
+        self._references = []
+        if all(isinstance(param, nn.Parameter) for param in params):
+            self._references = [weakref.ref(param) for param in params if param.requires_grad]
 
     def if_swapped(self, params: Sequence[Tensor]) -> list[Tensor]:
         """The originals, if master copies have taken their place."""
         if params and isinstance(params[0], nn.Parameter):
             return []
-        return [param for reference in self._references if (param := reference()) is not None]
+        originals = [reference() for reference in self._references]
+        return [param for param in originals if param is not None]

@@ -11,88 +11,120 @@ from torchmoo._basics.losses import ByTask, Losses, Task, Tasks, join_tasks
 from torchmoo._basics.ranks import Ranks
 from torchmoo._basics.tensors import is_sharded, packed, to_host
 
-_Sums: TypeAlias = dict[Task, tuple[float, float]]  # of weighted losses, and of the weights
-
 
 class Call(NamedTuple):
     """One backward pass through a loss that `combine` returned."""
 
     listed: Tasks
     present: Tasks
-    numbers: list[Tensor]  # the gradient that arrived, and then the losses
+    numbers: list[Tensor]  # The gradient that arrived, and then the losses.
 
     @property
     def is_packed(self) -> bool:
         """Whether it has losses, and all its numbers are one plain tensor."""
         return bool(self.present) and len(self.numbers) == 1
 
+    @property
+    def losses(self) -> Tensor:
+        """Of a call that is packed."""
+        return self.numbers[0][1:]
+
 
 def call_of(losses: Losses, incoming: Tensor) -> Call:
     numbers = [incoming, *losses.scalars.values()]
-    if not is_sharded(incoming):  # to pack a DTensor could take a collective
+    if not is_sharded(incoming):  # To pack a DTensor could take a collective.
         numbers = [packed(numbers)]
     return Call(losses.listed, tuple(losses.scalars), [number.detach() for number in numbers])
 
 
-class Pooled(NamedTuple):
-    """The same on every rank."""
+class Probed(NamedTuple):
+    """A gradient that a probe has measured, still on the device."""
 
-    listed: Tasks  # of the last step
-    losses: list[ByTask]  # for each step
+    blocks: Sequence[Blocks]
+    divisor: float  # Its norm is to be divided by this.
+
+
+class Pooled(NamedTuple):
+    """It is the same on every rank."""
+
+    listed: Tasks  # Those of the last step.
+    losses: list[ByTask]  # For each step.
     gradients: dict[Task, Parts]  # Those that were probed, as means over the last step's calls.
+
+
+# For each task, the sum of its weighted losses over a step's calls, and the sum of the weights.
+_Sums: TypeAlias = dict[Task, tuple[float, float]]
+
+
+class _Message(NamedTuple):
+    """What one rank tells the others."""
+
+    listings: list[Tasks]  # For each call of the last step.
+    sums: list[_Sums]  # For each step.
+    gradients: dict[Task, Parts]
+    divisors: ByTask
 
 
 def pooled(
     steps: Sequence[Sequence[Call]],
     limited: Container[Task],
     ranks: Ranks,
-    probed: Mapping[Task, tuple[Sequence[Blocks], float]],
+    probed: Mapping[Task, Probed],
 ) -> Pooled | None:
-    """One read and one exchange. It is None if no rank has made a call in the last step.
-
-    ``probed`` has the blocks of each gradient that was measured, and what to divide its norm by.
-    """
-    numbers = [number for calls in steps for call in calls for number in call.numbers]
-    norms = [block.norms for blocks, _ in probed.values() for block in blocks]
-    read = to_host(numbers + norms)
-
-    position = 0
-    sums = []
-    incoming = 0.0  # In the end, the total over the last step's calls.
-    for calls in steps:
-        rows = []
-        for call in calls:
-            rows.append(read[position : position + 1 + len(call.present)].tolist())
-            position += len(rows[-1])
-        sums.append(_sums(calls, rows, limited))
-        incoming = sum(abs(row[0]) for row in rows)
-
-    measured = {}
-    for task, (blocks, divisor) in probed.items():
-        measured[task] = parts_of(blocks, read[position:]), divisor * incoming
-        position += sum(len(block.norms) for block in blocks)
-
-    listings = [call.listed for call in steps[-1]]
+    """One read and one exchange. It is None if no rank has made a call in the last step."""
+    messages = ranks.gather(_read(steps, limited, probed))
     # A stage of a pipeline that has no losses takes no part in their means.
-    messages = [each for each in ranks.gather((listings, sums, measured)) if each[0]]
+    messages = [message for message in messages if message.listings]
     if not messages:
         return None
-    listings_by_rank, sums_by_rank, measured_by_rank = zip(*messages, strict=True)
 
     gradients = {}
     for task in probed:
-        parts, divisors = zip(*(each[task] for each in measured_by_rank), strict=True)
-        inverse = 1 / (max(divisors) or math.inf)
-        gradients[task] = joined((inverse * inverse, some) for some in parts)
-    listed = join_tasks(*(listing for some in listings_by_rank for listing in some))
-    losses = [_means(step, limited) for step in zip(*sums_by_rank, strict=True)]
+        inverse = 1 / (max(message.divisors[task] for message in messages) or math.inf)
+        gradients[task] = joined((inverse * inverse, each.gradients[task]) for each in messages)
+    listed = join_tasks(*(listing for message in messages for listing in message.listings))
+    losses = []
+    for step in range(len(steps)):
+        losses.append(_means([message.sums[step] for message in messages], limited))
     return Pooled(listed, losses, gradients)
 
 
-def faults(calls: Sequence[Call]) -> ByTask:
-    """This rank's losses that are not finite."""
-    rows = (zip(call.present, to_host(call.numbers)[1:].tolist(), strict=True) for call in calls)
-    return {task: loss for row in rows for task, loss in row if not math.isfinite(loss)}
+def losses_not_finite(calls: Sequence[Call]) -> ByTask:
+    """Those of this rank."""
+    found = {}
+    for call in calls:
+        _, *losses = to_host(call.numbers).tolist()
+        for task, loss in zip(call.present, losses, strict=True):
+            if not math.isfinite(loss):
+                found[task] = loss
+    return found
+
+
+def _read(
+    steps: Sequence[Sequence[Call]], limited: Container[Task], probed: Mapping[Task, Probed]
+) -> _Message:
+    numbers = [number for calls in steps for call in calls for number in call.numbers]
+    norms = [block.norms for each in probed.values() for block in each.blocks]
+    unread = to_host(numbers + norms)
+
+    sums = []
+    rows: list[list[float]] = []
+    for calls in steps:
+        rows = []
+        for call in calls:
+            count = 1 + len(call.present)
+            rows.append(unread[:count].tolist())
+            unread = unread[count:]
+        sums.append(_sums(calls, rows, limited))
+
+    incoming = sum(abs(row[0]) for row in rows)  # This is over the last step's calls.
+    gradients = {}
+    divisors = {}
+    for task, (blocks, divisor) in probed.items():
+        gradients[task] = parts_of(blocks, unread)
+        divisors[task] = divisor * incoming
+        unread = unread[sum(len(block.norms) for block in blocks) :]
+    return _Message([call.listed for call in steps[-1]], sums, gradients, divisors)
 
 
 def _sums(calls: Sequence[Call], rows: list[list[float]], limited: Container[Task]) -> _Sums:

@@ -15,6 +15,7 @@ from torch.autograd.function import BackwardCFunction
 from torch.utils.hooks import RemovableHandle
 
 from torchmoo._balance.limits import OTHERS
+from torchmoo._balance.pooling import Probed
 from torchmoo._balance.sharing import Blocks, blocks_of
 from torchmoo._balance.state import BalanceState
 from torchmoo._basics import torch_private
@@ -46,7 +47,13 @@ class Probe:
         while self._hooks:
             self._hooks.pop().remove()
 
-    def divisor(self, task: Task, calls: int) -> float:
+    def results(self, calls: int) -> dict[Task, Probed]:
+        results = {}
+        for task in self.tasks:
+            results[task] = Probed(self.blocks.get(task, []), self._divisor(task, calls))
+        return results
+
+    def _divisor(self, task: Task, calls: int) -> float:
         """What turns the measured norm into that of one call, if every call has a factor of 1."""
         return self.factors.get(task, 0.0) / math.sqrt(calls or 1)
 
@@ -55,7 +62,7 @@ class Probe:
         limits = self._balance.limits
         if task == OTHERS:
             self.factors[task] = limits.damping
-            return {name: c for name, c in coefficients.items() if name not in limits.levels}
+            return {name: coefficients[name] for name in coefficients if name not in limits.levels}
         if task not in coefficients:
             return {}
         self.factors[task] = representable(coefficients[task], losses.scalars[task])
@@ -110,7 +117,7 @@ class OwnPass(Probe):
         if not self.blocks:  # Compiled autograd never calls back.
             self._read(most_changes=calls - 1)
 
-    def divisor(self, task: Task, calls: int) -> float:
+    def _divisor(self, task: Task, calls: int) -> float:
         return self.factors.get(task, 0.0)
 
     def _listen(self) -> None:
@@ -143,7 +150,7 @@ class OwnPassInDeepSpeed(OwnPass):
     """DeepSpeed empties the model's `.grad`, so this reads from hooks on the parameters."""
 
     finish = Probe.finish
-    divisor = Probe.divisor
+    _divisor = Probe._divisor
 
     def _listen(self) -> None:
         if not self._hooks:

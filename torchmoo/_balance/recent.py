@@ -6,14 +6,16 @@ which stays on the device and so costs no wait. It leaves out the present batch,
 chose its own weight would bias the fit.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchmoo._balance.pooling import Call
 from torchmoo._basics.losses import ByTask, Task, Tasks
-from torchmoo._basics.tensors import to_device, to_host, widened
+from torchmoo._basics.ranks import Ranks
+from torchmoo._basics.tensors import to_device, to_host, working_dtype
 
 _DECAY = 0.5  # A run that diverges must be caught within a few steps.
 
@@ -24,47 +26,81 @@ class Ceiling(NamedTuple):
     loss: float = 1.0
     least: float = 1.0
 
+    def reduction(self, mean: float) -> float:
+        return max(self.least, self.loss / max(mean, self.loss))
+
 
 class RecentLosses:
     def __init__(self, saved: ByTask) -> None:
-        self._saved = saved  # The means of the tasks that have not come since the last load.
-        self._tasks: Tasks = ()  # Those of the last call.
-        self._means = torch.zeros(0, device="cpu")  # Of those tasks.
-        self._absent: dict[Task, Tensor] = {}  # The means of the other tasks.
-        self._uploaded: tuple[object, Tensor, Tensor] | None = None
+        self._tasks: Tasks = tuple(saved)
+        self._positions = {task: position for position, task in enumerate(saved)}
+        self._means = torch.tensor(list(saved.values()), dtype=torch.float64, device="cpu")
+        # The ceilings as tensors, and the mapping that those were made from.
+        self._uploaded: tuple[Tensor, Tensor] | None = None
+        self._ceilings: Mapping[Task, Ceiling] | None = None
 
-    def take(self, tasks: Tasks, losses: Tensor) -> None:
-        """Zero marks an absent task, and so does a value that is not finite."""
-        sizes = widened(losses).abs().nan_to_num_(0.0, 0.0)
-        means = self._means_of(tasks, sizes)
-        self._means = means.lerp(sizes, sizes.sign().mul_(1 - _DECAY))
+    def add_step(self, tasks: Tasks, calls: Sequence[Call], ranks: Ranks, param: Tensor) -> None:
+        """All ranks must call this, with the same tasks."""
+        calls = [call for call in calls if call.is_packed]
+        device = calls[0].losses.device if calls else param.device
+        self._prepare(tasks, device, working_dtype(param))
 
-    def reductions(self, tasks: Tasks, ceilings: Mapping[Task, Ceiling], like: Tensor) -> Tensor:
-        """What each task's coefficient is to be multiplied by."""
-        means = self._means_of(tasks, like)
-        if self._uploaded is None or self._uploaded[0] is not ceilings:
-            losses, least = zip(*(ceilings.get(task, Ceiling()) for task in tasks), strict=True)
-            self._uploaded = ceilings, to_device(losses, means), to_device(least, means)
-        _, largest_losses, least_factors = self._uploaded
-        return (largest_losses / means).clamp_(max=1.0).clamp_(min=least_factors)
+        rows = [self._aligned(call) for call in calls] or [torch.zeros_like(self._means)]
+        losses = rows[0]
+        if len(rows) > 1:
+            stacked = torch.stack(rows)
+            losses = stacked.sum(0) / stacked.count_nonzero(0).clamp_(min=1)
+        if ranks.size > 1:  # A pipeline's stage that has no losses takes no part in their mean.
+            total = ranks.average_(torch.cat([losses, losses.new_full((1,), bool(calls))]))
+            losses = (total[:-1] / total[-1]).nan_to_num_(0.0)
+
+        sizes = losses.abs()
+        self._means = self._means.lerp(sizes, sizes.sign().mul_(1 - _DECAY))  # Zero is absent.
+
+    def reductions(self, call: Call, ceilings: Mapping[Task, Ceiling], param: Tensor) -> Tensor:
+        """`Ceiling.reduction` for each loss of a call, on the device."""
+        self._prepare(self._tasks, call.losses.device, working_dtype(param))
+        if self._uploaded is None or self._ceilings is not ceilings:
+            each = [ceilings.get(task, Ceiling()) for task in self._tasks]
+            self._uploaded = (
+                to_device([ceiling.loss for ceiling in each], self._means),
+                to_device([ceiling.least for ceiling in each], self._means),
+            )
+            self._ceilings = ceilings
+        largest_losses, least_factors = self._uploaded
+        factors = (largest_losses / self._means).clamp_(max=1.0).clamp_(min=least_factors)
+        if call.present == self._tasks:
+            return factors
+        return self._picked(factors, call.present, otherwise=1.0)
 
     def read(self) -> ByTask:
         """All the means, in one transfer from the device."""
-        tasks = [*self._absent, *self._tasks]
-        values = to_host([*self._absent.values(), self._means] if tasks else [])
-        return dict(sorted((self._saved | dict(zip(tasks, values.tolist(), strict=True))).items()))
+        return dict(zip(self._tasks, to_host([self._means]).tolist(), strict=True))
 
-    def _means_of(self, tasks: Tasks, like: Tensor) -> Tensor:
-        if tasks != self._tasks or like.device != self._means.device:
-            self._absent.update(zip(self._tasks, self._means.unbind(), strict=True))
-            first = to_device([self._saved.get(task, 0.0) for task in tasks], like)
-            means = [self._absent.pop(task, first[at]) for at, task in enumerate(tasks)]
-            self._means = torch.stack([mean.to(first) for mean in means])
-            self._tasks = tasks
+    def _prepare(self, tasks: Tasks, device: torch.device, dtype: torch.dtype) -> None:
+        if self._means.device != device or self._means.dtype != dtype:
+            self._means = self._means.to(dtype).to(device)
             self._uploaded = None
-        return self._means.to(widened(like).dtype)
+        if tasks != self._tasks:
+            self._means = self._picked(self._means, tasks, otherwise=0.0)
+            self._tasks = tasks
+            self._positions = {task: position for position, task in enumerate(tasks)}
+            self._uploaded = None
 
+    def _picked(self, values: Tensor, tasks: Tasks, otherwise: float) -> Tensor:
+        """The entries for these tasks. An index tensor would have to be uploaded."""
+        missing = values.new_full((), otherwise)
+        positions = map(self._positions.get, tasks)
+        return torch.stack([missing if at is None else values[at] for at in positions])
 
-def reduction(ceiling: Ceiling, mean: float) -> float:
-    """The same factor, on the host."""
-    return max(ceiling.least, ceiling.loss / max(mean, ceiling.loss))
+    def _aligned(self, call: Call) -> Tensor:
+        """A call's losses in the order of the means, with 0 for one that is absent or infinite."""
+        losses = call.losses.to(self._means).nan_to_num(0.0, 0.0, 0.0)
+        if call.present == self._tasks:
+            return losses
+        row = torch.zeros_like(self._means)
+        known = [at for at, task in enumerate(call.present) if task in self._positions]
+        if known:
+            places = [row[self._positions[call.present[at]]] for at in known]
+            torch._foreach_copy_(places, [losses[at] for at in known])
+        return row

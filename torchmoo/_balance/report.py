@@ -1,10 +1,11 @@
-"""The report of a `Balancer`."""
+"""The figures and the report of a `Balancer`."""
 
 import math
 from collections import deque
 from dataclasses import dataclass, field
 
 from torchmoo._balance import findings
+from torchmoo._balance.findings import LimitedLoss, Trend
 from torchmoo._balance.state import BalanceState
 from torchmoo._basics.losses import ByTask, Task
 from torchmoo._report import Journal, Report, Row, shares_of
@@ -16,46 +17,88 @@ class BalanceJournal(Journal):
 
     excesses: dict[Task, deque[float]] = field(default_factory=dict)
 
-    def watch(self, losses: ByTask, limits: ByTask) -> None:
+    def write_excesses(self, losses: ByTask, limits: ByTask) -> None:
         for task in limits.keys() & losses.keys():
             excess = losses[task] - limits[task]
             if math.isfinite(excess):
-                self.excesses.setdefault(task, deque(maxlen=findings.WATCHED)).append(excess)
+                self.excesses.setdefault(task, deque(maxlen=findings.WINDOW)).append(excess)
+
+
+def stats_of(balance: BalanceState, preference: ByTask) -> dict[str, float]:
+    means = balance.mean_losses()
+    stats = {f"loss/{task}": means[task] for task in sorted(means)}
+    for task, limit in balance.limits.levels.items():
+        if task in means:
+            stats[f"excess/{task}"] = means[task] - limit
+    for task, coefficient in _coefficients(balance, preference).items():
+        stats[f"coefficient/{task}"] = coefficient
+    return stats
 
 
 def report_of(balance: BalanceState, journal: BalanceJournal, preference: ByTask) -> Report:
-    means, goals = balance.mean_losses(), balance.balanced_goals(preference)
-    coefficients = balance.coefficients_in_force(sorted({*balance.listed, *means}), preference)
-    norms = balance.goals.latest_norms(goals)
+    rows = _rows(balance, preference)
+    curves = {}
+    trends = {}
+    for task, row in rows.items():
+        curve = journal.curve_of(task)
+        if curve:
+            curves[task] = curve
+        trend = Trend.of(row.first, curve)
+        if trend is not None:
+            trends[task] = trend
+    found = _findings(balance, journal, preference, rows, trends)
+    return Report(balance.steps, rows, found, curves, bool(trends))
+
+
+def _coefficients(balance: BalanceState, preference: ByTask) -> ByTask:
+    tasks = sorted({*balance.listed, *balance.means})
+    return balance.coefficients_in_force(tasks, preference)
+
+
+def _rows(balance: BalanceState, preference: ByTask) -> dict[Task, Row]:
+    means = balance.mean_losses()
+    coefficients = _coefficients(balance, preference)
+    norms = balance.goals.latest_norms(balance.balanced_goals(preference))
     shares = shares_of({task: coefficients[task] * norm for task, norm in norms.items()})
-    roles, firsts = _roles(balance, list(coefficients)), balance.firsts
-    rows = {
-        task: Row(roles[task], firsts.get(task), means.get(task), coefficient, shares.get(task))
-        for task, coefficient in coefficients.items()
-    }
+    named = set(balance.named) if isinstance(balance.named, tuple) else set()
 
-    curves = {task: curve for task in rows if (curve := journal.of(task))}
-    trends = {task: findings.Trend.of(firsts.get(task), curve) for task, curve in curves.items()}
-    known = {task: trend for task, trend in trends.items() if trend is not None}
-    free = {
-        t: trend for t, trend in known.items() if t not in balance.limits.levels and preference[t]
-    }
-    are_goals = {task for task in free if roles[task] == "goal"}
-    sizes = shares_of({task: coefficients[task] * abs(means[task]) for task in free})
-    troubles = list(findings.of_losses(free, are_goals, sizes))
-    weighted = {task: coefficients[task] * abs(mean) for task, mean in means.items()}
-    for task, limit in balance.limits.levels.items():
-        if task in means and limit < math.inf:
-            excesses = journal.excesses.get(task) or [means[task] - limit]
-            course = [mean for _, mean, _ in curves.get(task, ())]
-            watched = findings.Watched(task, limit, list(excesses), course, coefficients[task])
-            others = {t: (weighted[t], trend) for t, trend in free.items()}
-            troubles += findings.of_limit(watched, balance.limits.multipliers[task], others)
-    return Report(balance.steps, rows, troubles, curves, bool(known))
+    rows = {}
+    for task, coefficient in coefficients.items():
+        if task in balance.limits.levels:
+            role = f"limit {balance.limits.levels[task]:.4g}"
+        elif balance.named == "all" or task in named:
+            role = "goal"
+        else:
+            role = "kept weight"
+        first = balance.first_means.get(task)
+        rows[task] = Row(role, first, means.get(task), coefficient, shares.get(task))
+    return rows
 
 
-def _roles(balance: BalanceState, tasks: list[Task]) -> dict[Task, str]:
-    roles = dict.fromkeys(tasks, "goal" if balance.named == "all" else "kept weight")
-    if isinstance(balance.named, tuple):
-        roles |= dict.fromkeys(balance.named, "goal")
-    return roles | {task: f"limit {level:.4g}" for task, level in balance.limits.levels.items()}
+def _findings(
+    balance: BalanceState,
+    journal: BalanceJournal,
+    preference: ByTask,
+    rows: dict[Task, Row],
+    trends: dict[Task, Trend],
+) -> list[str]:
+    means = balance.mean_losses()
+    limits = balance.limits
+    unlimited = {}
+    weighted_means = {}
+    for task, trend in trends.items():
+        if task not in limits.levels and preference[task]:
+            unlimited[task] = trend
+            weighted_means[task] = rows[task].coefficient * abs(means[task])
+    goals = {task for task in unlimited if rows[task].role == "goal"}
+    found = list(findings.of_losses(unlimited, goals, shares_of(weighted_means)))
+
+    for task, limit in limits.levels.items():
+        if task not in means or limit == math.inf:
+            continue
+        excesses = list(journal.excesses.get(task) or [means[task] - limit])
+        course = [point.mean for point in journal.curve_of(task)]
+        loss = LimitedLoss(task, limit, excesses, course, rows[task].coefficient)
+        others_size = sum(weighted_means.values())
+        found += findings.of_limit(loss, limits.multipliers[task], unlimited, others_size)
+    return found

@@ -1,12 +1,16 @@
-"""The state of the loss weighting as plain data, and back."""
+"""A balancer's state as JSON, and back.
+
+A checkpoint is ``{"format_version": …, "method": "Balancer", "steps": …, "state": …}``. Most steps
+change only the count of steps, so the text of the state can be kept from one to the next.
+"""
 
 import json
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchmoo._balance.goals import Goals, Reading
+from torchmoo._balance.history import History
 from torchmoo._balance.limits import Limits
-from torchmoo._balance.means import History
 from torchmoo._balance.multiplier import Multiplier
 from torchmoo._balance.recent import Ceiling
 from torchmoo._balance.state import BalanceState
@@ -15,49 +19,31 @@ from torchmoo._checkpoint import migrations
 from torchmoo._options import Preference, checked_preference, plain
 
 
-def saved_balance(balance: BalanceState) -> dict[str, Any]:
-    saved: dict[str, Any] = checkpoint.encoded(balance)
+class Loaded(NamedTuple):
+    balance: BalanceState
+    preference: Preference
+    changes: list[str]  # What the user must be told, if the format was an older one.
+
+
+def state_text(balance: BalanceState, preference: Preference) -> str:
+    """All but the count of steps."""
+    saved = checkpoint.encoded(balance)
+    del saved["steps"]
     saved["limits"]["given"] = balance.limits.given
-    return saved
+    # JSON makes strings of a dict's keys.
+    is_by_position = isinstance(preference, dict) and int in map(type, preference)
+    return json.dumps({"preference": preference, "by_position": is_by_position, "balance": saved})
 
 
-def loaded_balance(saved: Mapping[str, Any]) -> BalanceState:
-    goals, limits = saved["goals"], saved["limits"]
-    readings = {task: Reading(**entry) for task, entry in goals["readings"]}
-    multipliers = {task: Multiplier(**entry) for task, entry in limits["multipliers"]}
-    limits = limits | {"given": plain(limits["given"]), "multipliers": multipliers}
-    parts: dict[str, Any] = {
-        "listed": tuple(saved["listed"]),
-        "named": plain(saved["named"]),
-        "means": {task: tuple(entry) for task, entry in saved["means"]},
-        "histories": {task: History(**entry) for task, entry in saved["histories"]},
-        "goals": Goals(**goals | _dicts(goals, "last_losses") | {"readings": readings}),
-        "ceilings": {task: Ceiling(*entry) for task, entry in saved["ceilings"]},
-        "limits": Limits(**limits | _dicts(limits, "levels")),
-    }
-    return BalanceState(
-        **dict(saved) | _dicts(saved, "firsts", "factors", "slopes", "recent") | parts
+def checkpoint_text(steps: int, state: str) -> str:
+    version = checkpoint.FORMAT_VERSION
+    return (
+        f'{{"format_version": {version}, "method": "Balancer", "steps": {steps}, "state": {state}}}'
     )
 
 
-def balancer_text(balance: BalanceState, preference: Preference) -> str:
-    head = {"format_version": checkpoint.FORMAT_VERSION, "method": "Balancer"}
-    # JSON makes strings of a dict's keys.
-    head["by_position"] = isinstance(preference, dict) and int in map(type, preference)
-    rule = saved_balance(balance)
-    rule["steps"] = rule.pop("steps")  # It comes last, for `with_steps`.
-    return json.dumps(head | {"preference": preference, "rule": rule})
-
-
-def with_steps(text: str, steps: int) -> str:
-    """The same text, after steps that changed nothing else."""
-    return f"{text[: text.rindex(' ')]} {steps}}}}}"
-
-
-def read_balancer(
-    text: str | None, given_goals: object
-) -> tuple[BalanceState, Preference, list[str]] | None:
-    """The state, the preference, and what has changed if the format was an older one."""
+def read_checkpoint(text: str | None, given_goals: object) -> Loaded | None:
+    """It is None for a checkpoint from before the optimizer had a balancer."""
     if not text:
         return None
     with checkpoint.reading("The balancer's part of this state_dict"):
@@ -66,11 +52,38 @@ def read_balancer(
         if saved["method"] != "Balancer":
             raise ValueError(f"This state_dict was saved by torchmoo's {saved['method']}.")
         saved, changes = migrations.upgrade_balancer(saved, given_goals)
-        preference = saved["preference"]
-        if saved["by_position"]:
+        state = saved["state"]
+        preference = state["preference"]
+        if state["by_position"]:
             preference = {int(task): value for task, value in preference.items()}
-        return loaded_balance(saved["rule"]), checked_preference(preference, ()), changes
+        balance = _loaded_balance(saved["steps"], state["balance"])
+        return Loaded(balance, checked_preference(preference, ()), changes)
 
 
-def _dicts(saved: Mapping[str, Any], *names: str) -> dict[str, Any]:
-    return {name: dict(saved[name]) for name in names}
+def _loaded_balance(steps: int, saved: Mapping[str, Any]) -> BalanceState:
+    fields = dict(saved)
+    for name in ("first_means", "factors", "slopes", "recent"):
+        fields[name] = dict(saved[name])
+    fields["listed"] = tuple(saved["listed"])
+    fields["named"] = plain(saved["named"])
+    fields["means"] = {task: tuple(entry) for task, entry in saved["means"]}
+    fields["histories"] = {task: History(**entry) for task, entry in saved["histories"]}
+    fields["ceilings"] = {task: Ceiling(*entry) for task, entry in saved["ceilings"]}
+    fields["goals"] = _loaded_goals(saved["goals"])
+    fields["limits"] = _loaded_limits(saved["limits"])
+    return BalanceState(steps, **fields)
+
+
+def _loaded_goals(saved: Mapping[str, Any]) -> Goals:
+    fields = dict(saved)
+    fields["last_losses"] = dict(saved["last_losses"])
+    fields["readings"] = {task: Reading(**entry) for task, entry in saved["readings"]}
+    return Goals(**fields)
+
+
+def _loaded_limits(saved: Mapping[str, Any]) -> Limits:
+    fields = dict(saved)
+    fields["given"] = plain(saved["given"])
+    fields["levels"] = dict(saved["levels"])
+    fields["multipliers"] = {task: Multiplier(**entry) for task, entry in saved["multipliers"]}
+    return Limits(**fields)

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from torchmoo._balance.limits import OTHERS
 from torchmoo._balance.pooling import Call, call_of
 from torchmoo._balance.probe import (
     ExtraPass,
@@ -77,7 +76,9 @@ class Step:
         """Return whether this call is to be measured."""
         if isinstance(self.probe, OwnPass):
             return True
-        due = [] if self.calls else self._due_tasks(losses, preference)
+        due = []
+        if not self.calls:
+            due = self._due_tasks(losses, preference)
         # Ranks cannot tell each other what their graphs allow without an exchange.
         if self.ranks.size > 1 or self.is_in_deepspeed:
             return self._give_own_pass(due)
@@ -111,7 +112,7 @@ class Step:
         present = {task for task, loss in losses.values().items() if 0 < abs(loss) < math.inf}
         # A task that is in every step may come in a later call.
         likely = [task for task in wanted if task in present or balance.is_in_every_step(task)]
-        goals = [task for task in wanted if task != OTHERS and task not in balance.limits.levels]
+        goals = [task for task in wanted if balance.may_be_goal(task)]
         chosen = likely or goals
         if chosen and chosen[0] in goals:
             return [task for task in chosen if task in goals][:_GOALS_IN_A_PROBE]

@@ -51,7 +51,7 @@ def after_backward(call: Callable[[], None]) -> None:
 
 
 def hands_gradients_back(params: Iterable[Tensor]) -> bool:
-    """From inside a backward pass: whether it is one that leaves these parameters' `.grad` alone."""
+    """Whether the backward pass that is running leaves these parameters' `.grad` alone."""
     if current_backward_pass() == -1 or torch.autograd._is_checkpoint_valid():
         return False  # It is a plain `backward()`, without `inputs`.
     nodes = [get_gradient_edge(param).node for param in params if param.requires_grad]

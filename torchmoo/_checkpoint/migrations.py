@@ -30,12 +30,18 @@ _FIRST_SAMPLES = 3  # Their mean is where a loss started.
 _OLD_WINDOW = 10  # The measurements that a running mean of norms stood for.
 _FORMAT_1_TRUST = 4.0  # The factor by which it let a measured norm follow that of the task's head.
 _FORMAT_3_OFFSET = 0.4  # Of its controller, in units of its ratio of gradient norms, "par".
-_MULTIPLIER_NAMES = {  # From format 5 to format 6.
+_NEW_NAMES = {  # From format 5 to format 6.
     "allowance": "slack",
     "dip": "undershoot",
     "calm": "gain_factor",
     "full_steps": "steps_at_most",
     "seen": "count",
+    "due": "next_sample",
+    "rested": "paid_off_at",
+    "firsts": "first_means",
+    "noises": "noise_count",
+    "changes": "change_count",
+    "have_sizes": "others_have_size",
 }
 
 
@@ -285,20 +291,39 @@ def _balancer_of_format_6(
     return {
         "format_version": FORMAT_VERSION,
         "method": "Balancer",
-        "by_position": isinstance(preference, dict) and int in map(type, preference),
-        "preference": preference,
-        "rule": _rule_of_format_6(rule),
+        "steps": rule["steps"],
+        "state": {
+            "preference": preference,
+            "by_position": isinstance(preference, dict) and int in map(type, preference),
+            "balance": _balance_of_format_6(rule),
+        },
     }
 
 
-def _rule_of_format_6(old: Plain) -> Plain:
-    multipliers = []
-    for task, entry in old["limits"]["multipliers"]:
-        renamed = {_MULTIPLIER_NAMES.get(name, name): value for name, value in entry.items()}
-        multipliers.append((task, renamed))
-    limits = old["limits"] | {"multipliers": multipliers}
-    kept = {name: value for name, value in old.items() if name != "guess"}
-    return kept | {"limits": limits, "recent": [], "ceilings": []}
+def _balance_of_format_6(rule: Plain) -> Plain:
+    limits = _renamed(rule["limits"], _NEW_NAMES | {"due": "next_probe"})
+    limits["multipliers"] = [(task, _renamed(entry)) for task, entry in limits["multipliers"]]
+    balance = _renamed(rule)
+    del balance["steps"]
+    del balance["guess"]
+    balance["goals"] = _renamed(rule["goals"])
+    balance["histories"] = [(task, _history_of_format_6(old)) for task, old in rule["histories"]]
+    return balance | {"limits": limits, "recent": [], "ceilings": []}
+
+
+def _renamed(old: Plain, names: Mapping[str, str] = _NEW_NAMES) -> Plain:
+    return {names.get(name, name): value for name, value in old.items()}
+
+
+def _history_of_format_6(old: Plain) -> Plain:
+    """Until there were three values, `start` held the least and `peak` the largest."""
+    if old["samples"] >= _FIRST_SAMPLES:
+        first_values = [old["start"]] * _FIRST_SAMPLES
+    else:
+        second = old["peak"] if old["size"] == old["start"] else old["start"]
+        first_values = [old["size"], second][: old["samples"]]
+    kept = {name: old[name] for name in ("size", "peak", "presence", "signed")}
+    return kept | {"first_values": first_values}
 
 
 def _without_guess(rule: Plain, preference: Any, changes: list[str]) -> tuple[Plain, Any]:

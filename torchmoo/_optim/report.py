@@ -91,7 +91,7 @@ class TaskLog:
             mean = self.means[name][0] if name in self.means else None
             coefficient = window.coefficients.get(name, 0.0)
             rows[name] = Row(role, self.first_means.get(name), mean, coefficient, shares.get(name))
-            curve = self._journal.of(name)
+            curve = self._journal.curve_of(name)
             if name in window.losses:
                 curve.append((steps, window.losses[name], coefficient))
             if curve:
