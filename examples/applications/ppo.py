@@ -6,6 +6,7 @@ goals mends that, and the entropy bonus keeps its weight next to the policy's lo
 
 import argparse
 import statistics
+from collections.abc import Iterator
 from functools import partial
 
 import torch
@@ -51,6 +52,10 @@ class CartPoles:
         self.state = torch.where(has_ended[:, None], self._start(), self.state)
         return has_ended
 
+    def recent_return(self) -> float:
+        """The mean of the last 30 episodes."""
+        return statistics.fmean(self.returns[-30:])
+
     @staticmethod
     def _start() -> Tensor:
         return 0.1 * torch.rand(CARTS, 4) - 0.05
@@ -90,6 +95,14 @@ def roll_out(model: ActorCritic, carts: CartPoles) -> list[Tensor]:
     return [torch.cat(column) for column in zip(*rows, strict=True)]
 
 
+def minibatches(model: ActorCritic, carts: CartPoles, updates: int) -> Iterator[list[Tensor]]:
+    for _ in range(updates):
+        experience = roll_out(model, carts)
+        for _ in range(EPOCHS):
+            for rows in torch.randperm(CARTS * HORIZON).chunk(MINIBATCHES):
+                yield [column[rows] for column in experience]
+
+
 def losses(model, states, actions, old_log_probabilities, advantages, returns) -> dict[str, Tensor]:
     policy, values = model(states)
     advantages = (advantages - advantages.mean()) / advantages.std()
@@ -125,19 +138,15 @@ METHODS = {
 
 
 def train(method, updates: int, seed: int) -> float:
-    """Return the mean return of the last 30 episodes."""
     torch.manual_seed(seed)
     model = ActorCritic()
     carts = CartPoles()
     optimizer, backward = method(list(model.parameters()))
-    for _ in range(updates):
-        experience = roll_out(model, carts)
-        for _ in range(EPOCHS):
-            for rows in torch.randperm(CARTS * HORIZON).chunk(MINIBATCHES):
-                optimizer.zero_grad()
-                backward(losses(model, *(column[rows] for column in experience)))
-                optimizer.step()
-    return statistics.fmean(carts.returns[-30:])
+    for minibatch in minibatches(model, carts, updates):
+        optimizer.zero_grad()
+        backward(losses(model, *minibatch))
+        optimizer.step()
+    return carts.recent_return()
 
 
 def main(argv: list[str] | None = None) -> dict[str, list[float]]:

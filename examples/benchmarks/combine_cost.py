@@ -29,7 +29,8 @@ from torchmoo.integrations.lightning import BalancedLosses
 OURS = ("Balancer", "AdamAccG")
 RIVALS = ("FAMO", "TorchJD")
 SMALL = ("QM9", "Helmholtz", "Burgers", "VAE", "Policy gradient", "Noise task")
-RIVALS_STEPS = 10  # all of which cost the same
+RIVALS_STEPS = 10  # They all cost the same.
+START = 2  # The first step measures every goal.
 
 
 def task_losses(outputs, labels):
@@ -70,9 +71,13 @@ def make_step(network, tasks, method, device="cpu"):
 
 
 def over_adam(jobs, steps, device="cpu"):
-    """Total over the first job's total, from the first step on, so with every probe in it."""
-    plain, *others = map(sum, time_in_turn(dict(enumerate(jobs)), steps, device).values())
-    return {"ms": 1e3 * plain / steps, "ratios": [total / plain for total in others]}
+    """Each total over the first job's: from the first step on, and without the first few."""
+    plain, *others = time_in_turn(dict(enumerate(jobs)), steps, device).values()
+    return {
+        "ms": 1e3 * sum(plain) / steps,
+        "ratios": [sum(each) / sum(plain) for each in others],
+        "later": [sum(each[START:]) / sum(plain[START:]) for each in others],
+    }
 
 
 def large_step(network, tasks, methods, steps, device):
@@ -159,8 +164,9 @@ def main(argv=None):
         for tasks in args.tasks:
             case = partial(get, large_step, network=network, tasks=tasks, device=args.device)
             times = case(methods=OURS, steps=args.steps), case(methods=RIVALS, steps=RIVALS_STEPS)
-            rows.append([network, tasks, *cells(*times)])
-    header = ["Network", "Tasks", "Adam, ms", *OURS, *RIVALS]
+            later = (f"{ratio:.2f}" for ratio in times[0]["later"])
+            rows.append([network, tasks, *cells(*times), *later])
+    header = ["Network", "Tasks", "Adam, ms", *OURS, *RIVALS, *(f"{n} later" for n in OURS)]
     print_table(header, rows, args.out / "combine_time.csv")
     if args.device != "cpu":
         print("\nThe small problems and the memory are measured on the CPU alone.")

@@ -22,26 +22,45 @@ CHECKS = 10  # of the metrics in a run, among which the validation set picks one
 BUDGET = 5  # runs, in which a rate is chosen
 HELD_OUT_IMAGES = 2000
 ADAM_RATE, SGD_RATE = 1e-2, 1e-1  # where the search starts
-METHODS = {
-    "Adam on the sum": (rivals.summed(), ADAM_RATE),
-    "NAdam on the sum": (rivals.summed(partial(torch.optim.NAdam, betas=(0.95, 0.999))), ADAM_RATE),
-    "Sum of logarithms": (rivals.summed(term=lambda _, loss: (loss + 1e-8).log()), ADAM_RATE),
-    "Uncertainty": (rivals.METHODS["Uncertainty"], ADAM_RATE),
-    "FAMO": (rivals.famo, ADAM_RATE),
-    "UPGrad": (rivals.upgrad, ADAM_RATE),
-    "Balancer": (rivals.balanced(goals="all"), ADAM_RATE),
-    "AdamAccG": (rivals.combined(goals="all"), ADAM_RATE),
-    "AccG": (rivals.by_backward(torchmoo.AccG), SGD_RATE),
-    "AccGNoQ": (rivals.by_backward(torchmoo.AccGNoQ), SGD_RATE),
-    "AccG, as in the paper": (
-        rivals.by_backward(partial(torchmoo.AccG, normalize=None)),
-        SGD_RATE / 10,
-    ),
-    "AccGNoQ, as in the paper": (
-        rivals.by_backward(partial(torchmoo.AccGNoQ, normalize=None)),
-        SGD_RATE / 10,
-    ),
-}
+CONTROLS = ("AdamAccG on the sum", "Normalised with equal weights")
+
+
+def methods_with(goals):
+    """Each method, and the rate at which its search starts."""
+
+    def per_task(kind, **options):
+        return rivals.by_backward(partial(kind, goals=goals, **options))
+
+    def equal_weights(gram):
+        return torch.ones(len(gram)) / len(gram)
+
+    like_adam = {
+        "Adam on the sum": rivals.summed(),
+        "NAdam on the sum": rivals.summed(partial(torch.optim.NAdam, betas=(0.95, 0.999))),
+        "Sum of logarithms": rivals.summed(term=lambda _, loss: (loss + 1e-8).log()),
+        "Uncertainty": rivals.METHODS["Uncertainty"],
+        "FAMO": rivals.famo,
+        "UPGrad": rivals.upgrad,
+        "Balancer": rivals.balanced(goals=goals),
+        "AdamAccG": rivals.combined(goals=goals),
+        "AdamAccG on the sum": rivals.combined(goals=[]),
+    }
+    normalised = {
+        "AccG": per_task(torchmoo.AccG),
+        "AccGNoQ": per_task(torchmoo.AccGNoQ),
+        "Normalised with equal weights": per_task(
+            torchmoo.AccG, normalize="gradient", weighting=equal_weights
+        ),
+    }
+    as_in_the_paper = {
+        "AccG as in the paper": per_task(torchmoo.AccG, normalize=None),
+        "AccGNoQ as in the paper": per_task(torchmoo.AccGNoQ, normalize=None),
+    }
+    kinds = (like_adam, ADAM_RATE), (normalised, SGD_RATE), (as_in_the_paper, SGD_RATE / 10)
+    return {name: (method, lr) for methods, lr in kinds for name, method in methods.items()}
+
+
+METHODS = methods_with("all")
 
 
 def maker(args):

@@ -17,7 +17,7 @@ MOST_TASKS = 14  # of any problem
 
 def steps_of(workload, method, lr, constant=False):
     """Train, and yield after each step."""
-    optimizer, step = method(list(workload.model.parameters()), lr)
+    optimizer, step = method([p for p in workload.model.parameters() if p.requires_grad], lr)
     scheduler = None if constant else schedule(optimizer, workload.steps)
     for _ in range(workload.steps):
         step(partial(workload.losses, *workload.draw()))

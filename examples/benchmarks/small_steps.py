@@ -1,9 +1,7 @@
-"""An AccG step on small networks: its time, and how much code it enters."""
+"""An AccG step on small networks, where the time of Python shows."""
 
 import statistics
-import sys
 from functools import partial
-from pathlib import Path
 
 import torch
 from torch import nn
@@ -73,18 +71,6 @@ def torchjd(params, losses, chunk):
     return step
 
 
-def entered(step, package):
-    """How many of a package's files and named functions one step enters, once it is under way."""
-    for _ in range(20):
-        step()
-    codes, folder = set(), Path(sys.modules[package].__file__).parent
-    sys.setprofile(lambda frame, event, _: event == "call" and codes.add(frame.f_code))
-    step()
-    sys.setprofile(None)
-    named = [c for c in codes if folder in Path(c.co_filename).parents and c.co_name[0] != "<"]
-    return len({code.co_filename for code in named}), len(named)
-
-
 METHODS = {
     "AccG": ours,
     "vectorized": partial(ours, vectorize=True),
@@ -123,9 +109,6 @@ def main(argv=None):
     ]
     rows = [measure(shape, args.rounds, args.device) for shape in SHAPES]
     print_table(header, rows, args.out / "small_steps.csv")
-    for name, package in (("AccG", "torchmoo"), ("TorchJD, batched", "torchjd")):
-        files, functions = entered(METHODS[name](*network(*SHAPES[1])), package)
-        print(f"A step of {package} enters {functions} functions in {files} files.")
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import math
 from collections.abc import Container, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
+import torch
 from torch import Tensor
 
 from torchmoo._balance.sharing import Blocks, Parts, joined, parts_of
@@ -23,6 +24,10 @@ class Call(NamedTuple):
     def is_packed(self) -> bool:
         """Whether it has losses, and all its numbers are one plain tensor."""
         return bool(self.present) and len(self.numbers) == 1
+
+    @property
+    def device(self) -> torch.device:
+        return self.numbers[0].device
 
     @property
     def losses(self) -> Tensor:

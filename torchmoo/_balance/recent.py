@@ -36,13 +36,13 @@ class RecentLosses:
         self._positions = {task: position for position, task in enumerate(saved)}
         self._means = torch.tensor(list(saved.values()), dtype=torch.float64, device="cpu")
         # The ceilings as tensors, and the mapping that those were made from.
-        self._uploaded: tuple[Tensor, Tensor] | None = None
+        self._uploaded: tuple[Tensor, ...] | None = None
         self._ceilings: Mapping[Task, Ceiling] | None = None
 
     def add_step(self, tasks: Tasks, calls: Sequence[Call], ranks: Ranks, param: Tensor) -> None:
         """All ranks must call this, with the same tasks."""
         calls = [call for call in calls if call.is_packed]
-        device = calls[0].losses.device if calls else param.device
+        device = calls[0].device if calls else param.device
         self._prepare(tasks, device, working_dtype(param))
 
         rows = [self._aligned(call) for call in calls] or [torch.zeros_like(self._means)]
@@ -59,16 +59,17 @@ class RecentLosses:
 
     def reductions(self, call: Call, ceilings: Mapping[Task, Ceiling], param: Tensor) -> Tensor:
         """`Ceiling.reduction` for each loss of a call, on the device."""
-        self._prepare(self._tasks, call.losses.device, working_dtype(param))
+        self._prepare(self._tasks, call.device, working_dtype(param))
         if self._uploaded is None or self._ceilings is not ceilings:
             each = [ceilings.get(task, Ceiling()) for task in self._tasks]
             self._uploaded = (
                 to_device([ceiling.loss for ceiling in each], self._means),
                 to_device([ceiling.least for ceiling in each], self._means),
+                torch.ones_like(self._means),
             )
             self._ceilings = ceilings
-        largest_losses, least_factors = self._uploaded
-        factors = (largest_losses / self._means).clamp_(max=1.0).clamp_(min=least_factors)
+        largest_losses, least_factors, ones = self._uploaded
+        factors = (largest_losses / self._means).clamp_(least_factors, ones)
         if call.present == self._tasks:
             return factors
         return self._picked(factors, call.present, otherwise=1.0)

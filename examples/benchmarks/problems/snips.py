@@ -16,20 +16,22 @@ LEAST_COUNT = 3  # a rarer word is unknown, so that the network learns what to d
 EMBEDDING, WIDTH, WINDOW = 32, 96, 5
 
 
+def lines(folder: Path, file: str):
+    """The split lines of one file, for the training, validation and test parts."""
+    paths = (found(folder / "snips" / part / file) for part in ("train", "valid", "test"))
+    return [[line.split() for line in path.read_text("utf-8").splitlines()] for path in paths]
+
+
 @cache
 def load(folder: Path):
     """Padded words and slots, the intents, the slots' names, and the sizes of the three parts."""
-
-    def parts(file):
-        paths = (found(folder / "snips" / part / file) for part in ("train", "valid", "test"))
-        return [[line.split() for line in path.read_text("utf-8").splitlines()] for path in paths]
 
     def numbered(parts, names):
         numbers = {name: number for number, name in enumerate(names, start=UNKNOWN + 1)}
         lines = [[numbers.get(name, UNKNOWN) for name in line] for part in parts for line in part]
         return pad_sequence(list(map(torch.tensor, lines)), batch_first=True)
 
-    words, slots, intents = map(parts, ("seq.in", "seq.out", "label"))
+    words, slots, intents = (lines(folder, file) for file in ("seq.in", "seq.out", "label"))
     counts = [
         Counter(name for line in kind[0] for name in line) for kind in (words, slots, intents)
     ]
@@ -65,6 +67,12 @@ def spans(tags):
     return closed
 
 
+def f1_score(guessed_tags, true_tags):
+    """Of whole slots."""
+    guessed, true = spans(guessed_tags), spans(true_tags)
+    return 2 * len(guessed & true) / (len(guessed) + len(true))
+
+
 class Snips(Labelled):
     steps, higher_is_better = 300, (True, True)
 
@@ -86,11 +94,11 @@ class Snips(Labelled):
         are_words, (intents, slots) = self._read(rows)
         guesses = torch.zeros_like(self.slots[rows]).masked_scatter(are_words, slots.argmax(1))
         guessed, true = (
-            spans([self.names[tag] for tag in tags.flatten().tolist()])
+            [self.names[tag] for tag in tags.flatten().tolist()]
             for tags in (guesses, self.slots[rows])
         )
         accuracy = (intents.argmax(1) == self.intents[rows]).float().mean().item()
-        return [accuracy, 2 * len(guessed & true) / (len(guessed) + len(true))]
+        return [accuracy, f1_score(guessed, true)]
 
     def _read(self, rows):
         are_words = self.words[rows] != PADDING
