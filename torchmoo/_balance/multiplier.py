@@ -45,9 +45,6 @@ _DECAY_POWER = 1.6  # Above 1, so that it arrives while the steps are still long
 _FIRST = 0.01  # It starts low, since early in a run the others have yet to fall.
 _OFFSET = 0.3  # About what real problems end at, so that the gain is neither too low nor too high.
 _MOST = 3.0  # More winds up under a limit that is out of reach. Less cannot hold a skewed loss.
-# While the learning rate decays, more would only amplify the noise that the decay is about to
-# remove, and starve the other losses. This one goes by the gradients' norms alone.
-_MOST_IN_DECAY = 2.0
 _PATIENCE = 100  # Steps at the most, before the user is told. A saturated loss needed 70 to move.
 _HINGE = 1e-3  # At this share of its peak, a loss counts as having met a limit of 0.
 
@@ -245,9 +242,15 @@ class Multiplier:
         return _MOST * max(by_sizes, by_norms) * self._rarity
 
     def _most_in_decay(self, limit: float, context: Context) -> float:
-        """It rises as the rate falls, and with an excess that the noise cannot explain."""
+        """While the learning rate decays, the multiplier waits at the ratio of the norms.
+
+        More would only amplify the noise that the decay is about to remove, and starve the other
+        losses. So this cap rises as the rate falls, and with the excess.
+        """
         if context.decay == 1 or not context.rate_left or not self.noise:
             return math.inf
+        excess = max(self.mean - limit - self.slack, 0.0)
+        over_noise = max(excess / (_PROPORTIONAL_NOISES * self.noise), 1.0)
+        over_size = 1 + excess / (self._size(limit) + self.slack or 1.0)
         ratio = self._norm_ratio(limit, context) * self._rarity
-        excess = (self.mean - limit - self.slack) / (_PROPORTIONAL_NOISES * self.noise)
-        return _MOST_IN_DECAY * ratio * max(excess, 1.0) / math.sqrt(context.rate_left)
+        return ratio * over_noise * over_size / context.rate_left
