@@ -42,14 +42,17 @@ class _Update(Optimizer):
         super().__init__([{"params": []}], {})
         self.param_groups = owner.param_groups
         self.state = owner.state
-        self.figures = 0.0, 0.0  # The first group's momentum and step size in the last step.
+        # These are the first group's, in the last step.
+        self.momentum = 0.0
+        self.step_size = 0.0
         self._ranks = ranks
 
     def step(self, closure: Any = None) -> Any:
         space = space_of(self.param_groups, self._ranks)
         gradient = grads.dense_grads(space.params)
         rates = learning_rates(self.param_groups)
-        self.figures = 0.0, rates[0]
+        self.momentum = 0.0
+        self.step_size = rates[0]
         for position, indices in parts_of_update(space, gradient):
             group = self.param_groups[position]
             counts = []
@@ -67,7 +70,7 @@ class _Update(Optimizer):
                 rates[position],
             )
             if position == 0:
-                self.figures = beta, rates[0]
+                self.momentum = beta
 
 
 def _adam_accg_update_(
@@ -260,7 +263,7 @@ class AdamAccG(MultiTaskOptimizer):
         self._update.param_groups = self.param_groups
         self._update.state = self.state
         self._update.step()
-        self._note_step(space, *self._update.figures)
+        self._note_step(space, self._update.momentum, self._update.step_size)
 
     def _forget_calls(self) -> None:
         self._hooks.weighting.drop_step()

@@ -17,14 +17,20 @@ class NotFiniteError(ValueError):
 
 def warn(message: str) -> None:
     """At the user's own line, or else at that of the framework which called us."""
-    frame, levels, level = inspect.currentframe(), [], 1
+    callers = []
+    level = 1
+    frame = inspect.currentframe()
     while frame is not None:
-        if frame.f_globals.get("__name__", "").partition(".")[0] != "torchmoo":
+        package, _, _ = frame.f_globals.get("__name__", "").partition(".")
+        if package != "torchmoo":
             is_installed = frame.f_code.co_filename.startswith((*_INSTALLED, "<frozen"))
-            levels.append((is_installed, level))
-        frame, level = frame.f_back, level + 1
-    # Past the stack's end, as in a thread of autograd's own, Python names no line.
-    warnings.warn(message, TorchmooWarning, stacklevel=min(levels)[1] if levels else level)
+            callers.append((is_installed, level))
+        frame = frame.f_back
+        level += 1
+    # In a thread of autograd's own there is no caller, and Python then names no line.
+    if callers:
+        _, level = min(callers)
+    warnings.warn(message, TorchmooWarning, stacklevel=level)
 
 
 class WarnOnce:

@@ -20,13 +20,15 @@ Preference: TypeAlias = Sequence[float] | Mapping[str, float] | Tensor | None
 GoalsLike: TypeAlias = Literal["all"] | Sequence[str] | Sequence[int] | None
 LimitsLike: TypeAlias = Sequence[float | None] | Mapping[str, float | None] | None
 
-# Far above real use. They turn a slip of the keyboard into an error, and not into a hang.
-_MOST_POINTS, _MOST_EFFORT, _MOST_BACKTRACKING = 100_000, 10_000, 0.999
+# These are far above real use. They turn a slip of the keyboard into an error, and not into a hang.
+_MOST_POINTS = 100_000
+_MOST_EFFORT = 10_000
+_MOST_BACKTRACKING = 0.999
 
 
 def _real(value: Any) -> float:
     """The value as a float, or NaN, which is in no range."""
-    if type(value) is float:  # every step checks lr
+    if type(value) is float:  # This is the quick case, since every step checks lr.
         return value
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     is_scalar = isinstance(value, Tensor) and value.numel() == 1
@@ -55,9 +57,10 @@ def _is_preference(value: Any) -> bool:
 def _is_limits(value: Any) -> bool:
     if isinstance(value, Mapping):
         return all(isinstance(name, str) for name in value) and _is_limits(list(value.values()))
-    if isinstance(value, str) or not isinstance(value := plain(value), Sequence):
+    entries = plain(value)
+    if isinstance(entries, str) or not isinstance(entries, Sequence):
         return False
-    return all(entry is None or _real(entry) > -math.inf for entry in value)
+    return all(entry is None or _real(entry) > -math.inf for entry in entries)
 
 
 _Range: TypeAlias = tuple[Callable[[Any], bool], str]
@@ -195,9 +198,11 @@ def levels_by_task(limits: LimitsLike) -> ByTask:
 def checked_goals(given: object) -> str | Tasks | None:
     """A plain copy, without repeats."""
     goals = list(given) if isinstance(given, KeysView) else given
-    goals = plain(plain(goals))  # a tensor becomes a list, and that a tuple
-    if goals is None or goals == "all":
-        return None if goals is None else "all"
+    goals = plain(plain(goals))  # A tensor becomes a list, and that a tuple.
+    if goals is None:
+        return None
+    if goals == "all":
+        return "all"
     kinds = set(map(type, goals)) if isinstance(goals, tuple) else {None}
     if not (kinds <= {str} or (kinds == {int} and min(goals) >= 0)):
         raise ValueError(
@@ -236,8 +241,9 @@ def preference_by_task(
     named = isinstance(listed[0], str)
     if isinstance(preference, Mapping):
         by_task: dict[Any, Any] = dict(preference)
-        if not named and (problem := unknown_preferences(preference, listed)):
-            raise ValueError(problem)
+        unknown = unknown_preferences(preference, listed)
+        if unknown and not named:
+            raise ValueError(unknown)
     elif named:
         raise ValueError(
             f"The losses are named, so preference must be a dict by name: {list(listed)}."
@@ -256,7 +262,8 @@ def relative_preference(preference: Preference, listed: Sequence[Task]) -> dict[
     if preference is None or not listed:
         return defaultdict(lambda: 1.0)
     known = preference_by_task(preference, listed, listed)
-    if not (largest := float(max(known.max(), *_entries(preference)))):
+    largest = float(max(known.max(), *_entries(preference)))
+    if not largest:
         raise ValueError(f"preference must be above 0 for some task, not {preference!r}.")
     entries = preference.items() if isinstance(preference, Mapping) else enumerate(preference)
     return defaultdict(lambda: 1 / largest, {task: float(p) / largest for task, p in entries})
@@ -274,10 +281,14 @@ def checked_preference(given: Preference, tasks: Sequence[Task]) -> Preference:
 
 
 def unknown_preferences(preference: Preference, tasks: Sequence[Task]) -> str | None:
-    known = set(tasks) if isinstance(preference, Mapping) else ()
-    if isinstance(preference, Mapping) and (unknown := [n for n in preference if n not in known]):
-        return f"preference names {unknown}, but the tasks are {list(tasks)}."
-    return None
+    """A message, if the preference names a task that is not among these."""
+    if not isinstance(preference, Mapping):
+        return None
+    known = set(tasks)
+    unknown = [name for name in preference if name not in known]
+    if not unknown:
+        return None
+    return f"preference names {unknown}, but the tasks are {list(tasks)}."
 
 
 def warn_of_unknown_preferences(

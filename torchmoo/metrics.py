@@ -9,13 +9,14 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchmoo._errors import NotFiniteError
-from torchmoo._solve.function import Function, as_rows
+from torchmoo._solve.arrays import as_rows
+from torchmoo._solve.bounds import Bounds, read_starts
+from torchmoo._solve.function import Function
 from torchmoo._solve.problem import SmoothProblem
-from torchmoo._solve.region import Bounds, read_starts
 
 __all__ = ["criticality", "delta_m", "hypervolume", "merit", "nondominated"]
 
-_CHUNK = 1 << 20  # differences that are in memory at a time
+_CHUNK = 1 << 20  # So many differences are in memory at a time.
 
 
 def criticality(
@@ -37,12 +38,14 @@ def criticality(
     [0.0, 2.0]
     """
     points, box = read_starts("x", as_rows("x", x), bounds)
-    if len(outside := (box.clamp(points) != points).nonzero()):
+    outside = (box.clamp(points) != points).nonzero()
+    if len(outside):
         raise ValueError(f"Variable {outside[0, 1]} of point {outside[0, 0]} is out of bounds.")
     problem = SmoothProblem(f, box, points, constraints, equalities, vectorized)
     values, jacobian = problem.values_and_jacobian(points)
-    if len(bad := (~jacobian.isfinite()).nonzero().tolist()):
-        point, column, _ = bad[0]
+    not_finite = (~jacobian.isfinite()).nonzero().tolist()
+    if not_finite:
+        point, column, _ = not_finite[0]
         raise NotFiniteError(
             f"The gradient of {problem.name_of(column)} at point {point} is not finite."
         )
@@ -59,10 +62,12 @@ def merit(values: Tensor | ArrayLike, reference_front: Tensor | ArrayLike) -> Te
     [1.0, 0.0]
     """
     points, reference = _comparable(values, "reference_front", reference_front)
-    where = values if isinstance(values, Tensor) and values.is_floating_point() else points
     chunks = points.split(max(1, _CHUNK // reference.numel()))
     gains = [(chunk[:, None] - reference).amin(2).amax(1) for chunk in chunks]
-    return torch.cat(gains).clamp(min=0).to(where)  # z = x is always a candidate
+    merits = torch.cat(gains).clamp(min=0)  # z = x is always a candidate.
+    if isinstance(values, Tensor) and values.is_floating_point():
+        return merits.to(values)
+    return merits.to(points)
 
 
 def hypervolume(values: Tensor | ArrayLike, reference: Tensor | ArrayLike) -> float:
@@ -106,15 +111,19 @@ def delta_m(
     flags = np.asarray(higher_is_better)
     if flags.dtype != bool or flags.shape not in ((), tuple(ours.shape[1:])):
         raise ValueError(f"higher_is_better must be one bool or {ours.shape[1]}, not {flags}.")
-    if len(zeros := (theirs[0] == 0).nonzero()):
+    zeros = (theirs[0] == 0).nonzero()
+    if len(zeros):
         raise ValueError(f"Baseline {zeros[0, 0]} is 0, so a relative change has no meaning.")
-    return float(100 * np.mean(np.where(flags, -1, 1) * ((ours - theirs) / theirs.abs()).numpy()))
+    changes = ((ours - theirs) / theirs.abs()).numpy()
+    signs = np.where(flags, -1, 1)
+    return float(100 * np.mean(signs * changes))
 
 
 def _comparable(
     values: Tensor | ArrayLike, name: str, other: Tensor | ArrayLike
 ) -> tuple[Tensor, Tensor]:
-    points, others = as_rows("values", values), as_rows(name, other)
+    points = as_rows("values", values)
+    others = as_rows(name, other)
     if points.shape[1] != others.shape[1]:
         raise ValueError(f"values has {points.shape[1]} objectives, and {name} {others.shape[1]}.")
-    return points.cpu(), others.cpu()  # not every device has float64
+    return points.cpu(), others.cpu()  # Not every device has float64.

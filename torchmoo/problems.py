@@ -14,6 +14,8 @@ from torch import Tensor
 
 __all__ = ["Problem", "example1", "example2", "fds", "fonseca_fleming", "jos1"]
 
+_SEED_OFFSET = 1_000_003  # It keeps the coefficients' random numbers apart from the starts'.
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -57,7 +59,8 @@ def example2() -> Problem:
     """The paper's nonconvex example, from Witting. Its Pareto set is the whole line x₁ = −x₂."""
 
     def f(x: Tensor) -> Tensor:
-        total, difference = x[..., 0] + x[..., 1], x[..., 0] - x[..., 1]
+        total = x[..., 0] + x[..., 1]
+        difference = x[..., 0] - x[..., 1]
         roots = (1 + total**2).sqrt() + (1 + difference**2).sqrt()
         common = roots / 2 + 0.6 * (-(difference**2)).exp()
         return torch.stack([common + difference / 2, common - difference / 2], dim=-1)
@@ -99,9 +102,7 @@ def fonseca_fleming(n: int = 3) -> Problem:
 
 
 def _example1_coefficients(seed: int) -> tuple[Tensor, Tensor]:
-    generator = torch.Generator("cpu").manual_seed(
-        seed + 1_000_003
-    )  # apart from the starts' stream
+    generator = torch.Generator("cpu").manual_seed(seed + _SEED_OFFSET)
     return _uniform(generator, 3, 50, 20), _uniform(generator, 3, 50)
 
 

@@ -122,7 +122,7 @@ def famo(params, lr):
     def step(losses):
         nonlocal scalarizer
         values = torch.stack(list(losses().values()))
-        scalarizer = scalarizer or FAMO(len(values))
+        scalarizer = scalarizer or FAMO(len(values)).to(values.device)
         optimizer.zero_grad()
         scalarizer(values).backward()
         optimizer.step()

@@ -19,7 +19,7 @@ from torchmoo._basics.tensors import is_sharded, widened
 # tensor, if there is one, has a further factor for each loss that is present.
 Chooser: TypeAlias = Callable[[Losses, Tensor], tuple[ByTask, Tensor | None]]
 
-_LARGEST_IN_FLOAT16 = 2.0**14  # a coefficient is cast to its loss's type
+_LARGEST_IN_FLOAT16 = 2.0**14  # A coefficient is cast to its loss's type.
 _NOT_IN_A_GRAPH = (
     "torchmoo's combine cannot be part of a compiled graph. With fullgraph=True, compile a "
     "function that returns the losses, and pass its result to combine."

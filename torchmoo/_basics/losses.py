@@ -27,14 +27,17 @@ class Losses(NamedTuple):
     """The losses of one call."""
 
     listed: Tasks
-    scalars: dict[Task, Tensor]  # of the tasks that are present
-    vector: Tensor | None  # if they came as one
-    metrics: dict[Task, Tensor]  # what a dict holds beside them
+    scalars: dict[Task, Tensor]  # Those of the tasks that are present.
+    vector: Tensor | None  # The tensor that they came in, if they came in one.
+    metrics: dict[Task, Tensor]  # The entries of a dict that have no gradient.
 
     def values(self) -> ByTask:
-        is_whole = self.vector is not None and len(self.scalars) == len(self.listed)
-        parts: Any = [self.vector] if is_whole else list(self.scalars.values())
-        return dict(zip(self.scalars, packed(parts).tolist() if parts else (), strict=True))
+        if not self.scalars:
+            return {}
+        parts = list(self.scalars.values())
+        if self.vector is not None and len(self.scalars) == len(self.listed):
+            parts = [self.vector]
+        return dict(zip(self.scalars, packed(parts).tolist(), strict=True))
 
     def negated(self) -> "Losses":
         with torch.enable_grad():
@@ -43,10 +46,12 @@ class Losses(NamedTuple):
 
     def roots(self) -> tuple[list[Tensor], list[GradientEdge]]:
         """The tensors to differentiate, which may be one vector; and where each task starts."""
-        scalars, vector = list(self.scalars.values()), self.vector
+        scalars = list(self.scalars.values())
+        vector = self.vector
         if vector is None or not scalars:
             return scalars, list(map(get_gradient_edge, scalars))
-        if edges := _stacked(vector):  # from behind a stack, a task would seem to use every head
+        edges = _stacked(vector)
+        if edges:  # From behind a stack, a task would seem to use every head.
             return scalars, [GradientEdge(*edges[int(task)]) for task in self.scalars]
         return [vector], [get_gradient_edge(vector)] * len(scalars)
 
@@ -176,7 +181,8 @@ def add_by_task(terms: Iterable[ByTask], divisor: int = 1) -> ByTask:
 
 def require_finite(what: str, tasks: Iterable[Task], values: Iterable[float]) -> None:
     pairs = zip(tasks, values, strict=True)
-    if culprits := [repr(task) for task, value in pairs if not math.isfinite(value)]:
+    culprits = [repr(task) for task, value in pairs if not math.isfinite(value)]
+    if culprits:
         raise NotFiniteError(
             f"The {what} of task {', '.join(culprits)} is not finite (NaN or infinite). Nothing "
             "was changed: skip this batch, or pass None for the task. If it recurs, lower lr. In "
@@ -203,7 +209,7 @@ def _stacked(vector: Tensor) -> tuple[Any, ...]:
 
 
 def _scalar(task: Task, loss: object) -> Tensor | None:
-    if type(loss) is Tensor and not loss.ndim and not loss.is_complex():  # the usual, at once
+    if type(loss) is Tensor and not loss.ndim and not loss.is_complex():  # The usual case.
         return loss
     if loss is None or (isinstance(loss, Real) and float(loss) == 0):
         return None

@@ -22,10 +22,10 @@ Mask: TypeAlias = NDArray[np.bool_]
 Indices: TypeAlias = NDArray[np.intp]
 Number = TypeVar("Number", float, Array)
 
-TINY = 1e-300  # keeps a divisor above zero, and changes no other
-ROUNDINGS = 8  # times its type's epsilon: the relative error to expect in a computed value
+TINY = 1e-300  # It keeps a divisor above zero, and changes no other.
+ROUNDINGS = 8  # Expect a computed value to be off by so many times its type's epsilon.
 _COPY_AT_ONCE = {"cuda"}  # The kinds of device that are known to. Any other gets a blocking copy.
-_LONGEST_SUM = 2**18  # entries; a float32 inner product of a million can lose its fifth digit
+_LONGEST_SUM = 2**18  # A float32 inner product of a million entries can lose its fifth digit.
 
 
 def working_dtype(param: Tensor) -> torch.dtype:
@@ -39,7 +39,7 @@ def widened(tensor: Tensor) -> Tensor:
 
 
 def is_sharded(tensor: Tensor) -> bool:
-    module = sys.modules.get("torch.distributed.tensor")  # slow to import, and then unused
+    module = sys.modules.get("torch.distributed.tensor")  # It is slow to import.
     return module is not None and isinstance(tensor, module.DTensor)
 
 
@@ -90,7 +90,7 @@ def to_device(numbers: Sequence[float], like: Tensor) -> Tensor:
 def has_float64(device: torch.device) -> bool:
     try:
         torch.empty(0, dtype=torch.float64, device=device)
-    except (TypeError, RuntimeError):  # as on Apple's MPS
+    except (TypeError, RuntimeError):  # Apple's MPS has none.
         return False
     return True
 

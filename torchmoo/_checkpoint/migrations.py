@@ -435,7 +435,8 @@ def _limits_of_format_4(old: Plain | None) -> Plain:
 
 def _multiplier(controller: Plain) -> Plain:
     """It starts at the multiplier and the coefficient that were in force."""
-    trace, offset = controller["trace"], _FORMAT_3_OFFSET * controller["par"]
+    trace = controller["trace"]
+    offset = _FORMAT_3_OFFSET * controller["par"]
     factor = (1 + abs(controller["error"])) ** math.copysign(2, controller["error"])
     coefficient = controller["is_on"] * max(
         0.0, (controller["multiplier"] + offset) * factor - offset

@@ -16,7 +16,7 @@ from torchmoo._basics.means import running_mean
 from torchmoo._errors import WarnOnce
 from torchmoo._optim.choice import Choice
 from torchmoo._qp.solvers import least_norm
-from torchmoo._report import Journal, Report, Row, shares_of
+from torchmoo._report import Journal, Point, Report, Row, shares_of
 
 _FIRST_VALUES = 3  # Their mean is where a loss started.
 _WINDOW = 50  # Steps, over which a minibatch's loss and θ average out.
@@ -93,7 +93,7 @@ class TaskLog:
             rows[name] = Row(role, self.first_means.get(name), mean, coefficient, shares.get(name))
             curve = self._journal.curve_of(name)
             if name in window.losses:
-                curve.append((steps, window.losses[name], coefficient))
+                curve.append(Point(steps, window.losses[name], coefficient))
             if curve:
                 curves[name] = curve
         return Report(steps, rows, self._findings(), curves, len(self._windows) == _WINDOWS)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtrs
 from scipy.optimize import nnls
 
-from torchmoo._basics.tensors import Array, Mask
+from torchmoo._basics.tensors import Array, Indices, Mask
 from torchmoo._qp.scaling import ScaledQP
 
 _EPS = float(np.finfo(np.float64).eps)
@@ -44,7 +44,7 @@ def solve_exact(problem: ScaledQP, start: Array | None = None) -> Array:
     batch, tasks = q.shape
     z = _start(problem) if start is None else start
     solution = np.empty_like(z)
-    unsolved = np.arange(batch)
+    unsolved: Indices = np.arange(batch)
     roundings = np.ones((batch, 1))  # So many rounding errors are tolerated.
 
     for _ in range(_MOST_STEPS + _MOST_STEPS_PER_TASK * tasks):
@@ -64,7 +64,9 @@ def solve_exact(problem: ScaledQP, start: Array | None = None) -> Array:
         free[np.arange(len(z)), entering] |= is_best_of_face
         if is_solved.any():
             keep = ~is_solved
-            unsolved, support, free = (array[keep] for array in (unsolved, support, free))
+            unsolved = unsolved[keep]
+            support = support[keep]
+            free = free[keep]
             H, q, a, z, slope = (array[keep] for array in (H, q, a, z, slope))
             roundings = roundings[keep]
         z = _descend_on_face(H, a, z, free, slope)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from scipy.linalg.lapack import dpotrf
 
-from torchmoo._basics.tensors import Array, Mask
+from torchmoo._basics.tensors import Array, Indices, Mask
 from torchmoo._qp.exact import least_norm_point
 from torchmoo._qp.faces import face_of, minimiser_on
 
@@ -76,7 +76,7 @@ def solve_by_pivoting(Q: Array, p: Array) -> Array:
     if not math.isfinite(Q.sum() + p.sum()):
         return solution
     is_open = _is_positive_definite(Q)
-    rows = np.arange(len(p))
+    rows: Indices = np.arange(len(p))
     p = p - p.min(1, keepdims=True)
     free = _first_face(Q.diagonal(0, 1, 2), p)
 
@@ -84,7 +84,10 @@ def solve_by_pivoting(Q: Array, p: Array) -> Array:
         if not is_open.any():
             break
         if not is_open.all():
-            rows, Q, p, free = (array[is_open] for array in (rows, Q, p, free))
+            rows = rows[is_open]
+            Q = Q[is_open]
+            p = p[is_open]
+            free = free[is_open]
         face = face_of(Q, free)
         try:
             theta = minimiser_on(face, Q, p)

@@ -11,27 +11,28 @@ from typing import Literal, TypeAlias
 import numpy as np
 import torch
 
-from torchmoo._basics.tensors import Array
+from torchmoo._basics.tensors import ROUNDINGS, Array
 from torchmoo._solve.host_problem import HostProblem, Points, join
 from torchmoo._solve.scalarized import STEPS, scalarized
 from torchmoo._solve.subset import ends_of
 from torchmoo._solve.units import HUGE
 
-AUGMENTATION = 1e-6  # keeps an end off the weakly optimal points beside it
-NEGLIGIBLE = 1e-3  # of the front's extent
-_SHRINKAGES = 1e-3 ** np.arange(3)  # of the augmentation; float64 could not resolve a fourth
-_RESOLVED = 1e4  # times the values' rounding: the least augmentation to start from
-_MOVED = 0.02  # of the front's extent; a real end moves less as the augmentation shrinks
-_JUMP = 0.8  # of the extent. An end that stops after that is "far": rounding may have stopped it
-_OUTWARD = 0.01  # of the way from the starts: too short a step to reach another basin
-_ROUNDINGS = 8  # of a constraint's terms, which a few operations add up to
+AUGMENTATION = 1e-6  # It keeps an end off the weakly optimal points beside it.
+NEGLIGIBLE = 1e-3  # A share of the front's extent.
+_SHRINKAGES = 1e-3 ** np.arange(3)  # Of the augmentation. float64 could not resolve a fourth.
+_RESOLVED = 1e4  # The first augmentation is at least so many times the values' rounding.
+_MOVED = 0.02  # A real end moves by less of the front's extent as the augmentation shrinks.
+_JUMP = 0.8  # An end that stops after such a move is "far", since rounding may have stopped it.
+_OUTWARD = 0.01  # A step of this share of the way from the starts cannot reach another basin.
 
 Verdict: TypeAlias = Literal["settled", "far", "open", "unbounded", "moving"]
 
 
 def settled_ends(host: HostProblem, front: Points, budget: int) -> tuple[Points, list[Verdict]]:
     """Each end may take ``budget`` steps."""
-    ends, verdicts, known = [], [], front.values[:, : host.m]
+    ends = []
+    verdicts = []
+    known = front.values[:, : host.m]
     for column, row in enumerate(ends_of(known)):
         end, verdict = _follow(host, front.take([row]), column, known, budget)
         if verdict == "settled":
@@ -42,26 +43,18 @@ def settled_ends(host: HostProblem, front: Points, budget: int) -> tuple[Points,
     return join(*ends), verdicts
 
 
-def _best_in_the_others(host: HostProblem, end: Points, column: int) -> Points:
-    """SLSQP cannot resolve the augmentation, so this objective is capped instead."""
-    if end.values.shape[1] == host.m:
-        return end
-    unit, is_own = host.units.objectives, np.arange(host.m) == column
-    slack = AUGMENTATION**2 * unit + host.gain_from_tolerance(end)[0]
-    caps = np.where(is_own, end.values[0, column] + slack, np.inf)
-    return scalarized(host, end, ~is_own / unit, caps)[0]
-
-
 def still_falls(host: HostProblem, start: Points, end: Points, column: int) -> bool:
     """Whether a longer way from the start would gain in proportion, or could only overflow."""
     largest = min(HUGE, torch.finfo(host.problem.box.lower.dtype).max)
     if max(abs(end.values).max(), abs(end.x).max()) > NEGLIGIBLE * largest:
         return True
-    beyond = host.evaluate(end.x + _OUTWARD * (end.x - start.x), end.size)
-    fall, gain = -np.diff(join(start, end, beyond).values[:, column])
+    beyond = host.evaluate(end.x + _OUTWARD * (end.x - start.x), end.step_size)
+    fall = start.values[0, column] - end.values[0, column]
+    gain = end.values[0, column] - beyond.values[0, column]
+
     # Far out, rounding alone breaks a constraint, and must not pass for a wall.
-    slopes = host.values_and_jacobian(beyond.x)[1][:, host.m :]
-    rounding = _ROUNDINGS * host.problem.eps * abs(slopes) @ abs(beyond.x[0])
+    _, jacobian = host.values_and_jacobian(beyond.x)
+    rounding = ROUNDINGS * host.problem.eps * abs(jacobian[:, host.m :]) @ abs(beyond.x[0])
     beyond.values[:, host.m :] -= beyond.values[:, host.m :].clip(-rounding, rounding)
     return bool(host.is_feasible(beyond)[0] and gain > NEGLIGIBLE * _OUTWARD * fall)
 
@@ -69,29 +62,48 @@ def still_falls(host: HostProblem, start: Points, end: Points, column: int) -> b
 def _follow(
     host: HostProblem, end: Points, column: int, known: Array, budget: int
 ) -> tuple[Points, Verdict]:
-    m, is_bounded = host.m, host.problem.box.is_bounded
+    m = host.m
+    is_bounded = host.problem.box.is_bounded
 
     def extent() -> Array:
         ranges = np.ptp(np.concatenate([known, end.values[:, :m]]), axis=0)
         return np.where(ranges > 0, ranges, host.units.objectives)
 
-    def motion(since: Points) -> float:
-        return float((abs(end.values - since.values)[0, :m] / extent()).max())
+    def distance_from(earlier: Points) -> float:
+        return float((abs(end.values - earlier.values)[0, :m] / extent()).max())
 
-    steps, jumped, no_caps = STEPS, False, np.full(m, np.inf)
+    steps = STEPS
+    has_jumped = False
+    no_caps = np.full(m, np.inf)
     largest = max(AUGMENTATION, _RESOLVED * host.problem.eps)
-    for others in largest * _SHRINKAGES:
-        weights, first = (others + np.eye(m)[column]) / extent(), end
+    for augmentation in largest * _SHRINKAGES:
+        weights = (augmentation + np.eye(m)[column]) / extent()
+        first = end
         while True:
             if budget <= 0:
                 return end, "moving"
             before = end
-            end, used = scalarized(host, end, weights, no_caps, min(steps, budget), others)
+            end, used = scalarized(host, end, weights, no_caps, min(steps, budget), augmentation)
             budget -= used
-            if motion(before) < NEGLIGIBLE:
+            if distance_from(before) < NEGLIGIBLE:
                 break
-            steps *= 1 + (used >= steps)
-        if motion(first) < _MOVED and (is_bounded or others < largest):
-            return end, "far" if jumped else "settled"
-        jumped = others < largest and motion(first) > _JUMP and not is_bounded
+            if used >= steps:
+                steps *= 2
+        has_shrunk = augmentation < largest
+        if distance_from(first) < _MOVED and (is_bounded or has_shrunk):
+            return end, "far" if has_jumped else "settled"
+        has_jumped = has_shrunk and distance_from(first) > _JUMP and not is_bounded
     return end, "settled" if is_bounded else "open"
+
+
+def _best_in_the_others(host: HostProblem, end: Points, column: int) -> Points:
+    """SLSQP cannot resolve the augmentation, so this objective is capped instead."""
+    has_constraints = end.values.shape[1] > host.m
+    if not has_constraints:
+        return end
+    unit = host.units.objectives
+    is_own = np.arange(host.m) == column
+    slack = AUGMENTATION**2 * unit + host.gain_from_tolerance(end)[0]
+    caps = np.where(is_own, end.values[0, column] + slack, np.inf)
+    best, _ = scalarized(host, end, ~is_own / unit, caps)
+    return best

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import compress
 from numbers import Real
 from typing import Any, ClassVar, TypeAlias
 
@@ -11,11 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmoo._basics.tensors import TINY, Array
+from torchmoo._basics.tensors import TINY, Array, Mask
 from torchmoo._errors import warn
 from torchmoo._options import plain
+from torchmoo._solve.arrays import like, on_host
 from torchmoo._solve.ends import AUGMENTATION, NEGLIGIBLE
-from torchmoo._solve.function import like, on_host, position_of
+from torchmoo._solve.function import position_of
 from torchmoo._solve.host_problem import HostProblem
 from torchmoo._solve.problem import SmoothProblem
 from torchmoo._solve.scalarized import scalarized
@@ -23,8 +23,8 @@ from torchmoo._solve.subset import ends_of, unit_scaled
 
 ByObjective: TypeAlias = Mapping[str, float] | Mapping[int, float] | Sequence[float | None] | None
 
-_TIE_BREAK = 1e-9  # the weight of all the objectives, which decides only among equal scores
-_RESTARTS = 30  # each in the units of its own start, since a front may span many decades
+_TIE_BREAK = 1e-9  # The weight of all the objectives, which decides only among equal scores.
+_RESTARTS = 30  # Each is in the units of its own start, since a front may span many decades.
 
 
 @dataclass(frozen=True)
@@ -44,10 +44,11 @@ class Front:
     criticality: Tensor
     names: tuple[str, ...] | None = None
     maximized: tuple[int, ...] = ()
-    _problem: ClassVar[SmoothProblem | None] = None  # set on the instance, and no part of its data
+    # This is set on the instance, and is no part of its data.
+    _problem: ClassVar[SmoothProblem | None] = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_problem": None}  # f may be a lambda, which cannot be pickled
+        return vars(self) | {"_problem": None}  # f may be a lambda, which cannot be pickled.
 
     def pick(
         self, *, limits: ByObjective = None, weights: ByObjective = None, refine: bool = True
@@ -71,32 +72,41 @@ class Front:
             >>> front.pick(limits={"a": 0.09})[0].round(decimals=4).tolist()
             [0.3]
         """
-        signs = np.where(np.isin(np.arange(self.values.shape[1]), self.maximized), -1, 1)
-        values, worst = signs * on_host(self.values), signs * self._read("limits", limits)
-        given, is_free = self._read("weights", weights), np.isnan(worst)
-        counts = np.where(np.isnan(given), is_free | ~is_free.any(), given)
-        if not ((counts >= 0) & (counts < math.inf)).all() or not counts.any():
-            raise ValueError(f"weights must be finite, 0 or more and not all 0, not {weights!r}.")
+        is_maximized = np.isin(np.arange(self.values.shape[1]), self.maximized)
+        signs = np.where(is_maximized, -1, 1)
+        values = signs * on_host(self.values)
+        extent = np.ptp(values, axis=0)
+        caps = signs * self._read("limits", limits)
+        is_limited = ~np.isnan(caps)
         # A limit that is read off a float32 front holds for the point that it came from.
-        caps = on_host(self.values.new_tensor(np.where(is_free, np.inf, worst)))
-        if len(rows := np.flatnonzero((values <= caps).all(1))):
-            row = rows[_knee(values[rows], counts)]
-        else:
-            row = ((values - caps) / (np.ptp(values, axis=0) + TINY)).max(1).argmin()
-        x, chosen = self.x[row].clone(), values[row]
-        if refine and not is_free.all():
-            x, chosen = _refined(self._problem, x, chosen, counts, caps, np.ptp(values, axis=0))
+        caps = on_host(self.values.new_tensor(np.where(is_limited, caps, np.inf)))
+        importance = self._importance(weights, is_limited)
+
+        rows = np.flatnonzero((values <= caps).all(1))
+        if len(rows):
+            row = rows[_knee(values[rows], importance)]
+        else:  # Refining may yet bring the nearest point within the limits.
+            row = ((values - caps) / (extent + TINY)).max(1).argmin()
+        x = self.x[row].clone()
+        chosen = values[row]
+        if refine and is_limited.any():
+            x, chosen = _refined(self._problem, x, chosen, importance, caps, extent)
+
         if (chosen > caps).any():
-            best = [f"{self._label(c)} {v:.6g}" for c, v in enumerate(signs * values.min(0))]
+            best = signs * values.min(0)
+            limited = np.flatnonzero(is_limited).tolist()
+            listed = ", ".join(f"{self._label(column)} {best[column]:.6g}" for column in limited)
             raise ValueError(
                 f"No point of the front meets the limits {limits!r}. One at a time, the best are: "
-                f"{', '.join(compress(best, ~is_free))}."
+                f"{listed}."
             )
         return x, like(signs * chosen, self.values)
 
     def to_dict(self) -> dict[str, list[float]]:
         """Columns for a table: the objectives, by name or as f0, f1, …, and then x0, x1, …."""
-        table = {self._label(c): column for c, column in enumerate(self.values.T.tolist())}
+        table = {}
+        for position, column in enumerate(self.values.T.tolist()):
+            table[self._label(position)] = column
         for position, column in enumerate(self.x.T.tolist()):
             name = f"x{position}"
             while name in table:
@@ -107,9 +117,18 @@ class Front:
     def _label(self, column: int) -> str:
         return f"f{column}" if self.names is None else self.names[column]
 
+    def _importance(self, weights: ByObjective, is_limited: Mask) -> Array:
+        """The weights. By default a limited objective has none, unless all are limited."""
+        given = self._read("weights", weights)
+        importance = np.where(np.isnan(given), ~is_limited | is_limited.all(), given)
+        if not ((importance >= 0) & (importance < math.inf)).all() or not importance.any():
+            raise ValueError(f"weights must be finite, 0 or more and not all 0, not {weights!r}.")
+        return importance
+
     def _read(self, argument: str, given: ByObjective) -> Array:
         """A number for each objective, or NaN."""
-        numbers, count = np.full(self.values.shape[1], np.nan), self.values.shape[1]
+        count = self.values.shape[1]
+        numbers = np.full(count, np.nan)
         entries: Any = {} if given is None else plain(given)
         if isinstance(entries, list | tuple) and len(entries) == count:
             entries = dict(enumerate(entries))
@@ -125,37 +144,49 @@ class Front:
         return numbers
 
 
-def _knee(values: Array, counts: Array) -> int:
+def _knee(values: Array, weights: Array) -> int:
     scaled = unit_scaled(values)
-    counted = scaled[:, counts > 0]
-    sums, weighted = counted.sum(1), scaled * counts / counts.max()
+    counted = scaled[:, weights > 0]
+    sums = counted.sum(1)
     bulges = sums.min() < sums[ends_of(counted)].min() - NEGLIGIBLE
+    weighted = scaled * weights / weights.max()
     scores = weighted.sum(1) if bulges else weighted.max(1)
     return int((scores + _TIE_BREAK * scaled.sum(1)).argmin())
 
 
-@torch.inference_mode(False)  # in which f would have no gradient, and the point would not move
+# In inference mode f would have no gradient, and the point would not move.
+@torch.inference_mode(False)
 @torch.no_grad()
 def _refined(
-    problem: SmoothProblem | None, x: Tensor, at: Array, weights: Array, caps: Array, extent: Array
+    problem: SmoothProblem | None,
+    x: Tensor,
+    values: Array,
+    weights: Array,
+    caps: Array,
+    extent: Array,
 ) -> tuple[Tensor, Array]:
-    """Move x, whose values are ``at``, along the front up to the caps. Return both anew."""
-    own = "so the answer is one of the front's own points. Pass refine=False to ask for that."
+    """Move x along the front up to the caps. Return it and its values."""
+    advice = "so the answer is one of the front's own points. Pass refine=False to ask for that."
     if problem is None:
-        warn(f"pick: a front that was saved or copied no longer has f, {own}")
-        return x, at
-    host, m = HostProblem(problem), problem.m
+        warn(f"pick: a front that was saved or copied no longer has f, {advice}")
+        return x, values
+    m = problem.m
+    host = HostProblem(problem)
     point = host.evaluate(on_host(x[None]), newton_steps=0)
-    if not np.allclose(point.values[0, :m], at, NEGLIGIBLE, AUGMENTATION * extent):
-        warn(f"pick: f has changed since the front was found, {own}")
-        return x, at
+    if not np.allclose(point.values[0, :m], values, rtol=NEGLIGIBLE, atol=AUGMENTATION * extent):
+        warn(f"pick: f has changed since the front was found, {advice}")
+        return x, values
+
     for _ in range(_RESTARTS):
-        at = point.values[0, :m]
-        held = np.where((weights > 0) & (at <= caps).all(), at, caps)  # what counts may not rise
-        unit = np.minimum(np.maximum(abs(at), np.nan_to_num(abs(held - at), posinf=0)), extent)
-        host.units.objectives = unit = np.where(unit > 0, unit, extent + (extent == 0))
+        values = point.values[0, :m]
+        # Once the limits are met, an objective that has a weight may not rise.
+        held = np.where((weights > 0) & (values <= caps).all(), values, caps)
+        room = np.nan_to_num(abs(held - values), posinf=0)
+        unit = np.minimum(np.maximum(abs(values), room), extent)
+        unit = np.where(unit > 0, unit, np.where(extent > 0, extent, 1.0))
+        host.units.objectives = unit
         host.units.learn(point.x, np.random.default_rng(0))
-        before, (point, _) = point, scalarized(host, point, (AUGMENTATION + weights) / unit, held)
-        if (abs(point.values - before.values)[0, :m] < AUGMENTATION * unit).all():
+        point, _ = scalarized(host, point, (AUGMENTATION + weights) / unit, held)
+        if (abs(point.values[0, :m] - values) < AUGMENTATION * unit).all():
             break
     return like(point.x[0], x), point.values[0, :m]

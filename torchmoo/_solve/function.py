@@ -7,17 +7,16 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchmoo._basics.tensors import Array
-from torchmoo._errors import NotFiniteError
+from torchmoo._solve.arrays import like, on_host
 
 Function: TypeAlias = Callable[[Tensor], Tensor | Sequence[Tensor] | Mapping[str, Tensor]]
 
-_TALL = 4  # values for each variable, beyond which differentiating twice is the cheaper way
-_FEW_PASSES = 3  # which a loop makes faster than vmap does
-_AGREEMENT = 1e-5  # relative, of a Jacobian by double backward; float32 can reach it
+_TALL = 4  # With more values than this for each variable, differentiating twice is cheaper.
+_FEW_PASSES = 3  # A loop makes so many backward passes faster than vmap does.
+_AGREEMENT = 1e-5  # The relative error of a Jacobian by double backward that float32 can reach.
+_KINDS = {"f": "objective", "constraints": "constraint", "equalities": "equality"}
 
 
 class NotATensorError(TypeError, ValueError):
@@ -34,37 +33,44 @@ class BatchFunction:
         self.names: tuple[str, ...] | None = None
         self._f = f
         self._vectorized = vectorized
-        self._can_vmap = self._can_batch_backward = self._can_transpose = True
-        self._is_tried = False  # with vmap; from then on, one point goes faster without it
-        self._dtype: torch.dtype | None = None  # that f insists on
+        self._can_vmap = True
+        self._has_vmapped = False
+        self._can_batch_backward = True
+        self._can_differentiate_twice = True
+        self._required_dtype: torch.dtype | None = None
 
     def __call__(self, x: Tensor) -> Tensor:
-        values = self._at_all(x if self._dtype is None else x.to(self._dtype))
+        if self._required_dtype is None:
+            values = self._at_batch(x)
+        else:
+            values = self._at_batch(x.to(self._required_dtype))
         if values.ndim == 1 and self.label != "f":
             values = values[:, None]
         if values.ndim != 2 or len(values) != len(x) or values.shape[1] == 0:
-            expected, shape = ("(batch, m)", values.shape)
-            if not self._vectorized:
-                expected, shape = ("(m,)", values.shape[1:])
-            raise ValueError(
-                f"{self.label} must return values of shape {expected}, not {tuple(shape)}."
-            )
-        return values.to(x.device).to(x.dtype)  # f may have moved x to its model's device
+            if self._vectorized:
+                shapes = f"(batch, m), not {tuple(values.shape)}"
+            else:
+                shapes = f"(m,), not {tuple(values.shape[1:])}"
+            raise ValueError(f"{self.label} must return values of shape {shapes}.")
+        # The function may have moved x to its model's device.
+        return values.to(x.device).to(x.dtype)
 
     @property
     def is_looped(self) -> bool:
         """Whether it has to be called once for each point."""
         return not (self._vectorized or self._can_vmap)
 
+    def name_of(self, column: int) -> str:
+        name = column if self.names is None else self.names[column]
+        return f"{_KINDS[self.label]} {name!r}"
+
     def first_call(self, x: Tensor) -> Tensor:
         """Find out what f needs, and say so where that cannot be given."""
         try:
             return self(x)
         except (RuntimeError, TypeError, AttributeError) as error:
-            words = "dtype", "scalar type", "should be the same"
-            is_of_type = isinstance(error, RuntimeError) and any(w in str(error) for w in words)
-            if is_of_type or "float64 dtype" in str(error):  # a device may have none
-                self._dtype = torch.float32 if x.dtype == torch.float64 else torch.float64
+            if _is_about_dtypes(error):
+                self._required_dtype = torch.float32 if x.dtype == torch.float64 else torch.float64
                 self._can_vmap = True
                 return self(x)
             if "numpy" in str(error).lower() or self._takes_arrays(x):
@@ -80,19 +86,28 @@ class BatchFunction:
         with torch.enable_grad():
             x = x.detach().requires_grad_()
             values = self(x)
-            if self._can_transpose and values.shape[1] > _TALL * x.shape[1]:
-                with suppress(RuntimeError):
-                    # Jᵀu is linear in u, so its own Jacobian takes one pass for each variable.
-                    u = like(np.random.default_rng(0).uniform(1, 2, values.shape[1]), x)
-                    u = u.expand_as(values).requires_grad_()
-                    (product,) = torch.autograd.grad(values, x, u, True, create_graph=True)
-                    jacobian = self._jacobian(product, u).mT
-                    # A hand-written backward may have no derivative of its own.
-                    terms = u.detach()[:, :, None] * jacobian
-                    if not ((terms.sum(1) - product).abs() > _AGREEMENT * terms.abs().sum(1)).any():
-                        return values.detach(), jacobian
-                self._can_transpose = False
+            if self._can_differentiate_twice and values.shape[1] > _TALL * x.shape[1]:
+                jacobian = self._jacobian_by_double_backward(values, x)
+                if jacobian is not None:
+                    return values.detach(), jacobian
+                self._can_differentiate_twice = False
         return values.detach(), self._jacobian(values, x)
+
+    def _jacobian_by_double_backward(self, values: Tensor, x: Tensor) -> Tensor | None:
+        """Jᵀu is linear in u, so its own Jacobian takes one pass for each variable."""
+        u = like(np.random.default_rng(0).uniform(1, 2, values.shape[1]), x)
+        u = u.expand_as(values).requires_grad_()
+        try:
+            (product,) = torch.autograd.grad(values, x, u, retain_graph=True, create_graph=True)
+            jacobian = self._jacobian(product, u).mT
+        except RuntimeError:
+            return None
+        # A hand-written backward may have no derivative of its own, and then the two disagree.
+        terms = u.detach()[:, :, None] * jacobian
+        errors = (terms.sum(1) - product).abs()
+        if (errors > _AGREEMENT * terms.abs().sum(1)).any():
+            return None
+        return jacobian
 
     def _jacobian(self, outputs: Tensor, x: Tensor) -> Tensor:
         if not outputs.requires_grad:
@@ -100,49 +115,76 @@ class BatchFunction:
         seeds = torch.eye(outputs.shape[1], dtype=x.dtype, device=x.device)[:, None, :]
         seeds = seeds.expand(-1, *outputs.shape)
         if len(seeds) > _FEW_PASSES and self._can_batch_backward:
-            with suppress(RuntimeError):  # it cannot be vmapped; a real fault will recur
-                (rows,) = torch.autograd.grad(outputs, x, seeds, True, is_grads_batched=True)
-                return rows.transpose(0, 1)
+            # Not every graph can be vmapped. A real fault will recur in the loop below.
+            with suppress(RuntimeError):
+                (batched,) = torch.autograd.grad(
+                    outputs, x, seeds, retain_graph=True, is_grads_batched=True
+                )
+                return batched.transpose(0, 1)
             self._can_batch_backward = False
-        each = [torch.autograd.grad(outputs, x, s, True, materialize_grads=True) for s in seeds]
-        return torch.stack([row for (row,) in each], dim=1)
-
-    def name_of(self, column: int) -> str:
-        kind = {"f": "objective", "constraints": "constraint", "equalities": "equality"}[self.label]
-        return f"{kind} {column if self.names is None else self.names[column]!r}"
+        rows: list[Tensor] = []
+        for seed in seeds:
+            rows += torch.autograd.grad(outputs, x, seed, retain_graph=True, materialize_grads=True)
+        return torch.stack(rows, dim=1)
 
     def _takes_arrays(self, x: Tensor) -> bool:
         array: Any = on_host(x if self._vectorized else x[0]).copy()
         try:
             values: Any = self._f(array)
-            entries = list(values.values()) if isinstance(values, Mapping) else values
+            entries = values.values() if isinstance(values, Mapping) else values
             return any(isinstance(entry, np.generic | np.ndarray) for entry in entries)
         except Exception:
             return False
 
-    def _at_all(self, x: Tensor) -> Tensor:
+    def _at_batch(self, x: Tensor) -> Tensor:
         if self._vectorized:
             return self._at(x)
-        if self._can_vmap and (len(x) > 1 or not self._is_tried):
+        # One point goes faster without vmap, but the first call has to show whether vmap works.
+        if self._can_vmap and (len(x) > 1 or not self._has_vmapped):
             try:
                 batch: Tensor = torch.vmap(self._at)(x)
-                self._is_tried = True
+                self._has_vmapped = True
                 return batch
-            except RuntimeError:  # branches, item() or in-place writes; a real fault will recur
+            except RuntimeError:
+                # Branches, item() and writes in place do this. A real fault will recur below.
                 self._can_vmap = False
         return torch.stack([self._at(point) for point in x.unbind()])
 
     def _at(self, x: Tensor) -> Tensor:
+        """Call f, and join whatever it returns into one tensor."""
         values = self._f(x)
-        entries = values.values() if isinstance(values, Mapping) else values
-        for entry in entries if isinstance(values, Mapping | Sequence) else [values]:
-            if isinstance(entry, Tensor) and entry.dtype == torch.bool:
-                raise ValueError(
-                    f"{self.label} must return numbers, not comparisons: for a <= b or a == b, "
-                    "return a - b."
-                )
+        self._refuse_comparisons(values)
         if isinstance(values, Tensor):
             return values
+        entries = self._entries(values)
+        if len({entry.shape for entry in entries}) == 1 and entries[0].ndim <= self._vectorized:
+            return torch.stack(entries, dim=-1)
+
+        shape = (len(x), -1) if self._vectorized else (-1,)
+        columns = [entry.reshape(shape) for entry in entries]
+        for column, entry in enumerate(columns):
+            if entry.shape[-1] != 1 and (self.label == "f" or self.names):
+                raise ValueError(
+                    f"{self.name_of(column)} must be one number for a point, but has shape "
+                    f"{tuple(entries[column].shape)}."
+                )
+        return torch.cat(columns, dim=-1)
+
+    def _refuse_comparisons(self, values: object) -> None:
+        if isinstance(values, Mapping):
+            entries = list(values.values())
+        elif isinstance(values, Sequence):
+            entries = list(values)
+        else:
+            entries = [values]
+        if any(isinstance(entry, Tensor) and entry.dtype == torch.bool for entry in entries):
+            raise ValueError(
+                f"{self.label} must return numbers, not comparisons: for a <= b or a == b, "
+                "return a - b."
+            )
+
+    def _entries(self, values: Sequence[Tensor] | Mapping[str, Tensor]) -> list[Tensor]:
+        """The tensors of a sequence, or those of a dict in the order of their names."""
         if isinstance(values, Mapping):
             self.names = self.names or tuple(sorted(values))
             if set(values) != set(self.names):
@@ -156,52 +198,15 @@ class BatchFunction:
                 raise NotATensorError(
                     f"{advice}, but {self.name_of(column)} is {type(value).__name__}."
                 )
-        if len({value.shape for value in values}) == 1 and values[0].ndim <= self._vectorized:
-            return torch.stack(list(values), dim=-1)
-        columns = [v.reshape(len(x), -1) if self._vectorized else v.reshape(-1) for v in values]
-        for column, value in enumerate(columns):
-            if value.shape[-1] != 1 and (self.label == "f" or self.names):
-                raise ValueError(
-                    f"{self.name_of(column)} must be one number for a point, but has shape "
-                    f"{tuple(values[column].shape)}."
-                )
-        return torch.cat(columns, dim=-1)
+        return list(values)
 
 
-def as_rows(name: str, points: Tensor | ArrayLike) -> Tensor:
-    """A finite (rows, n) copy. Lists and integers become float64."""
-    try:
-        if isinstance(points, Tensor):
-            rows = points.detach().clone()
-        else:
-            rows = torch.from_numpy(np.array(as_numbers(points), order="C"))
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if rows.is_complex() or rows.dtype in (torch.float16, torch.bfloat16):
-        raise TypeError(f"{name} must be float32 or float64, not {rows.dtype}.")
-    if rows.ndim not in (1, 2) or rows.numel() == 0:
-        raise ValueError(
-            f"{name} must be one row or a matrix of rows, and not empty, but has shape "
-            f"{tuple(rows.shape)}."
-        )
-    if not rows.isfinite().all():
-        raise NotFiniteError(f"{name} must be finite, but it holds NaN or infinity.")
-    return (rows if rows.is_floating_point() else rows.double()).reshape(-1, rows.shape[-1])
-
-
-def as_numbers(given: Any) -> Any:
-    """Nested lists for NumPy, which cannot read a tensor on a device."""
-    if isinstance(given, Tensor):
-        return given.numpy(force=True)
-    return list(map(as_numbers, given)) if isinstance(given, list | tuple) else given
-
-
-def on_host(tensor: Tensor) -> Array:
-    return tensor.numpy(force=True).astype(np.float64, copy=False)
-
-
-def like(array: ArrayLike, tensor: Tensor) -> Tensor:
-    return torch.as_tensor(array, dtype=tensor.dtype, device=tensor.device)
+def _is_about_dtypes(error: Exception) -> bool:
+    message = str(error)
+    if "float64 dtype" in message:  # The device has no float64.
+        return True
+    phrases = ("dtype", "scalar type", "should be the same")
+    return isinstance(error, RuntimeError) and any(phrase in message for phrase in phrases)
 
 
 def position_of(argument: str, key: object, names: tuple[str, ...] | None, count: int) -> int:

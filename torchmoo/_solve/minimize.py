@@ -10,15 +10,16 @@ from tqdm.auto import tqdm
 
 from torchmoo import _options as checks
 from torchmoo._qp import SOLVERS
-from torchmoo._solve import paper_step
+from torchmoo._solve.arrays import like, on_host
+from torchmoo._solve.bounds import Bounds, read_starts
+from torchmoo._solve.constraints import FEASIBLE, no_feasible_point
 from torchmoo._solve.feasible import restore_feasibility
-from torchmoo._solve.function import Function, like, on_host
+from torchmoo._solve.function import Function
 from torchmoo._solve.host_problem import HostProblem
-from torchmoo._solve.paper_step import Linearised, Runs, Settings
+from torchmoo._solve.paper_step import Linearised, Runs, Settings, Step
 from torchmoo._solve.problem import SmoothProblem
-from torchmoo._solve.region import FEASIBLE, Bounds, no_feasible_point, read_starts
 
-_MANY = 20  # starts, for which calling f on each in turn is worth a warning
+_MANY = 20  # With so many starts, calling f on each in turn is worth a warning.
 _COMMON = ("weight_decay", "backtracking", "normalize", "preference", "solver")
 _OPTIONS = {
     "accg": ("alpha", "max_momentum", "restart", *_COMMON),
@@ -115,7 +116,8 @@ def minimize(
     """
     checks.check_choice("method", method, list(_OPTIONS))
     checks.check_choice("stop", stop, ("values", "criticality"))
-    checks.check_ranges({"lr": 1.0 if lr is None else lr, "max_iter": max_iter, "tol": tol})
+    step_size = 1.0 if lr is None else lr
+    checks.check_ranges({"lr": step_size, "max_iter": max_iter, "tol": tol})
     if lr == 0:
         raise ValueError("lr must be above 0, or None for backtracking.")
     settings = _settings(method, lr, options)
@@ -125,80 +127,127 @@ def minimize(
     if len(starts) >= _MANY:
         problem.warn_if_looped("minimize")
     starts, values = _feasible(problem, box.clamp(starts))
-    tasks = problem.objective.names or range(problem.m)
-    if fault := checks.unknown_preferences(options.get("preference"), tasks):
-        raise ValueError(fault)
-    if (preference := options.get("preference")) is not None:
+    preference = options.get("preference")
+    if preference is not None:
+        tasks = problem.objective.names or range(problem.m)
+        unknown = checks.unknown_preferences(preference, tasks)
+        if unknown:
+            raise ValueError(unknown)
         settings = replace(settings, preference=checks.preference_by_task(preference, tasks, tasks))
 
-    runs = Runs.from_starts(starts, values, problem.m, 1.0 if lr is None else lr)
-    no, size = torch.zeros_like(runs.rows, dtype=torch.bool), runs.size[:, 0].clone()
-    result = MinimizeResult(
-        starts.clone(), values.clone(), 0 * runs.rows, no, no.clone(), size, 0 * size
-    )
-    trail = [(runs.rows, starts, values)]
-
-    def retire(done: Runs, verdict: Tensor | None, steps: int) -> None:
-        result.x[done.rows], result.values[done.rows] = done.x, done.values
-        result.iterations[done.rows], result.step_size[done.rows] = steps, done.size[:, 0]
-        if verdict is not None:
-            verdict[done.rows] = True
-
+    runs = Runs.from_starts(starts, values, problem.m, step_size)
+    outcomes = _Outcomes(runs, keeps_history=history)
+    # The criticality is known one evaluation after the step that led to it.
+    evaluations = max_iter + 1 if stop == "criticality" else max_iter
     with tqdm(total=max_iter, disable=not progress, unit="step") as bar:
-        for steps in range(max_iter + (stop == "criticality")):
+        for index in range(evaluations):
             at_y = Linearised.at(problem, runs.y)
-            if steps == 0:
+            if index == 0:
                 problem.refuse_hidden_dependence(runs.y, at_y.values, at_y.jacobian)
-            if not (is_finite := at_y.is_finite()).all():
-                retire(runs.take(~is_finite), result.diverged, steps)
-                runs, at_y = runs.take(is_finite), at_y.take(is_finite)
+            step = _without_diverged(Step(problem, settings, index, runs, at_y), outcomes)
             if stop == "criticality":
-                is_done = paper_step.is_critical(problem, runs, at_y, settings, steps, tol)
-                if is_done.any():  # it is y whose gradients are known, so y is the answer
-                    answers = replace(runs, x=runs.y, values=at_y.values)
-                    retire(answers.take(is_done), result.converged, steps)
-                    runs, at_y = runs.take(~is_done), at_y.take(~is_done)
-            if len(runs.rows) == 0 or steps == max_iter:
+                step = _without_critical(step, outcomes, tol)
+            runs = step.runs
+            if len(runs.rows) == 0 or index == max_iter:
                 break
-
-            weights = paper_step.batch_weights(problem, runs, at_y, settings, steps)
-            moved, passed = paper_step.take_step(problem, runs, at_y, settings, weights)
-            if settings.backtracking and not passed.all():
-                moved = paper_step.backtrack_(problem, runs, at_y, settings, steps, moved, passed)
-            is_done = (moved.values - runs.values)[:, : problem.m].abs().amax(1) < tol
-            is_done &= problem.violation(moved.values) <= FEASIBLE
-            if not passed.all():
-                retire(runs.take(~passed), result.diverged, steps)
-                moved, is_done = moved.take(passed), is_done[passed]
-            runs = moved
-            if history:
-                trail.append((runs.rows, runs.x, runs.values))
-            if stop == "values" and is_done.any():
-                retire(runs.take(is_done), result.converged, steps + 1)
-                runs = runs.take(~is_done)
+            runs = _advance(step, outcomes, tol if stop == "values" else None)
             if progress:
                 bar.set_postfix(running=len(runs.rows), refresh=False)
                 bar.update()
             if len(runs.rows) == 0:
                 break
-    retire(runs, None, max_iter)
-    return replace(
-        result,
-        values=result.values[:, : problem.m],
-        violation=problem.violation(result.values, as_given=True),
-        history=_history(trail, result, problem.m) if history else None,
-        names=problem.objective.names,
-    )
+    outcomes.retire(runs, max_iter)
+    return outcomes.result(problem)
 
 
-def _history(trail: list[tuple[Tensor, Tensor, Tensor]], result: MinimizeResult, m: int) -> History:
-    length = int(result.iterations.max()) + 1
-    history = History(result.x.repeat(length, 1, 1), result.values.repeat(length, 1, 1))
-    for step, (rows, x, values) in enumerate(trail[:length]):
-        going_on = result.iterations[rows] > step
-        history.x[step, rows[going_on]] = x[going_on]
-        history.values[step, rows[going_on]] = values[going_on]
-    return History(history.x, history.values[..., :m])
+class _Outcomes:
+    """Where each start has ended, and why."""
+
+    def __init__(self, runs: Runs, keeps_history: bool) -> None:
+        self._x = runs.x.clone()
+        self._values = runs.values.clone()
+        self._step_size = runs.step_size[:, 0].clone()
+        self._iterations = torch.zeros_like(runs.rows)
+        self._converged = torch.zeros_like(runs.rows, dtype=torch.bool)
+        self._diverged = torch.zeros_like(runs.rows, dtype=torch.bool)
+        self._keeps_history = keeps_history
+        self._trail: list[tuple[Tensor, Tensor, Tensor]] = []
+        self.record(runs)
+
+    def record(self, runs: Runs) -> None:
+        if self._keeps_history:
+            self._trail.append((runs.rows, runs.x, runs.values))
+
+    def retire(
+        self, runs: Runs, iterations: int, converged: bool = False, diverged: bool = False
+    ) -> None:
+        self._x[runs.rows] = runs.x
+        self._values[runs.rows] = runs.values
+        self._step_size[runs.rows] = runs.step_size[:, 0]
+        self._iterations[runs.rows] = iterations
+        self._converged[runs.rows] = converged
+        self._diverged[runs.rows] = diverged
+
+    def result(self, problem: SmoothProblem) -> MinimizeResult:
+        return MinimizeResult(
+            x=self._x,
+            values=self._values[:, : problem.m],
+            iterations=self._iterations,
+            converged=self._converged,
+            diverged=self._diverged,
+            step_size=self._step_size,
+            violation=problem.violation(self._values, in_users_units=True),
+            history=self._history(problem.m) if self._keeps_history else None,
+            names=problem.objective.names,
+        )
+
+    def _history(self, m: int) -> History:
+        length = int(self._iterations.max()) + 1
+        all_x = self._x.repeat(length, 1, 1)
+        all_values = self._values.repeat(length, 1, 1)
+        for index, (rows, x, values) in enumerate(self._trail[:length]):
+            goes_on = self._iterations[rows] > index
+            all_x[index, rows[goes_on]] = x[goes_on]
+            all_values[index, rows[goes_on]] = values[goes_on]
+        return History(all_x, all_values[..., :m])
+
+
+def _without_diverged(step: Step, outcomes: _Outcomes) -> Step:
+    is_finite = step.at_y.is_finite()
+    if is_finite.all():
+        return step
+    outcomes.retire(step.runs.take(~is_finite), step.index, diverged=True)
+    return step.select(is_finite)
+
+
+def _without_critical(step: Step, outcomes: _Outcomes, tol: float) -> Step:
+    is_critical = step.is_critical(tol)
+    if not is_critical.any():
+        return step
+    # It is y whose gradients are known, so y is the answer.
+    answers = replace(step.runs, x=step.runs.y, values=step.at_y.values)
+    outcomes.retire(answers.take(is_critical), step.index, converged=True)
+    return step.select(~is_critical)
+
+
+def _advance(step: Step, outcomes: _Outcomes, tol: float | None) -> Runs:
+    """Take the step, and return the runs that go on. ``tol`` is for the paper's stopping rule."""
+    before = step.runs
+    runs, passed = step.take()
+    if not passed.all():
+        outcomes.retire(before.take(~passed), step.index, diverged=True)
+        before = before.take(passed)
+        runs = runs.take(passed)
+    outcomes.record(runs)
+    if tol is None:
+        return runs
+
+    changes = (runs.values - before.values)[:, : step.problem.m].abs().amax(1)
+    is_done = (changes < tol) & (step.problem.violation(runs.values) <= FEASIBLE)
+    if not is_done.any():
+        return runs
+    outcomes.retire(runs.take(is_done), step.index + 1, converged=True)
+    return runs.take(~is_done)
 
 
 def _feasible(problem: SmoothProblem, starts: Tensor) -> tuple[Tensor, Tensor]:
@@ -206,11 +255,14 @@ def _feasible(problem: SmoothProblem, starts: Tensor) -> tuple[Tensor, Tensor]:
     values = problem.start_values
     if values[:, problem.m :].isnan().any(1).all():
         raise problem.no_finite_start(*problem.values_and_jacobian(starts))
-    if (outside := problem.violation(values) > FEASIBLE).any():
+    is_outside = problem.violation(values) > FEASIBLE
+    if is_outside.any():
         problem.refuse_hidden_dependence(starts, *problem.values_and_jacobian(starts))
-        moved = restore_feasibility(HostProblem(problem), on_host(starts[outside]))
-        starts[outside], values[outside] = like(moved.x, starts), like(moved.values, starts)
-        if not (violations := problem.violation(values)).le(FEASIBLE).any():
+        moved = restore_feasibility(HostProblem(problem), on_host(starts[is_outside]))
+        starts[is_outside] = like(moved.x, starts)
+        values[is_outside] = like(moved.values, starts)
+        violations = problem.violation(values)
+        if not (violations <= FEASIBLE).any():
             raise no_feasible_point(violations.nan_to_num(torch.inf).min().item())
     return starts, values
 
@@ -222,7 +274,9 @@ def _settings(method: str, lr: float | None, options: dict[str, Any]) -> Setting
     checks.check_choice("normalize", options.get("normalize"), (None, "gradient"))
     checks.check_ranges(options)
     checks.check_positive_preference(options.get("preference"))
-    settings = Settings(method, **{"backtracking": lr is None, **options, "preference": None})
+    # The preference is filled in once f has shown its objectives.
+    given = {"backtracking": lr is None, **options, "preference": None}
+    settings = Settings(method, **given)
     if lr is None and not settings.backtracking:
         raise ValueError("lr=None means backtracking. To turn that off, give a step size.")
     checks.check_choice("solver", settings.solver, SOLVERS)

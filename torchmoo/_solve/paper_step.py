@@ -1,6 +1,6 @@
 """One step of one of the paper's methods for `minimize`'s batch of starts."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -12,11 +12,11 @@ from torchmoo._basics.tensors import ROUNDINGS, Array, inverse
 from torchmoo._optim import accg, backtracking, heuristics, normalization
 from torchmoo._optim.heuristics import preference_as_slopes, preference_as_weights
 from torchmoo._qp import BoxProblem, solve_in_box
-from torchmoo._solve.function import like, on_host
+from torchmoo._solve.arrays import like, on_host
+from torchmoo._solve.constraints import FEASIBLE, with_constraints
 from torchmoo._solve.problem import SmoothProblem
-from torchmoo._solve.region import FEASIBLE, with_constraints
 
-_INSIDE = 1e-11  # of a constraint's terms; the subproblem is solved no more exactly
+_INSIDE = 1e-11  # The subproblem is solved no more exactly than this share of a constraint's terms.
 
 
 @dataclass(frozen=True)
@@ -41,33 +41,46 @@ class _Batch:
     """Tensors with one row for each start."""
 
     def take(self, rows: Tensor) -> Self:
-        return replace(self, **{f.name: getattr(self, f.name)[rows] for f in fields(self)})
+        taken = {name: tensor[rows] for name, tensor in vars(self).items()}
+        return replace(self, **taken)
 
     def put(self, rows: Tensor, new: Self) -> Self:
-        olds, news = vars(self), vars(new)
-        return replace(self, **{name: olds[name].index_copy(0, rows, news[name]) for name in olds})
+        merged = {}
+        for name, tensor in vars(self).items():
+            merged[name] = tensor.index_copy(0, rows, getattr(new, name))
+        return replace(self, **merged)
 
 
 @dataclass(frozen=True)
 class Runs(_Batch):
     """The starts that are still running."""
 
-    rows: Tensor
+    rows: Tensor  # Their positions among all starts.
     x: Tensor
-    values: Tensor  # at x, with the constraints
+    values: Tensor  # At x, with the constraints.
     y: Tensor
     u: Tensor
-    size: Tensor
-    age: Tensor
+    step_size: Tensor
+    step_count: Tensor  # Since the momentum last restarted.
     stalls: Tensor
-    means: Tensor  # the running means that normalisation divides by
-    weights: Tensor  # the last θ
+    mean_squares: Tensor  # Of the gradients' norms, for normalisation.
+    theta: Tensor  # Of the last step.
 
     @staticmethod
-    def from_starts(x: Tensor, values: Tensor, m: int, size: float) -> "Runs":
-        rows, blank = torch.arange(len(x), device=x.device), torch.zeros_like(values[:, :m])
-        u, age = torch.zeros_like(x), x.new_zeros(len(x), 1)
-        return Runs(rows, x, values, x, u, age + size, age, 0 * rows, blank, blank)
+    def from_starts(x: Tensor, values: Tensor, m: int, step_size: float) -> "Runs":
+        rows = torch.arange(len(x), device=x.device)
+        return Runs(
+            rows=rows,
+            x=x,
+            values=values,
+            y=x,
+            u=torch.zeros_like(x),
+            step_size=x.new_zeros(len(x), 1) + step_size,
+            step_count=x.new_zeros(len(x), 1),
+            stalls=torch.zeros_like(rows),
+            mean_squares=torch.zeros_like(values[:, :m]),
+            theta=torch.zeros_like(values[:, :m]),
+        )
 
 
 @dataclass(frozen=True)
@@ -81,202 +94,260 @@ class Linearised(_Batch):
     @staticmethod
     def at(problem: SmoothProblem, y: Tensor) -> "Linearised":
         values, jacobian = problem.values_and_jacobian(y)
-        return Linearised(values, jacobian, jacobian[:, : problem.m] @ jacobian[:, : problem.m].mT)
+        G = jacobian[:, : problem.m]
+        return Linearised(values, jacobian, G @ G.mT)
 
     def is_finite(self) -> Tensor:
         return (self.values.isfinite() & self.jacobian.square().sum(2).isfinite()).all(1)
 
 
-class Weights(NamedTuple):
+class _Weights(NamedTuple):
     """θ for each start, and what choosing it has added to the run's state."""
 
     theta: Array
-    scales: Array  # of the rows, with the preferences
-    means: Tensor
+    scales: Array  # Of the rows of G, with the preferences.
+    mean_squares: Tensor
     stalls: Tensor
 
 
-def batch_weights(
-    problem: SmoothProblem, runs: Runs, at_y: Linearised, settings: Settings, steps: int
-) -> Weights:
-    """By Algorithm 1, or by Algorithm 2 for the starts of "accg_noq" that have not switched."""
-    G, preference = at_y.jacobian[:, : problem.m], settings.preference
-    scales, means = _row_scales(runs, at_y, settings, steps)
-    preferred = scales * preference_as_slopes(scales, preference)
-    stalls = runs.stalls.numpy(force=True)
-    has_switched = heuristics.has_switched(settings.switch, steps, stalls)
-    has_qp = has_switched | (settings.method != "accg_noq")
-    theta, factors = np.zeros_like(scales), _qp_preference(scales, settings)
-    equal = normalization.equal_weights(scales) if settings.normalize else None
-    if has_qp.any():
-        if problem.is_free:  # both terms are divided by the step size, which may be far from 1
-            rates = (_times(G, _decayed_momentum(runs, settings)) / runs.size).nan_to_num()
-            terms = on_host(at_y.gram), on_host(rates)
-            terms = terms if equal is None else normalization.above_floor(*terms, preferred, equal)
-            theta = accg.accg_weights(*terms, preferred, settings.solver)
-        else:
-            rows = on_host(G) * preferred[:, :, None]
-            rows = rows if equal is None else normalization.mixed_with_floor(rows, equal)
-            subproblem = _subproblem(problem, runs, at_y, settings, rows)
-            theta = solve_in_box(subproblem, solver=settings.solver)[0][:, : problem.m]
-            total = theta.sum(1, keepdims=True)  # the rest is the constraints'
-            theta = np.where(total > 0, theta * inverse(total), 1 / problem.m)
-    if not has_qp.all():
-        own_rates = on_host(_times(G, runs.u))
-        one_task = accg.accg_noq_weights(own_rates, preferred)
-        without_qp = one_task, preference_as_weights(scales, preference)
-        theta, factors = np.where(has_qp[..., None], (theta, factors), without_qp)
-        stalls = np.where(has_qp, stalls, heuristics.count_stalls(stalls, own_rates))
-    if equal is not None:
-        last = on_host(runs.weights) if steps else equal
-        theta = normalization.floored_weights(theta, equal, last)
-    return Weights(theta * (scales > 0), factors * scales, means, like(stalls, runs.stalls))
+@dataclass(frozen=True)
+class Step:
+    """The step with this index, counted from 0, for runs whose gradients at y are known."""
 
+    problem: SmoothProblem
+    settings: Settings
+    index: int
+    runs: Runs
+    at_y: Linearised
 
-def take_step(
-    problem: SmoothProblem, runs: Runs, at_y: Linearised, settings: Settings, weights: Weights
-) -> tuple[Runs, Tensor]:
-    """Return the runs one step on, and which of them could take it."""
-    coefficients = like(weights.theta * weights.scales, runs.x)
-    gradient = (coefficients[:, None, :] @ at_y.jacobian[:, : problem.m])[:, 0]
-    gradient_norm = gradient.norm(dim=1, keepdim=True)
-    if not problem.is_free:  # the gradient that, without any boundary, would give the same move
-        subproblem = _subproblem(problem, runs, at_y, settings, on_host(gradient)[:, None, :])
-        _, v = solve_in_box(subproblem, solver=settings.solver)
-        gradient = (runs.u - like(v, runs.x)) / runs.size
-    elif settings.weight_decay:
-        gradient = gradient + settings.weight_decay * runs.y
+    def select(self, rows: Tensor) -> "Step":
+        return replace(self, runs=self.runs.take(rows), at_y=self.at_y.take(rows))
 
-    k, looks_ahead = runs.age + 1, settings.method.startswith("accg")
-    if settings.restart:
-        k = k * (heuristics.ascent(gradient, runs.u, runs.size) <= 0)[:, None]
-    x, y, u = runs.y.clone(), runs.y.clone(), runs.u.clone()
-    if settings.method == "inertial":
-        accg.momentum_step_([x], [u], [gradient], [runs.size], float(settings.momentum))
-    else:  # an optimizer keeps only y, but the stopping rule needs x too
-        accg.gradient_step_([x], [gradient], [runs.size])
-    if looks_ahead:
-        cap = heuristics.momentum_cap(settings.max_momentum, settings.normalize is not None)
-        beta = accg.momentum_factor(k, float(settings.alpha), float(cap))
-        accg.accg_update_([y], [u], [gradient], [runs.size], [beta])
-    y = y if looks_ahead else x
-    if not problem.is_free:  # the look-ahead stops at the box, and so does rounding
-        x, y = problem.box.clamp(x), problem.box.clamp(y)
-        u = y - x if looks_ahead else u
+    def take(self) -> tuple[Runs, Tensor]:
+        """Return the runs one step on, and which of them could take it."""
+        moved, passed = self._attempt()
+        if not self.settings.backtracking:
+            return moved, passed
+        for factor in backtracking.shrink_factors(self.settings.backtracking)[1:]:
+            if passed.all():
+                break
+            failed = (~passed).nonzero()[:, 0]
+            again = self.select(failed)
+            shorter = replace(again.runs, step_size=again.runs.step_size * factor)
+            retried, passed[failed] = replace(again, runs=shorter)._attempt()
+            moved = moved.put(failed, retried)
+        return moved, passed
 
-    finite = y.isfinite().all(1)
-    values = problem.values(torch.where(finite[:, None], x, runs.x))  # f is never shown a NaN
-    passed = finite & values.isfinite().all(1)
-    if settings.backtracking:
-        passed &= _passes_backtracking(
-            problem, runs, at_y, settings, x, values, weights.scales, gradient_norm
+    def is_critical(self, tol: float) -> Tensor:
+        problem = self.problem
+        jacobian = self.at_y.jacobian
+        if self.settings.weight_decay:  # The decay is added to the rescaled rows.
+            scales, _ = self._row_scales()
+            scales *= self._qp_preference(scales)
+            G = jacobian[:, : problem.m] * jacobian.new_tensor(scales)[:, :, None]
+            G += self.settings.weight_decay * self.runs.y[:, None, :]
+            jacobian = torch.cat([G, jacobian[:, problem.m :]], dim=1)
+        is_feasible = problem.violation(self.at_y.values) <= FEASIBLE
+        return is_feasible & (problem.criticality(self.runs.y, self.at_y.values, jacobian) < tol)
+
+    def _attempt(self) -> tuple[Runs, Tensor]:
+        """One step at the runs' present step sizes."""
+        problem = self.problem
+        settings = self.settings
+        runs = self.runs
+        weights = self._weights()
+        coefficients = like(weights.theta * weights.scales, runs.x)
+        combined = (coefficients[:, None, :] @ self.at_y.jacobian[:, : problem.m])[:, 0]
+        gradient = self._effective_gradient(combined)
+
+        step_count = runs.step_count + 1
+        if settings.restart:
+            goes_downhill = heuristics.ascent(gradient, runs.u, runs.step_size) <= 0
+            step_count = step_count * goes_downhill[:, None]
+        x, y, u = self._update(gradient, step_count)
+
+        is_finite = y.isfinite().all(1)
+        values = problem.values(torch.where(is_finite[:, None], x, runs.x))  # f never sees a NaN.
+        passed = is_finite & values.isfinite().all(1)
+        if settings.backtracking:
+            passed &= self._passes_backtracking(x, values, weights.scales, combined)
+        moved = replace(
+            runs,
+            x=x,
+            values=values,
+            y=y,
+            u=u,
+            step_count=step_count,
+            stalls=weights.stalls,
+            mean_squares=weights.mean_squares,
+            theta=like(weights.theta, x),
         )
-    state = weights.stalls, weights.means, like(weights.theta, x)
-    return Runs(runs.rows, x, values, y, u, runs.size, k, *state), passed
+        return moved, passed
 
+    def _weights(self) -> _Weights:
+        """By Algorithm 1, or by Algorithm 2 for the starts of "accg_noq" that have not switched."""
+        settings = self.settings
+        runs = self.runs
+        scales, mean_squares = self._row_scales()
+        preferred = scales * preference_as_slopes(scales, settings.preference)
+        factors = self._qp_preference(scales)
+        equal = normalization.equal_weights(scales) if settings.normalize else None
+        stalls = runs.stalls.numpy(force=True)
+        has_switched = heuristics.has_switched(settings.switch, self.index, stalls)
+        has_qp = has_switched | (settings.method != "accg_noq")
 
-def backtrack_(
-    problem: SmoothProblem,
-    runs: Runs,
-    at_y: Linearised,
-    settings: Settings,
-    steps: int,
-    moved: Runs,
-    passed: Tensor,
-) -> Runs:
-    """Runs that have not ``passed`` try ever smaller step sizes. That mask is updated in place."""
-    for factor in backtracking.shrink_factors(settings.backtracking)[1:]:
-        again = (~passed).nonzero()[:, 0]
-        shrunk, at = replace(runs.take(again), size=runs.size[again] * factor), at_y.take(again)
-        weights = batch_weights(problem, shrunk, at, settings, steps)
-        retried, passed[again] = take_step(problem, shrunk, at, settings, weights)
-        moved = moved.put(again, retried)
-        if passed.all():
-            break
-    return moved
+        theta = np.zeros_like(scales)
+        if has_qp.any():
+            theta = self._solve_qp(preferred, equal)
+        if not has_qp.all():
+            slopes = on_host(_times(self.at_y.jacobian[:, : self.problem.m], runs.u))
+            theta = np.where(has_qp[..., None], theta, accg.accg_noq_weights(slopes, preferred))
+            as_weights = preference_as_weights(scales, settings.preference)
+            factors = np.where(has_qp[..., None], factors, as_weights)
+            stalls = np.where(has_qp, stalls, heuristics.count_stalls(stalls, slopes))
+        if equal is not None:
+            last = on_host(runs.theta) if self.index else equal
+            theta = normalization.floored_weights(theta, equal, last)
+        return _Weights(
+            theta=theta * (scales > 0),
+            scales=factors * scales,
+            mean_squares=mean_squares,
+            stalls=like(stalls, runs.stalls),
+        )
 
+    def _solve_qp(self, scales: Array, equal: Array | None) -> Array:
+        """Algorithm 1's θ. With normalisation, each task keeps a floor of the ``equal`` weights."""
+        m = self.problem.m
+        G = self.at_y.jacobian[:, :m]
+        if self.problem.is_unconstrained:
+            # Both terms are divided by the step size, which may be far from 1.
+            gram = on_host(self.at_y.gram)
+            slopes = _times(G, self._decayed_momentum()) / self.runs.step_size
+            terms = (gram, on_host(slopes.nan_to_num()))
+            if equal is not None:
+                terms = normalization.above_floor(*terms, scales, equal)
+            return accg.accg_weights(*terms, scales, self.settings.solver)
 
-def is_critical(
-    problem: SmoothProblem, runs: Runs, at_y: Linearised, settings: Settings, steps: int, tol: float
-) -> Tensor:
-    jacobian = at_y.jacobian
-    if settings.weight_decay:  # the decay is added to the rescaled rows
-        scales, _ = _row_scales(runs, at_y, settings, steps)
-        scales *= _qp_preference(scales, settings)
-        rows = jacobian[:, : problem.m] * jacobian.new_tensor(scales)[:, :, None]
-        rows += settings.weight_decay * runs.y[:, None, :]
-        jacobian = torch.cat([rows, jacobian[:, problem.m :]], dim=1)
-    is_feasible = problem.violation(at_y.values) <= FEASIBLE
-    return is_feasible & (problem.criticality(runs.y, at_y.values, jacobian) < tol)
+        rows = on_host(G) * scales[:, :, None]
+        if equal is not None:
+            rows = normalization.mixed_with_floor(rows, equal)
+        theta, _ = solve_in_box(self._subproblem(rows), solver=self.settings.solver)
+        theta = theta[:, :m]  # The rest belongs to the constraints.
+        total = theta.sum(1, keepdims=True)
+        return np.where(total > 0, theta * inverse(total), 1 / m)
 
+    def _row_scales(self) -> tuple[Array, Tensor]:
+        """The scales of normalisation, and the mean squares with this step in them."""
+        before = self.runs.mean_squares
+        if self.settings.normalize is None:
+            return np.ones(before.shape), before
+        squares = on_host(self.at_y.gram.diagonal(dim1=1, dim2=2))
+        means = running_mean(on_host(before), squares, self.index, normalization.NORM_DECAY)
+        return inverse(np.sqrt(means)) * (squares > 0), like(means, self.runs.x)
 
-def _row_scales(
-    runs: Runs, at_y: Linearised, settings: Settings, steps: int
-) -> tuple[Array, Tensor]:
-    """The scales of normalisation, and the running means with this step in them."""
-    if settings.normalize is None:
-        return np.ones(runs.means.shape), runs.means
-    squares = on_host(at_y.gram.diagonal(dim1=1, dim2=2))
-    means = running_mean(on_host(runs.means), squares, steps, normalization.NORM_DECAY)
-    return inverse(np.sqrt(means)) * (squares > 0), like(means, runs.x)
+    def _qp_preference(self, scales: Array) -> Array:
+        if self.settings.normalize is None:
+            return preference_as_slopes(scales, self.settings.preference)
+        return preference_as_weights(scales, self.settings.preference)
 
+    def _effective_gradient(self, combined: Tensor) -> Tensor:
+        """The gradient that gives the right move without any decay or boundary."""
+        runs = self.runs
+        if not self.problem.is_unconstrained:
+            subproblem = self._subproblem(on_host(combined)[:, None, :])
+            _, move = solve_in_box(subproblem, solver=self.settings.solver)
+            return (runs.u - like(move, runs.x)) / runs.step_size
+        if self.settings.weight_decay:
+            return combined + self.settings.weight_decay * runs.y
+        return combined
 
-def _qp_preference(scales: Array, settings: Settings) -> Array:
-    if settings.normalize is None:
-        return preference_as_slopes(scales, settings.preference)
-    return preference_as_weights(scales, settings.preference)
+    def _update(self, gradient: Tensor, step_count: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The next x, y and u. An optimizer keeps only y, but the stopping rule needs x too."""
+        settings = self.settings
+        step_size = self.runs.step_size
+        x = self.runs.y.clone()
+        u = self.runs.u.clone()
+        if settings.method == "inertial":
+            accg.momentum_step_([x], [u], [gradient], [step_size], float(settings.momentum))
+        else:
+            accg.gradient_step_([x], [gradient], [step_size])
 
+        looks_ahead = settings.method.startswith("accg")
+        y = x
+        if looks_ahead:
+            cap = heuristics.momentum_cap(settings.max_momentum, settings.normalize is not None)
+            beta = accg.momentum_factor(step_count, float(settings.alpha), float(cap))
+            y = self.runs.y.clone()
+            accg.accg_update_([y], [u], [gradient], [step_size], [beta])
 
-def _passes_backtracking(
-    problem: SmoothProblem,
-    runs: Runs,
-    at_y: Linearised,
-    settings: Settings,
-    x: Tensor,
-    values: Tensor,
-    scales: Array,
-    gradient_norm: Tensor,
-) -> Tensor:
-    """The test of backtracking. A constraint's curvature counts where it leads outside."""
-    m, step = problem.m, x - runs.y
-    rates = _times(at_y.jacobian, step)
-    if problem.eps > torch.finfo(x.dtype).eps:  # f rounds its argument too
-        rates = rates + problem.eps * _times(at_y.jacobian.abs(), runs.y.abs())
-    before, after, predicted = map(on_host, (at_y.values, values, rates))
-    square, size = on_host(step.square().sum(1, keepdim=True)), on_host(runs.size)
-    allowance = backtracking.quadratic_term(square, size, settings.weight_decay)
-    if before.shape[1] > m:
-        normals = at_y.jacobian[:, m:]
-        rounding = ROUNDINGS * problem.eps * on_host(_times(normals.abs(), runs.y.abs()))
-        overshoots = np.minimum(problem.excess(after - before - predicted), problem.excess(after))
-        overshoots -= rounding
-        multipliers = on_host(gradient_norm) * inverse(on_host(normals.norm(dim=2)))
+        if not self.problem.is_unconstrained:  # The look-ahead stops at the box, as rounding must.
+            x = self.problem.box.clamp(x)
+            y = self.problem.box.clamp(y)
+            if looks_ahead:
+                u = y - x
+        return x, y, u
+
+    def _passes_backtracking(
+        self, x: Tensor, values: Tensor, scales: Array, combined: Tensor
+    ) -> Tensor:
+        problem = self.problem
+        m = problem.m
+        jacobian = self.at_y.jacobian
+        move = x - self.runs.y
+        slopes = _times(jacobian, move)
+        if problem.eps > torch.finfo(x.dtype).eps:  # Then f rounds its argument too.
+            slopes = slopes + problem.eps * _times(jacobian.abs(), self.runs.y.abs())
+        before = on_host(self.at_y.values)
+        after = on_host(values)
+        predicted = on_host(slopes)
+
+        square = on_host(move.square().sum(1, keepdim=True))
+        step_size = on_host(self.runs.step_size)
+        slack = backtracking.quadratic_term(square, step_size, self.settings.weight_decay)
+        if before.shape[1] > m:
+            slack = slack - self._penalty(after - before - predicted, after, combined)
+        holds = backtracking.within_quadratic_bound(
+            before[:, :m], after[:, :m], predicted[:, :m], scales, slack, problem.eps
+        )
+        return torch.as_tensor(holds, device=x.device)
+
+    def _penalty(self, model_errors: Array, values: Array, combined: Tensor) -> Array:
+        """In the test of backtracking, a constraint's curvature counts where it leads outside."""
+        problem = self.problem
+        normals = self.at_y.jacobian[:, problem.m :]
+        overshoots = np.minimum(problem.excess(model_errors), problem.excess(values))
+        overshoots -= ROUNDINGS * problem.eps * on_host(_times(normals.abs(), self.runs.y.abs()))
+        gradient_norm = on_host(combined.norm(dim=1, keepdim=True))
+        multipliers = gradient_norm * inverse(on_host(normals.norm(dim=2)))
         penalties = multipliers * np.nan_to_num(overshoots).clip(min=0)
-        allowance = allowance - penalties.sum(1, keepdims=True)
-    holds = backtracking.within_quadratic_bound(
-        before[:, :m], after[:, :m], predicted[:, :m], scales, allowance, problem.eps
-    )
-    return torch.as_tensor(holds, device=x.device)
+        return np.asarray(penalties.sum(1, keepdims=True))
 
+    def _subproblem(self, G: Array) -> BoxProblem:
+        """For the move v from x. The inertial method takes only the share ``momentum`` of it."""
+        problem = self.problem
+        runs = self.runs
+        share = self.settings.momentum if self.settings.method == "inertial" else 1.0
+        in_box = BoxProblem(
+            G=G,
+            b=np.zeros(G.shape[:2]),
+            u=on_host(self._decayed_momentum()),
+            s=on_host(runs.step_size),
+            low=on_host(problem.box.lower - runs.x) / share,
+            high=on_host(problem.box.upper - runs.x) / share,
+        )
+        normals = self.at_y.jacobian[:, problem.m :]
+        # Aim just inside, or rounding would leave a constraint in large units above the tolerance.
+        margin = max(_INSIDE, 2 * problem.eps) * _times(normals.abs(), runs.x.abs())
+        margin[:, margin.shape[1] - problem.equalities :] = 0
+        at_x = self.at_y.values[:, problem.m :] + _times(normals, runs.x - runs.y)
+        levels = on_host((at_x + margin) / share)
+        return with_constraints(in_box, on_host(normals), levels, problem.equalities)
 
-def _subproblem(
-    problem: SmoothProblem, runs: Runs, at_y: Linearised, settings: Settings, rows: Array
-) -> BoxProblem:
-    """For the move v from x. The inertial method takes only the share ``momentum`` of it."""
-    u, size = on_host(_decayed_momentum(runs, settings)), on_host(runs.size)
-    share = settings.momentum if settings.method == "inertial" else 1.0
-    normals = at_y.jacobian[:, problem.m :]
-    # Aim just inside, or rounding would leave a constraint in large units above the tolerance.
-    margin = max(_INSIDE, 2 * problem.eps) * _times(normals.abs(), runs.x.abs())
-    margin[:, margin.shape[1] - problem.equalities :] = 0
-    at_x = (at_y.values[:, problem.m :] + _times(normals, runs.x - runs.y) + margin) / share
-    low, high = (on_host(side - runs.x) / share for side in problem.box)
-    free = BoxProblem(rows, np.zeros(rows.shape[:2]), u, size, low, high)
-    return with_constraints(free, on_host(normals), on_host(at_x), problem.equalities)
-
-
-def _decayed_momentum(runs: Runs, settings: Settings) -> Tensor:
-    return runs.u - runs.size * settings.weight_decay * runs.y if settings.weight_decay else runs.u
+    def _decayed_momentum(self) -> Tensor:
+        runs = self.runs
+        if not self.settings.weight_decay:
+            return runs.u
+        return runs.u - runs.step_size * self.settings.weight_decay * runs.y
 
 
 def _times(jacobian: Tensor, direction: Tensor) -> Tensor:

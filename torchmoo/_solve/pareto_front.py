@@ -11,20 +11,23 @@ from tqdm.auto import tqdm
 from torchmoo._basics.tensors import TINY, Array
 from torchmoo._errors import warn
 from torchmoo._options import SEARCH_RANGES, check_ranges
+from torchmoo._solve.arrays import like, on_host
+from torchmoo._solve.bounds import Bounds, Box, read_starts
 from torchmoo._solve.front import Front
 from torchmoo._solve.front_search import FrontSearch
-from torchmoo._solve.function import Function, like, on_host
+from torchmoo._solve.function import Function
 from torchmoo._solve.host_problem import HostProblem, Points
 from torchmoo._solve.problem import SmoothProblem
-from torchmoo._solve.region import Bounds, Box, read_starts
 from torchmoo._solve.sweep import Sweep
 
-_LEAST_POPULATION = 20  # gaps show between neighbours, so a few points are too few
-_MOST_DRAWS = 200  # random starts; more add little to the mutants
-_SWEEP_DRAWS = 3  # random starts, where each costs a solve of its own
-_FEW = 5  # distinct points, which are no front
-_GRAIN, _LARGEST_GRAIN = 1e5, 1e-6  # roundings by which a search's points differ, up to that share
-_UNFINISHED = 0.25  # of the points; fewer do not spoil a front
+_LEAST_POPULATION = 20  # Gaps show between neighbours, so a few points are too few.
+_MOST_DRAWS = 200  # More random starts than these add little to the mutants.
+_SWEEP_DRAWS = 3  # The random starts of a sweep, where each costs a solve of its own.
+_FEW = 5  # So few distinct points are no front.
+# A search's points may differ by so many roundings, up to that share, and still be the same point.
+_GRAIN = 1e5
+_LARGEST_GRAIN = 1e-6
+_UNFINISHED = 0.25  # A smaller share of unfinished points does not spoil a front.
 
 
 @torch.no_grad()
@@ -71,14 +74,15 @@ def pareto_front(
     population = max(points, _LEAST_POPULATION)
     x, box = read_starts("x0", x0, bounds)
     x = box.clamp(x)
-    few = len(x) + round(effort * _SWEEP_DRAWS)
+    sweep_starts = len(x) + round(effort * _SWEEP_DRAWS)
     if x0 is None or box.is_bounded:
         x = torch.cat([x, _drawn(box, x[0], min(population, _MOST_DRAWS), seed)])
     problem = SmoothProblem(f, box, x, constraints, equalities, vectorized, maximize)
     if problem.m < 2:
         raise ValueError("A front needs two objectives or more. For one, use minimize.")
     values, jacobian = problem.values_and_jacobian(x)
-    if not (usable := (values.isfinite() & jacobian.isfinite().all(2)).all(1)).any():
+    usable = (values.isfinite() & jacobian.isfinite().all(2)).all(1)
+    if not usable.any():
         raise problem.no_finite_start(values, jacobian)
     problem.refuse_hidden_dependence(x[usable], values[usable], jacobian[usable])
     problem.warn_if_looped("pareto_front")
@@ -90,15 +94,17 @@ def pareto_front(
     with tqdm(total=search.rounds + 2, disable=not progress, unit="round") as bar:
         front = None
         if Sweep.may_suit(problem):
-            front = search.first_front(starts.take(rows[:few]), on_host(jacobian)[rows])
+            front = search.first_front(starts.take(rows[:sweep_starts]), on_host(jacobian)[rows])
         if front is None or not Sweep.suits(problem, front):
             search = FrontSearch(host, population, effort, seed)
             front = search.first_front(starts.take(rows), on_host(jacobian)[rows])
         bar.update()
         grown = search.grow(front, bar.update)
-        front = search.better_of(search.polish(grown, points), starts, points)
+        front = search.polish(grown, points)
+        front = search.better_of(front, starts, points)
         bar.update()
-    if reason := _diagnosis(host, search, front, grown):
+    reason = _diagnosis(host, search, front, grown)
+    if reason:
         warn(f"pareto_front: {reason}")
     return _as_front(problem, like(front.x, x), like(front.values[:, : problem.m], x))
 
@@ -107,9 +113,7 @@ def _diagnosis(
     host: HostProblem, search: FrontSearch, front: Points, population: Points
 ) -> str | None:
     """Why the front should not be trusted."""
-    verdicts, far = search.verdicts, search.unfinished
-    eps = host.problem.eps
-    distinct = min(_distinct(a, eps) for a in (population.x, population.values[:, : host.m]))
+    verdicts = search.verdicts
     if "unbounded" in verdicts and search.has_run_off(front):
         return (
             f"the points have run off to |x| = {abs(front.x).max():.1e}. The objectives probably "
@@ -127,16 +131,21 @@ def _diagnosis(
             "moving when its budget ran out, so the front may go on. Raise effort, pass front.x "
             "as the starts to go on from here, or give bounds."
         )
+    distinct = min(
+        _distinct(population.x, host.problem.eps),
+        _distinct(population.values[:, : host.m], host.problem.eps),
+    )
     if distinct <= _FEW:
         return (
             f"the front has collapsed to {distinct} distinct point(s). The objectives may not "
             "conflict, or the starts may share one basin: spread them out, or give finite bounds."
         )
-    if far > max(host.m, _UNFINISHED * len(front.x)):  # an end may be any objective's own minimum
+    # Each end may be an objective's own minimum, at a kink.
+    if search.unfinished > max(host.m, _UNFINISHED * len(front.x)):
         return (
-            f"{far} of {len(front.x)} points are far from Pareto critical, so the true front may "
-            "be better. A function probably has many kinks (abs, max, a norm at zero) and is "
-            "not smooth enough: smooth it, or raise effort."
+            f"{search.unfinished} of {len(front.x)} points are far from Pareto critical, so the "
+            "true front may be better. A function probably has many kinks (abs, max, a norm at "
+            "zero) and is not smooth enough: smooth it, or raise effort."
         )
     return None
 
@@ -153,16 +162,21 @@ def _as_front(problem: SmoothProblem, x: Tensor, objectives: Tensor) -> Front:
     values, jacobian = problem.values_and_jacobian(x[order])
     criticality = problem.criticality(x[order], values, jacobian.nan_to_num(0, 0, 0))
     criticality[~jacobian.isfinite().flatten(1).all(1)] = torch.nan
-    names, maximized = problem.objective.names, tuple(problem.maximized)
-    front = Front(x[order], objectives[order], criticality, names, maximized)
+    front = Front(
+        x=x[order],
+        values=objectives[order],
+        criticality=criticality,
+        names=problem.objective.names,
+        maximized=tuple(problem.maximized),
+    )
     object.__setattr__(front, "_problem", problem)
     return front
 
 
 def _drawn(box: Box, centre: Tensor, count: int, seed: int) -> Tensor:
     """Uniform points in the box, or as much of it as lies near the centre."""
-    reach = 1 + centre.abs()
-    lower = box.lower.where(box.lower.isfinite(), centre - reach)
-    upper = box.upper.where(box.upper.isfinite(), centre + reach)
+    radius = 1 + centre.abs()
+    lower = box.lower.where(box.lower.isfinite(), centre - radius)
+    upper = box.upper.where(box.upper.isfinite(), centre + radius)
     shares = like(np.random.default_rng([1, seed]).random((count, len(centre))), centre)
     return box.clamp(lower.lerp(upper, shares))

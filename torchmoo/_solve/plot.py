@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchmoo._basics.tensors import Array
+from torchmoo._solve.arrays import as_rows, on_host
 from torchmoo._solve.front import Front
-from torchmoo._solve.function import as_rows, on_host
 from torchmoo._solve.minimize import MinimizeResult
 from torchmoo._solve.subset import unit_scaled
 
@@ -36,16 +36,14 @@ def plot_front(
     """
     names = None
     if isinstance(values, Front | MinimizeResult):
-        names, values = values.names, values.values
+        names = values.names
+        values = values.values
     rows = on_host(as_rows("values", values))
-    if (count := rows.shape[1]) < 2:
+    count = rows.shape[1]
+    if count < 2:
         raise ValueError("plot_front draws 2 or more objectives, not 1.")
-    marked = rows[:0]
-    if picked is not None:
-        is_pair = isinstance(picked, tuple) and len(picked) == 2 and np.ndim(picked[1]) == 1
-        given: Any = picked
-        if (marked := on_host(as_rows("picked", given[1] if is_pair else given))).shape[1] != count:
-            raise ValueError(f"picked has {marked.shape[1]} values, but the front has {count}.")
+    marked = rows[:0] if picked is None else _picked_values(picked, count)
+
     projection = "3d" if count == 3 else None
     if ax is None:
         try:
@@ -57,10 +55,28 @@ def plot_front(
         ax = pyplot.figure().add_subplot(projection=projection)
     elif (ax.name == "3d") != (projection == "3d"):
         raise ValueError(f"{count} objectives need axes with projection={projection!r}.")
-    labels = [str(name).replace("$", r"\$") for name in names or ()]  # or they start a formula
-    labels = labels or [f"$f_{c}$" if c < 10 else f"$f_{{{c}}}$" for c in range(1, count + 1)]
-    (_scatter if count <= 3 else _parallel)(ax, rows, marked, labels, style)
+
+    draw = _scatter if count <= 3 else _parallel
+    draw(ax, rows, marked, _labels(names, count), style)
     return ax
+
+
+def _picked_values(picked: Any, count: int) -> Array:
+    is_pair = isinstance(picked, tuple) and len(picked) == 2 and np.ndim(picked[1]) == 1
+    if is_pair:
+        _, picked = picked
+    values = on_host(as_rows("picked", picked))
+    if values.shape[1] != count:
+        raise ValueError(f"picked has {values.shape[1]} values, but the front has {count}.")
+    return values
+
+
+def _labels(names: Sequence[str] | None, count: int) -> list[str]:
+    if names:
+        # To matplotlib, a dollar sign starts a formula.
+        return [str(name).replace("$", r"\$") for name in names]
+    numbers = range(1, count + 1)
+    return [f"$f_{number}$" if number < 10 else f"$f_{{{number}}}$" for number in numbers]
 
 
 def _scatter(ax: Any, rows: Array, marked: Array, labels: Sequence[str], style: Any) -> None:
@@ -68,7 +84,7 @@ def _scatter(ax: Any, rows: Array, marked: Array, labels: Sequence[str], style: 
     if len(marked):
         ax.scatter(*marked.T, marker="*", s=180, **_PICKED)
     ax.set(**{f"{axis}label": label for axis, label in zip("xyz", labels, strict=False)})
-    if len(labels) == 3:  # or the labels run into each other, and the third is cut off
+    if len(labels) == 3:  # Otherwise the labels run into each other, and the third is cut off.
         ax.locator_params(nbins=3)
         ax.tick_params(pad=0, labelsize="small")
         ax.set_box_aspect(None, zoom=0.85)
@@ -78,7 +94,8 @@ def _parallel(ax: Any, rows: Array, marked: Array, labels: Sequence[str], style:
     """Each axis runs from its objective's least value to its largest."""
     from matplotlib.collections import LineCollection
 
-    both, places = np.concatenate([rows, marked]), np.arange(len(labels))
+    both = np.concatenate([rows, marked])
+    places = np.arange(len(labels))
     heights = unit_scaled(both)
     lines = [np.stack([places, line], axis=1) for line in heights[: len(rows)]]
     ax.add_collection(LineCollection(lines, **{"alpha": 0.5} | style))
