@@ -1,22 +1,29 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -n 2 --dist loadgroup
 
 # Only what is imported gets compiled. Keep it, or each process of a test compiles torch anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs
+.PHONY: demo test test-slow coverage lint docs
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/multimnist.py
 
-# With DEVICE=cuda or DEVICE=mps, it runs tests/device there. Without, those use a simulated one.
+# With DEVICE=cuda or DEVICE=mps, it runs tests/device there. test-slow uses a simulated device.
 test: $(VENV)/.test
 ifdef DEVICE
 	TORCHMOO_DEVICE=$(DEVICE) $(BIN)/python -m pytest tests/device
 else
-	$(BIN)/python -m pytest -n 2 --dist loadgroup
+	$(PYTEST) -m "not slow"
 endif
+
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow
+
+coverage: $(VENV)/.test
+	$(PYTEST) -p pytest_cov --cov=torchmoo --cov-branch
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

@@ -5,20 +5,21 @@ import re
 import statistics
 import sys
 from collections import defaultdict
+from contextlib import ExitStack
 from pathlib import Path
 from unittest import mock
 
 import torch
 
-from torchmoo._basics import losses as reading
+import torchmoo
 
 TRAINING_BLOCKS = {
     "README.md": 3,
-    "index.md": 3,
-    "optimizers.md": 5,
+    "index.md": 1,
+    "optimizers.md": 3,
     "goals.md": 1,
     "limits.md": 2,
-    "training-loops.md": 7,
+    "training-loops.md": 5,
     "frameworks.md": 3,
 }
 REGULARISERS = {"decay"}
@@ -29,12 +30,33 @@ def code_of(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
+def watching(note):
+    """Show ``note`` the losses that are given to torchmoo's public methods."""
+
+    def with_losses(method):
+        return lambda self, losses, **options: method(self, note(losses), **options)
+
+    def with_closure(method):
+        return lambda self, closure=None: method(self, closure and (lambda: note(closure())))
+
+    patches = ExitStack()
+    for kind, name, wrap in (
+        (torchmoo.Balancer, "combine", with_losses),
+        (torchmoo.AdamAccG, "combine", with_losses),
+        (torchmoo.AccG, "combine", with_losses),
+        (torchmoo.AccG, "backward", with_losses),
+        (torchmoo.AccG, "step", with_closure),
+    ):
+        patches.enter_context(mock.patch.object(kind, name, wrap(getattr(kind, name))))
+    return patches
+
+
 def run_block(code, namespace):
     """Each task's finite losses, as torchmoo or L-BFGS was given them."""
-    seen, read = defaultdict(list), reading.read_scalars
+    seen = defaultdict(list)
 
     def note(losses):
-        for task, loss in losses.items():
+        for task, loss in losses.items() if isinstance(losses, dict) else enumerate(losses):
             if loss is not None and math.isfinite(loss.item()):
                 seen[task].append(loss.item())
         return losses
@@ -44,7 +66,7 @@ def run_block(code, namespace):
 
     is_handed_over = "torch.optim.LBFGS" in code
     note(on_one_batch() if is_handed_over else {})
-    with mock.patch.object(reading, "read_scalars", lambda *a, **k: note(read(*a, **k))):
+    with watching(note):
         exec(code, namespace)
     for _ in range(LAST * is_handed_over):
         note(on_one_batch())

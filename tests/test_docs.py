@@ -8,6 +8,7 @@ import sys
 import pytest
 
 import torchmoo
+from tests import signatures
 from tests.pages import TRAINING_BLOCKS, code_of, run_page
 from tests.paths import ROOT
 
@@ -19,7 +20,11 @@ def name_of(page):
     return page.relative_to(ROOT).as_posix()
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if code_of(p)], ids=name_of)
+def case_of(page):
+    return pytest.param(page, marks=[pytest.mark.slow] * (page.name == "frameworks.md"))
+
+
+@pytest.mark.parametrize("page", [case_of(page) for page in PAGES if code_of(page)], ids=name_of)
 def test_the_code_on_a_page_runs_and_what_trains_learns(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     if page.name == "frameworks.md":  # they change torch's defaults and the environment
@@ -89,17 +94,30 @@ def test_the_readmes_other_figures_are_those_of_their_tables():
     assert f"on {faster} of them in less time" in text
 
 
-def test_the_reference_names_everything_public():
-    reference = (ROOT / "docs" / "reference" / "api.md").read_text()
-    names = [f"::: torchmoo.{name}\n" for name in torchmoo.__all__]
-    names += [f"`{name}`" for name in (*torchmoo.metrics.__all__, *torchmoo.problems.__all__)]
-    assert [name for name in names if name not in reference] == []
+def missing_from_the_reference(lines):
+    reference = " ".join((ROOT / "docs" / "reference" / "api.md").read_text().split())
+    return [line for line in lines if line not in reference]
+
+
+def test_the_reference_has_every_public_signature():
+    assert missing_from_the_reference(signatures.of_the_package()) == []
+
+
+@pytest.mark.slow
+def test_the_reference_has_the_integrations_signatures():
+    """In another process, since DeepXDE changes torch's defaults."""
+    command = [sys.executable, "-m", "tests.signatures"]
+    environment = os.environ | {"DDE_BACKEND": "pytorch"}
+    lines = subprocess.check_output(command, cwd=ROOT, env=environment, text=True).splitlines()
+    assert lines[-1].startswith("transformers.")
+    assert missing_from_the_reference(lines) == []
 
 
 def test_the_changelog_opens_with_this_release():
     assert re.findall(r"^## (.*)", PAGES[1].read_text(), re.MULTILINE)[0] == torchmoo.__version__
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_readme_runs_outside_the_checkout_without_extras(source, tmp_path):
     def pip(*arguments):

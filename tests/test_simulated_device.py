@@ -8,6 +8,7 @@ import pytest
 from tests.paths import ROOT
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("c++"), reason="the simulated device needs a C++ compiler")
 @pytest.mark.skipif(sys.platform != "linux", reason="the simulated device is built for Linux")
 def test_the_device_tests_pass_on_the_simulated_device():

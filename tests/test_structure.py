@@ -25,11 +25,14 @@ def imported_by(tree):
             yield from (alias.name for alias in node.names)
 
 
+IMPORTS = {module: set(imported_by(tree)) & TREES.keys() for module, tree in TREES.items()}
+
+
 @pytest.mark.parametrize("depth", [2, 3], ids=["packages", "files"])
 def test_imports_form_no_circle(depth):
     order = TopologicalSorter()
-    for module, tree in TREES.items():
-        for name in set(imported_by(tree)) & TREES.keys():
+    for module, names in IMPORTS.items():
+        for name in names:
             importer, imported = (tuple(each.split(".")[:depth]) for each in (module, name))
             order.add(importer, *{imported} - {importer})
     assert len(list(order.static_order())) > 8  # it raises on a circle
@@ -54,9 +57,7 @@ def test_the_papers_optimizers_and_the_balancer_know_nothing_of_each_other():
     for package, other in (("_optim", "_balance"), ("_balance", "_optim")):
         reached = {module for module in TREES if module.startswith(f"torchmoo.{package}")}
         for _ in TREES:  # Also through other modules.
-            reached |= {name for module in reached for name in imported_by(TREES[module])} & {
-                *TREES
-            }
+            reached |= {name for module in reached for name in IMPORTS[module]}
         assert "torchmoo._basics.losses" in reached
         assert [module for module in reached if other in module] == []
 

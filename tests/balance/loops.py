@@ -10,6 +10,8 @@ import torchmoo
 from tests.optim import toys
 
 both = pytest.mark.parametrize("kind", ["AdamAccG", "Balancer"])
+# AdamAccG owns a Balancer, so what does not depend on the update is tested on that alone.
+once = pytest.mark.parametrize("kind", ["Balancer"])
 
 
 class Loop(NamedTuple):

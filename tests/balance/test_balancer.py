@@ -39,6 +39,7 @@ def balanced(name, model):
     return Loop(model, optimizer, torchmoo.Balancer(optimizer, goals="all"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPTIMIZERS)
 @torch.compiler.set_stance("force_eager")  # torchao would compile its update
 def test_an_optimizer_takes_its_own_steps_on_the_balanced_gradient_and_resumes(name):
@@ -49,10 +50,11 @@ def test_an_optimizer_takes_its_own_steps_on_the_balanced_gradient_and_resumes(n
     for seed in range(155):
         before = flat(run.model)
         run.train([seed])
+        plain.zero_grad()  # That is how it finds a step that is skipped.
         if seed == 0 or not torch.equal(flat(run.model), before):  # SOAP first only looks.
             for theirs, ours in zip(twin.parameters(), run.model.parameters(), strict=True):
                 theirs.grad = ours.grad.clone()
-            plain.step()
+        plain.step()
     assert_same(run.model, twin, 0)
     assert run.coefficients()[0] > 100 * run.coefficients()[1]
 

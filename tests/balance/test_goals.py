@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torchmoo
-from tests.balance.loops import Loop, both, for_one_pass, loop, twins, uneven
+from tests.balance.loops import Loop, both, for_one_pass, loop, once, twins, uneven
 from tests.optim.toys import Net, assert_same, flat, flat_grad, jacobian
 from torchmoo._balance.saving import checkpoint_text, read_checkpoint, state_text
 from torchmoo._balance.state import BalanceState
@@ -28,7 +28,7 @@ def named(net, seed):
     return dict(zip("abc", uneven(net, seed), strict=False))
 
 
-@both
+@once
 @given(st.lists(st.floats(-9, 8), min_size=3, max_size=3))
 def test_with_exact_gradients_the_coefficients_are_the_formulas(kind, exponents):
     units, targets = 10 ** torch.tensor(exponents).double(), torch.tensor([0.1, 1, 30]).double()
@@ -39,7 +39,7 @@ def test_with_exact_gradients_the_coefficients_are_the_formulas(kind, exponents)
     assert run.coefficients() == pytest.approx(expected.tolist(), rel=1e-6)
 
 
-@both
+@once
 @pytest.mark.parametrize("floor", ["noisy", "negative"])
 def test_goals_at_a_floor_get_gradients_of_one_length(kind, floor):
     def losses(net, seed):
@@ -51,7 +51,7 @@ def test_goals_at_a_floor_get_gradients_of_one_length(kind, floor):
     assert second / first == pytest.approx(100, rel=0.25 if floor == "noisy" else 1e-6)
 
 
-@both
+@once
 @pytest.mark.parametrize("unit", [1e-9, 1e8])
 def test_a_goals_units_do_not_matter(kind, unit):
     def errors(unit):
@@ -74,7 +74,7 @@ def test_other_losses_keep_their_weight_next_to_the_first_goal(kind):
     assert (c, a > 100 * b) == (a, True)
 
 
-@both
+@once
 def test_a_loss_that_is_raised_with_the_first_goal_counts_toward_the_gradients_size(kind):
     units = torch.tensor([1e-3, 1, 1]).double()
     run = still(kind, goals=[0, 1]).train(6, lambda net, _: units * (net[0] - 1) ** 2)
@@ -83,7 +83,7 @@ def test_a_loss_that_is_raised_with_the_first_goal_counts_toward_the_gradients_s
     assert flat_grad(run.model).norm() == pytest.approx((2 * units).norm())
 
 
-@both
+@once
 def test_goals_that_take_turns_count_as_noisy(kind):
     def losses(net, seed):
         both = net[0] * torch.tensor([1, 0.01]) + torch.tensor([1e3, 1.0])
@@ -182,7 +182,7 @@ def test_goals_that_do_not_fit_are_refused_and_the_old_ones_stay(kind):
     assert run.balancer.goals == "all"
 
 
-@both
+@once
 def test_members_of_an_enum_are_the_names_that_they_stand_for(kind):
     names = enum.Enum("Names", {"FIRST": "a", "SECOND": "b"}, type=str)
     model = Net()
@@ -192,7 +192,7 @@ def test_members_of_an_enum_are_the_names_that_they_stand_for(kind):
     assert (run.balancer.stats(), run.snapshot()) == (twin.balancer.stats(), twin.snapshot())
 
 
-@both
+@once
 @pytest.mark.parametrize("by_name", [False, True])
 def test_a_tensor_of_one_number_counts_as_that_number(kind, by_name):
     run, twin = twins(kind, Net())

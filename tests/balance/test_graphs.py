@@ -91,6 +91,7 @@ def test_repeated_passes_refuse_a_kernel_that_overwrites(make, way):
     assert torch.equal(flat(model), before)
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("autograd", [False, True])
 def test_a_compiled_step_equals_an_eager_one(kind, autograd):
@@ -112,6 +113,7 @@ def test_a_compiled_step_equals_an_eager_one(kind, autograd):
     assert run.coefficients() == pytest.approx(twin.coefficients())
 
 
+@pytest.mark.slow
 def test_clipping_under_compiled_autograd_is_reported():
     run = loop("Balancer", nn.ParameterList([torch.zeros(2)]))
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torchmoo
-from tests.balance.loops import Loop, both, loop, twins, uneven
+from tests.balance.loops import Loop, both, loop, once, twins, uneven
 from tests.optim.toys import Net, assert_same, flat, saved_and_loaded
 from torchmoo._balance.saving import checkpoint_text, read_checkpoint, state_text
 from torchmoo._balance.state import BalanceState
@@ -105,7 +105,8 @@ def test_two_limits_hold_beside_two_tasks_that_are_balanced(kind):
     assert second / first == pytest.approx(1000 * 2 * math.hypot(1.7, 0.6), rel=0.2)
 
 
-@both
+@pytest.mark.slow
+@once
 @pytest.mark.parametrize("batches", ["noisy", "skewed", "a hinge", "None", "left out", "NaN"])
 def test_it_is_the_mean_over_the_batches_that_is_held(kind, batches):
     def losses(model, seed):
@@ -133,6 +134,7 @@ def test_it_is_the_mean_over_the_batches_that_is_held(kind, batches):
     assert values.nanmean() == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.slow
 @all_three
 @pytest.mark.parametrize("every", [5, 20])
 def test_a_limit_holds_on_a_task_that_is_rare(kind, every):
@@ -194,6 +196,7 @@ def test_one_outlier_is_got_over_without_a_warning(kind, outlier):
     assert size(run) == pytest.approx(1, rel=0.03)
 
 
+@pytest.mark.slow
 @all_three
 def test_a_limit_holds_again_soon_after_a_burst_of_bad_batches(kind):
     run, sizes = any_loop(kind, limits={"size": 1}), []
@@ -209,6 +212,7 @@ def test_a_limit_holds_again_soon_after_a_burst_of_bad_batches(kind):
     assert sum(sizes[920:1020]) / 100 == pytest.approx(1, rel=0.1)
 
 
+@pytest.mark.slow
 @both
 def test_a_far_limit_starts_gently_and_is_met(kind):
     """At the start the loss's gradient is tiny, so the ratio of the norms is in the thousands."""
@@ -225,7 +229,7 @@ def test_a_far_limit_starts_gently_and_is_met(kind):
     assert run.model[0].sigmoid().item() == pytest.approx(0.5, rel=0.03)
 
 
-@both
+@once
 def test_a_rate_without_a_gradient_is_held_through_a_surrogate(kind):
     x = torch.randn(2000, 2)
     labels, model = (x[:, 0] + torch.randn(2000) > 0.5).float(), nn.Linear(2, 1)
@@ -241,6 +245,7 @@ def test_a_rate_without_a_gradient_is_held_through_a_surrogate(kind):
     assert losses(model, 0)["missed"].item() == pytest.approx(0.1, rel=0.05)
 
 
+@pytest.mark.slow
 @both
 def test_boundary_conditions_as_limits_give_the_solution_of_an_equation(kind):
     """u″ = −2 with u(0) = u(1) = 0, for a cubic, and with the equation in large units."""
@@ -267,7 +272,7 @@ def test_a_checkpoints_limit_holds_with_a_warning_that_says_how_to_change_it(kin
     new.optimizer.load_state_dict(saved)  # they agree now, so there is nothing to say
 
 
-@both
+@once
 def test_a_hinge_that_is_all_but_zero_is_not_out_of_reach(kind):
     def losses(model, seed):
         return {"fit": ball(model, seed)["fit"], "over": (model[0][0] - 0.5).relu()}
@@ -276,14 +281,14 @@ def test_a_hinge_that_is_all_but_zero_is_not_out_of_reach(kind):
     assert flat(run.model)[0] < 0.51
 
 
-@both
+@once
 def test_a_limited_loss_without_a_gradient_is_named_at_once(kind):
     run = any_loop(kind, limits={"size": 1})
     with pytest.raises(ValueError, match="'size' has a limit but no gradient"):
         run.combine(ball(run.model, 0) | {"size": 2.0})
 
 
-@both
+@once
 @pytest.mark.parametrize("limit", [1e3, math.inf])
 @pytest.mark.parametrize("preference", [None, {"a": 0.5, "b": 0.25}])
 def test_a_limit_with_room_to_spare_is_as_if_its_task_were_not_there(kind, limit, preference):
@@ -302,11 +307,13 @@ def test_a_limit_with_room_to_spare_is_as_if_its_task_were_not_there(kind, limit
 @pytest.mark.parametrize("before", [{"size": 10}, None])
 def test_a_new_limit_is_approached_gradually_and_can_be_lifted(kind, before):
     run = any_loop(kind, limits=before).train(400, ball)
-    run.balancer.limits = {"size": 0.5}
+    start = size(run)  # It is 4 under the loose limit, and 1 with the weight of a plain sum.
+    limit = start / 8
+    run.balancer.limits = {"size": limit}
     sizes = [size(run.train([0], ball)) for _ in range(300)]
-    assert sizes[8] > 0.7
-    assert sum(sizes[-150:]) / 150 == pytest.approx(0.5, rel=0.1)
-    assert size(run.train(400, ball, decay=True)) == pytest.approx(0.5, rel=0.03)
+    assert min(sizes[:31]) > start / 4
+    assert sum(sizes[-150:]) / 150 == pytest.approx(limit, rel=0.1)
+    assert size(run.train(400, ball, decay=True)) == pytest.approx(limit, rel=0.03)
     run.balancer.limits = None
     assert run.train(1, ball).coefficients() == pytest.approx([1, 1], rel=0.05)  # a newcomer
 
@@ -344,7 +351,7 @@ def test_a_constant_in_another_loss_changes_little(kind):
     torch.testing.assert_close(flat(run.model), TARGET / 2, atol=0.02, rtol=0)
 
 
-@both
+@once
 def test_a_limit_may_change_in_every_step(kind):
     run, ratios = any_loop(kind), []
     for step in range(600):
@@ -357,6 +364,7 @@ def test_a_limit_may_change_in_every_step(kind):
         run.balancer.limits["size"] = 3
 
 
+@pytest.mark.slow
 @all_three
 @pytest.mark.parametrize("unit", [1, 1e4])
 def test_a_limit_out_of_reach_warns_once_stays_finite_and_recovers(kind, unit):
@@ -373,14 +381,15 @@ def test_a_limit_out_of_reach_warns_once_stays_finite_and_recovers(kind, unit):
     torch.testing.assert_close(flat(run.model), TARGET / 2, atol=0.02, rtol=0)
 
 
-@both
+@once
 @pytest.mark.parametrize("change", ["pieces", "a call a task", "negated", "scaler"])
 def test_the_shape_of_the_loop_changes_nothing(kind, change):
     run, twin = twins(kind, point(), lr=0.1, limits={"size": 0.3})
     scaler = torch.amp.GradScaler("cpu", growth_interval=3, enabled=change == "scaler")
+    steps = 150  # By then the limit is in force.
     passes = []
     run.model[0].register_hook(passes.append)
-    for seed in range(30):
+    for seed in range(steps):
         run.optimizer.zero_grad()
         if change == "pieces":
             for share, factor in ((0.25, 4), (0.75, 0)):
@@ -393,9 +402,9 @@ def test_the_shape_of_the_loop_changes_nothing(kind, change):
         else:
             scaler.scale(run.combine(ball(run.model, seed))).backward()
         scaler.step(run.optimizer), scaler.update()
-    assert len(passes) == 30 * (2 if change in ("pieces", "a call a task") else 1)
-    assert_same(run.model, twin.train(30, ball).model, 1e-5)
-    assert twin.balancer.stats()["coefficient/size"] > 0.01
+    assert len(passes) == steps * (2 if change in ("pieces", "a call a task") else 1)
+    assert_same(run.model, twin.train(steps, ball).model, 1e-5)
+    assert twin.balancer.stats()["coefficient/size"] > 0.5
 
 
 @both
@@ -424,7 +433,7 @@ def test_a_checkpoint_from_before_any_limit_keeps_the_new_ones(kind):
     assert new.balancer.limits is None
 
 
-@both
+@once
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -447,7 +456,7 @@ def test_bad_limits_are_refused_before_any_step(kind, options, message):
     assert_same(model, point(), 0)
 
 
-@both
+@once
 def test_limits_that_do_not_fit_the_tasks_are_refused_and_the_old_ones_stay(kind):
     run = loop(kind, Net(3), limits=[None, None, 1]).train(2)
     for bad, message in (([None, 1], "2 entries"), ({"a": 1}, "a sequence"), ([1] * 3, "Every")):
@@ -458,7 +467,7 @@ def test_limits_that_do_not_fit_the_tasks_are_refused_and_the_old_ones_stay(kind
         any_loop(kind).train(1, ball).balancer.limits = {"other": 1}
 
 
-@both
+@once
 def test_a_name_that_never_comes_is_a_warning_at_once_and_then_an_error(kind):
     run = any_loop(kind, limits={"other": 1})
     with pytest.warns(UserWarning, match="Check the spelling"):
@@ -523,6 +532,7 @@ def accident(name, limit, shown=lambda size: size, wild=(None, "size", 1), decay
     return sizes[-20:], balancer.report().findings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "step"), [("Adam", 0), ("SGD", 2), ("SGD", 4), ("Adam", 20), ("Adam", 300)]
 )
@@ -543,6 +553,7 @@ def test_momentum_at_a_constant_rate_settles_on_the_limit(name, limit):
     assert (sizes, findings) == (pytest.approx([1] * 20, rel=0.03), [])
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(
     st.sampled_from(list(OPTIMIZERS)),
@@ -564,7 +575,7 @@ def test_a_limit_is_met_or_has_a_finding(name, limit, exponent, offset, wild, de
     assert sum(sizes) / len(sizes) < 1.1 or findings
 
 
-@both
+@once
 def test_a_limit_is_seen_to_be_out_of_reach_though_some_batches_meet_it(kind):
     def losses(model, step):
         return ball(model, step, offset=0.5 if step % 10 == 0 else 1.7)

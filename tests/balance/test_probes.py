@@ -142,7 +142,10 @@ def test_a_compiled_step_is_not_compiled_again_as_the_run_goes_on():
     with torch.compiler.set_stance("fail_on_recompile"):
         train(60)
     assert_same(run.model, twin.train(66, far).model, 1e-5)
-    assert run.optimizer.param_groups[0]["torchmoo"].endswith('"steps": 66}}')
+    # Some tools copy the groups, and never call `state_dict`.
+    fresh = torch.optim.Adam(vector(2).parameters())
+    fresh.param_groups[0].update(run.optimizer.param_groups[0])
+    assert torchmoo.Balancer(fresh).report().steps == 66
 
 
 @pytest.mark.parametrize("scheduler_first", [True, False])

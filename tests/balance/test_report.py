@@ -12,7 +12,7 @@ from matplotlib import pyplot
 from torch import nn
 
 import torchmoo
-from tests.balance.loops import both, loop, uneven
+from tests.balance.loops import both, loop, once, uneven
 from tests.balance.test_limits import ball, point
 from tests.optim.toys import Net, jacobian
 
@@ -42,7 +42,7 @@ def test_a_healthy_run_has_no_findings(kind):
     assert report.rows["second"].role == "goal"
 
 
-@both
+@once
 def test_a_model_that_is_trained_already_has_no_findings_and_a_short_run_says_that_it_is(kind):
     def floors(net, seed):
         return (net[0] - torch.randn(128, 1)).square().mean(0) * torch.tensor([1, 1, 1e-5])
@@ -52,7 +52,7 @@ def test_a_model_that_is_trained_already_has_no_findings_and_a_short_run_says_th
     assert str(run.train(400, floors).balancer.report()).endswith("No findings.")
 
 
-@both
+@once
 def test_a_goal_that_cannot_be_learnt_has_stopped_falling(kind):
     (finding,) = fitted(
         kind, lambda x, first, other: (other - torch.randn(128)).square().mean()
@@ -60,7 +60,7 @@ def test_a_goal_that_cannot_be_learnt_has_stopped_falling(kind):
     assert "'second' has stopped falling" in finding
 
 
-@both
+@once
 def test_a_penalty_that_is_called_a_goal_is_a_trade_off_and_otherwise_no_finding(kind):
     def penalty(x, first, other):
         return 1e-3 * first.square().mean()
@@ -81,7 +81,7 @@ def test_a_loss_that_is_drowned_is_found_unless_it_is_a_goal(goals, count):
     assert ["'small' is drowned" in text for text in balancer.report().findings] == [True] * count
 
 
-@both
+@once
 @pytest.mark.filterwarnings("ignore:torchmoo.*out of reach")
 def test_a_limit_is_reported_while_it_is_not_met_and_no_longer(kind):
     def losses(*given):
@@ -114,7 +114,7 @@ def test_the_rows_hold_the_means_the_coefficients_and_the_shares(kind):
     assert [row.role for row in report.rows.values()] == ["goal", "goal", "kept weight"]
 
 
-@both
+@once
 def test_names_are_drawn_and_shown_as_plain_text(kind):
     names = ["_cost in $ per $\\bad", "<b>edge</b>"]
     run = loop(kind, Net()).train(40, lambda *given: dict(zip(names, uneven(*given), strict=True)))

@@ -9,7 +9,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy,
 
 import torchmoo
 from examples.benchmarks.problems.conflicts import PolicyGradient
-from tests.balance.loops import Loop, both, for_one_pass, loop, uneven
+from tests.balance.loops import Loop, both, for_one_pass, loop, once, uneven
 from tests.optim.toys import Net, batch, errors
 
 
@@ -78,6 +78,7 @@ CONFLICTS = {
 }
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("problem", CONFLICTS)
 def test_where_losses_conflict_the_users_sum_is_as_low_as_adams(kind, problem):
@@ -131,6 +132,7 @@ PRESENCE = {
 }
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("pattern", PRESENCE)
 @pytest.mark.parametrize("absent", [lambda loss: None, lambda loss: 0 * loss], ids=["None", "0"])
@@ -146,7 +148,8 @@ def test_a_task_in_small_units_gains_however_it_comes(kind, pattern, absent):
     assert actual[0] < actual[1] / 2
 
 
-@both
+@pytest.mark.slow
+@once
 def test_among_a_thousand_tasks_one_in_large_units_does_not_rule(kind):
     units = torch.ones(1000).index_fill(0, torch.tensor(700), 1e5)
     run = loop(kind, nn.ParameterList([torch.zeros(1000)]), lr=1e-4)

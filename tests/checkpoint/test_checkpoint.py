@@ -55,7 +55,7 @@ def test_a_loaded_state_is_a_copy_and_later_groups_take_its_options():
     assert other.param_groups[1]["normalize"] is None
 
 
-@each(among=OPTIMIZERS)
+@each(among=OPTIMIZERS, baselines=True)
 def test_a_mismatched_state_is_refused_and_changes_nothing(make):
     model = Net()
     optimizer = make(model.parameters())

@@ -39,7 +39,7 @@ def assert_near(actual, expected, tolerance):
     assert (actual.cpu() - expected).norm() <= tolerance * expected.norm()
 
 
-@each(among=OPTIMIZERS)
+@each(among=OPTIMIZERS, baselines=True)
 @pytest.mark.parametrize("way", WAYS)
 def test_every_optimizer_by_each_way(make, way, tolerance):
     pairs = on_both(make)
@@ -77,7 +77,7 @@ def test_goals_and_limits(make, limits, tolerance):
     assert abs(expected["coefficient/0"] / expected["coefficient/1"] - 1) > 0.01
 
 
-@each(among=ON_RANKS)
+@each(among=ON_RANKS, baselines=True)
 @pytest.mark.parametrize("source", [0, 1], ids=["to the device", "from the device"])
 def test_a_checkpoint_moves_by_map_location(make, source, tolerance):
     (model, optimizer), (twin, other) = on_both(make, 3)[:: -1 if source else 1]

@@ -13,7 +13,9 @@ from examples.benchmarks import (
     harder_fronts,
     limit_recipes,
     limits,
+    many_tasks,
     reporting,
+    rivals,
     small_steps,
     solver_speed,
     suite,
@@ -24,12 +26,15 @@ from tests.paths import EXAMPLES, ROOT
 from torchmoo import simplex_qp
 
 # in_deepxde changes torch's defaults, so DeepXDE's own test imports that one.
-BENCHMARKS = {path.stem for path in (EXAMPLES / "benchmarks").glob("*.py")} - {"in_deepxde"}
+SCRIPTS = (EXAMPLES / "benchmarks").glob("*.py")
+BENCHMARKS = {path.stem for path in SCRIPTS if "__main__" in path.read_text()} - {"in_deepxde"}
 
 
 @pytest.mark.parametrize("name", sorted(BENCHMARKS))
-def test_every_benchmark_can_be_imported(name):
-    assert import_module(f"examples.benchmarks.{name}").__doc__
+def test_every_benchmark_starts_and_explains_its_options(name, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        import_module(f"examples.benchmarks.{name}").main(["--help"])
+    assert "--help" in capsys.readouterr().out
 
 
 def test_finished_runs_are_kept_and_interrupted_ones_are_not(tmp_path):
@@ -112,15 +117,25 @@ def test_the_suite_prints_its_table(tmp_path, capsys, monkeypatch):
     assert saved == [published[0], row.strip("| ").split(" | ")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [n for n in suite.WORKLOADS if n not in ("QM9", "MultiMNIST")])
-def test_each_workload_trains_and_has_an_error(name, monkeypatch):
+def test_each_workload_lowers_its_loss_and_has_an_error(name, monkeypatch):
+    def total():
+        torch.manual_seed(1)
+        losses = workload.losses(*batch)
+        return sum(weights.get(task, 1) * loss for task, loss in losses.items() if loss is not None)
+
     kind = suite.WORKLOADS[name]
-    monkeypatch.setattr(kind, "steps", 5)
-    make = partial(kind, conflicts.small_digits()) if name in suite.REGULARIZED else kind
-    method = suite.EXPERT if hasattr(kind, "expert") else "Sum"
-    assert 0 < suite.run({name: make}, name, method, 1e-3, seed=0)["error"] < math.inf
-    workload = make()
-    assert getattr(kind, "expert", {}).keys() <= workload.losses(*workload.draw()).keys()
+    monkeypatch.setattr(kind, "steps", 40)
+    workload = kind(conflicts.small_digits()) if name in suite.REGULARIZED else kind()
+    weights = getattr(kind, "expert", {})
+    batch = workload.draw()
+    assert weights.keys() <= workload.losses(*batch).keys()
+    before = total().item()
+    for _ in rivals.steps_of(workload, rivals.weighted(weights), 3e-3, constant=True):
+        pass
+    assert total().item() < before - 0.01 * abs(before)
+    assert 0 < workload.error() < math.inf
 
 
 def test_the_tanh_networks_derivatives_are_autograds():
@@ -193,3 +208,13 @@ def test_the_histograms_ignore_the_order_and_place_of_the_atoms():
     actual = qm9.histograms("CHHO", positions)
     assert actual == pytest.approx(qm9.histograms("OHHC", 5 - positions[::-1]))
     assert (actual.reshape(15, -1).sum(1) > 0).sum() == 4  # HH, HC, HO and CO
+
+
+@pytest.mark.slow
+def test_the_benchmark_of_many_tasks_prints_its_tables(tmp_path, capsys):
+    many_tasks.main(f"--out {tmp_path} --heads 2 8 --tasks 6 --steps 40 --seeds 1".split())
+    lines = capsys.readouterr().out.splitlines()
+    rows = {name: cells for name, *cells in (line.strip("| ").split(" | ") for line in lines)}
+    few, many = map(float, rows["AccG"][2:])
+    assert many <= few  # The memory for each head.
+    assert float(rows["6"][0]) == pytest.approx(1, abs=0.25)

@@ -53,6 +53,7 @@ def test_digits_are_overlaid_at_offsets_0_and_6_by_maximum():
         torch.testing.assert_close(image * 0.3081 + 0.1307, small[0] / 255)
 
 
+@pytest.mark.slow
 def test_the_demo_shows_that_wrong_units_harm_only_the_sum(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(multimnist, "BATCH", 96)
     multimnist.main(["--epochs", "1", "--pairs", "15000", "--figure", str(tmp_path / "demo.png")])
@@ -74,6 +75,7 @@ def test_the_demo_goes_on_after_a_run_that_diverges(tmp_path, capsys):
     assert len(re.findall(r"^Adam on the sum .*%$", printed, re.MULTILINE)) == 2
 
 
+@pytest.mark.slow
 def test_the_autoencoder_keeps_its_trade_off(capsys):
     vae.main(["--steps", "300"])
     rows = re.findall(r"^(\S.*?)((?: +[\d.]+){3})$", capsys.readouterr().out, re.MULTILINE)
@@ -81,6 +83,7 @@ def test_the_autoencoder_keeps_its_trade_off(capsys):
     assert (len(ours), max(ours) < 1.03 * plain, free > 1.1 * plain) == (2, True, True)
 
 
+@pytest.mark.slow
 def test_a_sweep_of_limits_gives_evener_points_than_one_of_weights(tmp_path):
     sweeps = limit_sweep.main(["--steps", "300", "--figure", str(tmp_path / "limits.png")])
     by_limits, by_weights = (torch.tensor(points)[:, 0] for points in sweeps.values())
@@ -95,6 +98,7 @@ def test_the_reports_example_finds_its_one_trouble(tmp_path):
     assert (tmp_path / "report.png").exists()
 
 
+@pytest.mark.slow
 def test_the_lora_example_forgets_less_with_a_limit(tmp_path):
     def fine_tuned(limit):
         torch.manual_seed(0)
@@ -112,11 +116,13 @@ def test_the_lora_example_forgets_less_with_a_limit(tmp_path):
     assert held["code"] < before["code"] - 0.3
 
 
+@pytest.mark.slow
 def test_ppo_with_named_goals_gets_far_ahead_of_the_sum():
     summed, *ours = (returns[0] for returns in ppo.main(["--seeds", "1"]).values())
     assert min(ours) > 1.5 * summed
 
 
+@pytest.mark.slow
 def test_the_pinn_example_solves_its_equation_better_than_the_sum(tmp_path, capsys):
     pinn.main(["--steps", "700", "--figure", str(tmp_path / "pinn.png")])
     summed, ours = map(float, re.findall(r"error ([\d.]+)", capsys.readouterr().out))
@@ -124,6 +130,7 @@ def test_the_pinn_example_solves_its_equation_better_than_the_sum(tmp_path, caps
     assert (tmp_path / "pinn.png").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", multimnist.OPTIMIZERS)
 def test_each_optimizer_is_repeatable_on_mnist_files(optimizer, mnist, capsys):
     options = (
@@ -193,6 +200,7 @@ def steepest_descent_steps(starts):
     return total
 
 
+@pytest.mark.slow
 def test_the_papers_tables(capsys):
     for experiment in (experiments.FIRST, experiments.SECOND):
         experiments.print_table(experiment, seeds=1)
@@ -205,6 +213,7 @@ def test_the_papers_tables(capsys):
     assert sd_2[0] == steepest_descent_steps(experiments.SECOND.problem.starts(100).numpy())
 
 
+@pytest.mark.slow
 def test_the_papers_figures_are_drawn(tmp_path, monkeypatch):
     """With few iterations. The merit function's figure needs a whole history, so it is padded."""
     run = experiments.Experiment.run

@@ -114,6 +114,7 @@ def test_a_missing_file_is_named_before_any_run(name, file, folder):
     assert list((folder / "real_data").iterdir()) == []
 
 
+@pytest.mark.slow
 def test_the_benchmark_shows_what_raw_units_cost_the_sum(folder, monkeypatch, capsys):
     monkeypatch.setattr(real_data, "BUDGET", 1)
     arguments = f"--data {folder} --out {folder} --sets Energy --seeds 1 --methods".split()

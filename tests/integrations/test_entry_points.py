@@ -18,6 +18,7 @@ from tests.optim.toys import flat
 from torchmoo.integrations.lightning import BalancedLosses as LightningLosses
 from torchmoo.integrations.transformers import BalancedLosses as TrainerLosses
 
+pytestmark = pytest.mark.slow
 ROWS = torch.randn(40, 4, generator=torch.Generator().manual_seed(0))
 
 

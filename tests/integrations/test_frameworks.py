@@ -35,6 +35,7 @@ from tests.paths import FRAMEWORK_EXAMPLES, ROOT
 from torchmoo.integrations.lightning import BalancedLosses as LightningLosses
 from torchmoo.integrations.transformers import BalancedLosses
 
+pytestmark = pytest.mark.slow
 each_framework = pytest.mark.parametrize("run", frameworks.FRAMEWORKS)
 WITH_EXAMPLES = {"PYTHONPATH": os.pathsep.join(map(str, (ROOT, FRAMEWORK_EXAMPLES)))}
 QUIET = {"enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}
@@ -406,12 +407,15 @@ def test_deepspeed_is_balanced_and_resumes_at_every_stage(tmp_path):
     assert "Balancer" in first.pop("AdamAccG")
     assert first.pop("moves") == [True, False, False, True]  # the two probes move no group
     assert first.pop("reads") <= 20
+    without_deepspeed, *with_zero = first.pop("equal batches")
+    assert without_deepspeed["coefficient/sine"] > 2
+    assert with_zero == [pytest.approx(without_deepspeed, rel=0.01)] * 3
     for stage, (whole, resumed) in first.items():
         assert resumed == pytest.approx(whole, rel=1e-4), stage
         # All stages but 0 read the micro-batches' gradients, and not their mean.
         assert stage == "0" or whole == pytest.approx(first["1"][0], rel=0.01), stage
-        for key, expected in first["0"][0].items():
-            assert whole[key] == pytest.approx(expected, rel=0.1 if "loss" in key else 0.2), stage
+        for key in ("loss/sine", "loss/product"):
+            assert whole[key] == pytest.approx(first["0"][0][key], rel=0.1), stage
         assert whole["coefficient/sine"] > 2, stage
 
 

@@ -10,7 +10,7 @@ import deepspeed
 import numpy
 import pytest
 import torch
-from regression import make_model
+from regression import make_loader, make_model, task_losses
 
 import torchmoo
 from tests.integrations import frameworks
@@ -39,6 +39,28 @@ def two_groups_of_many_tensors():
     return moves, max(reads)
 
 
+def on_equal_batches(stage):
+    """ZeRO measures each micro-batch on each rank, and not their mean. Here the two are equal."""
+    model = make_model()
+    optimizer = torch.optim.AdamW(model.parameters(), lr=0.01)
+    balancer = torchmoo.Balancer(optimizer, goals="all")
+    batch = next(iter(make_loader()))
+    if stage is not None:
+        config = {"train_batch_size": 128, "gradient_accumulation_steps": 2}
+        config["zero_optimization"] = {"stage": stage, "reduce_bucket_size": 10_000}
+        engine, *_ = deepspeed.initialize(model=model, optimizer=optimizer, config=config)
+    for _ in range(50):
+        if stage is None:
+            optimizer.zero_grad()
+            balancer.combine(task_losses(model, *batch)).backward()
+            optimizer.step()
+            continue
+        for _ in range(2):
+            engine.backward(balancer.combine(task_losses(engine, *batch)))
+            engine.step()
+    return balancer.stats()
+
+
 def with_an_optimizer_in_the_config(folder):
     config = dict.fromkeys(("train_batch_size", "train_micro_batch_size_per_gpu"), "auto")
     config |= dict.fromkeys(("gradient_accumulation_steps", "gradient_clipping"), "auto")
@@ -64,6 +86,7 @@ def at_every_stage(folder):
     with pytest.raises(NotImplementedError) as refusal:
         optimizer.combine(model(torch.ones(4)))
     actual["AdamAccG"] = str(refusal.value)
+    actual["equal batches"] = [on_equal_batches(stage) for stage in (None, 1, 2, 3)]
     actual["moves"], actual["reads"] = two_groups_of_many_tensors()
     (folder / f"{torch.distributed.get_rank()}.json").write_text(json.dumps(actual))
 

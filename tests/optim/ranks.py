@@ -23,6 +23,7 @@ from torch.nn.parallel import DistributedDataParallel
 from tests.optim import parallel, sharded
 from tests.optim.test_models import Apply, Reverse
 from tests.optim.toys import (
+    BASELINES,
     ON_RANKS,
     PAPER,
     PER_TASK,
@@ -296,7 +297,7 @@ def refusals(pair):
 
 def scenarios():
     for name in PER_TASK:
-        for tasks in (2, 5):
+        for tasks in (2,) if name in BASELINES else (2, 5):
             variants = {
                 "faults": faults,
                 "absent": partial(absent, ddp={}),

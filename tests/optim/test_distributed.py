@@ -25,6 +25,7 @@ def outcomes(tmp_path_factory):
     return [json.loads((folder / f"{rank}.json").read_text()) for rank in range(2)]
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("ranks")  # one worker starts the ranks for all
 @pytest.mark.parametrize("scenario", list(dict(scenarios())))
 def test_two_ranks_equal_one_process(outcomes, scenario):

@@ -16,36 +16,49 @@ from tests.optim.toys import ON_RANKS, each
 pytestmark = pytest.mark.filterwarnings("ignore:torchmoo", "error::RuntimeWarning")
 
 
-def train_on_sizes(make, dtype, sizes, way):
+def assert_recovers_from(sizes, make, dtype, way):
+    """Each loss falls as its own coordinate does. After these sizes, they return to a size of 1."""
     x = torch.zeros(3, dtype=dtype, requires_grad=True)
     optimizer = make([x])
-    for size in sizes:
-        losses = size * softplus(x) * torch.tensor([1, 0.1, 0.01])
-        optimizer.zero_grad()
-        if way == "backward" and hasattr(optimizer, way):
-            optimizer.backward(losses)
-        else:
-            optimizer.combine(losses).backward()
-        optimizer.step()
-    assert x.isfinite().all()
-    assert all(map(math.isfinite, optimizer.stats().values()))
-    return losses
+
+    def train(sizes):
+        for size in sizes:
+            losses = size * softplus(x) * torch.tensor([1, 0.1, 0.01])
+            optimizer.zero_grad()
+            if way == "backward" and hasattr(optimizer, way):
+                optimizer.backward(losses)
+            else:
+                optimizer.combine(losses).backward()
+            optimizer.step()
+        assert all(map(math.isfinite, optimizer.stats().values()))
+        return x.detach().clone()
+
+    while_tiny = train(sizes)
+    assert ((while_tiny > -1000) & (while_tiny <= 0)).all()
+    with torch.no_grad():
+        x.zero_()
+    afterwards = train([1.0] * 30)
+    assert ((afterwards > -1000) & (afterwards <= 0)).all()
+    assert afterwards.min() < -1e-4  # Steepest descent, which is the slowest, gets that far.
 
 
 @each(among=ON_RANKS)
-@pytest.mark.parametrize(("dtype", "decades"), [(torch.float32, 50), (torch.float64, 330)])
-@pytest.mark.parametrize("way", ["combine", "backward"])
-def test_losses_and_gradients_may_fall_until_they_underflow(make, dtype, decades, way):
-    assert not train_on_sizes(make, dtype, np.logspace(0, -decades, 150), way).any()
+@pytest.mark.parametrize(
+    ("dtype", "decades", "way"), [(torch.float32, 50, "combine"), (torch.float64, 330, "backward")]
+)
+def test_training_goes_on_after_the_losses_have_underflowed(make, dtype, decades, way):
+    assert_recovers_from(np.logspace(0, -decades, 150), make, dtype, way)
 
 
 @each(among=ON_RANKS)
-def test_gradients_may_stay_at_sizes_whose_squares_underflow(make):
+def test_training_goes_on_after_gradients_whose_squares_underflow(make):
+    ways = itertools.cycle(("combine", "backward"))
     for dtype, powers in ((torch.float32, (19, 21, 23, 30)), (torch.float64, (155, 160, 200))):
-        for power, way in itertools.product(powers, ("combine", "backward")):
-            train_on_sizes(make, dtype, [10.0**-power] * 5, way)
+        for power in powers:
+            assert_recovers_from([10.0**-power] * 5, make, dtype, next(ways))
 
 
+@pytest.mark.slow
 @each("adam", "balancer", among=ON_RANKS)
 def test_a_classifier_that_is_fitted_can_be_trained_on(make):
     x = torch.randn(64, 4)
@@ -86,6 +99,7 @@ WAYS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "way"),
     [

@@ -200,7 +200,7 @@ def test_parameters_that_get_one_tensor_from_autograd_are_clipped_once():
     assert torch.cat([a.grad, b.grad]).norm().item() == pytest.approx(1, abs=1e-5)
 
 
-@each()
+@each(baselines=True)
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("schedule", ["warm-up", "one cycle", "cosine"])
 def test_schedulers_equal_setting_the_options_by_hand(make, schedule):
@@ -281,6 +281,7 @@ def test_the_graph_is_freed_unless_it_is_retained(make, tasks):
         actual[0].backward()
 
 
+@pytest.mark.slow
 @each(among=OPTIMIZERS)
 def test_memory_stays_flat_over_1000_steps(make):
     def live_tensors():
@@ -295,13 +296,16 @@ def test_memory_stays_flat_over_1000_steps(make):
         for step in range(1000):
             optimizer.step(lambda: (x - centres).square().sum(1))
             if step == 19:
+                optimizer.stats()  # It reads the losses that are waiting on the device.
                 early = live_tensors()
+        assert live_tensors()[0] <= early[0] + 40  # So many steps' losses may be waiting.
+        optimizer.stats()
         assert live_tensors() == early
     finally:
         gc.enable()
 
 
-@each(among=OPTIMIZERS)
+@each(among=OPTIMIZERS, baselines=True)
 @pytest.mark.parametrize("way", ["backward", "combine"])
 def test_a_group_whose_rate_is_zero_stands_still_and_goes_on_without_its_old_momentum(make, way):
     model = Net()

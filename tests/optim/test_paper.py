@@ -100,6 +100,7 @@ def test_accg_obeys_its_energy_and_rate_bounds(problem):
         assert (sigma <= bound + 1e-10)[1:].all()  # as printed it can fail at k = 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_only_the_automatic_switch_meets_the_stopping_rule_on_example_1(seed):
     problem = oracle.Example1(seed)

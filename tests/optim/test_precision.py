@@ -52,7 +52,7 @@ def test_autocast_gives_the_weighted_gradient_of_its_own_losses(make, tasks, dty
     assert_same(model, twin, 0)
 
 
-@each()
+@each(baselines=True)
 @few_and_many
 @pytest.mark.parametrize("head_dtype", [torch.bfloat16, torch.float32, torch.float64])
 def test_bfloat16_and_mixed_parameters_follow_float64(make, tasks, head_dtype):

@@ -206,7 +206,7 @@ def test_a_misused_scaler_is_refused_and_moves_nothing(make):
     assert snapshot(model, optimizer) == before
 
 
-@each(among=OPTIMIZERS)
+@each(among=OPTIMIZERS, baselines=True)
 @pytest.mark.parametrize("shape", [(), (1,)])
 def test_a_tensor_as_lr_is_followed(make, shape):
     (model, _), (twin, other) = twins(make, Net(), lr=0.5)
@@ -259,7 +259,7 @@ def test_loading_through_lightnings_proxy_reaches_the_optimizer(make):
     assert proxy.stats() == other.stats()
 
 
-@each(among=OPTIMIZERS)
+@each(among=OPTIMIZERS, baselines=True)
 @pytest.mark.parametrize("helpers", [None, "nested", "flat"])
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
 def test_torch_distributed_checkpoint_resumes_bit_for_bit(make, helpers, tmp_path):

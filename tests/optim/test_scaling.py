@@ -84,6 +84,7 @@ def test_with_every_gradient_zero_nothing_moves(make):
     assert x.tolist() == [0, 0]
 
 
+@pytest.mark.slow
 @each(*PAPER)
 @pytest.mark.parametrize("normalize", [None, "gradient"])
 def test_a_larger_preference_moves_the_end_point_toward_its_task(make, normalize):

@@ -24,6 +24,7 @@ def easy_and_hard(model, seed, size=64):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("way", ["backward", "combine"])
 def test_the_starved_task_is_named_once_and_the_remedy_trains_it(seed, way):
@@ -48,6 +49,7 @@ def test_a_resumed_run_knows_where_its_losses_began():
     assert len(warnings_of(partial(train, model, second, 250, losses=easy_and_hard))) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", PAPER)
 @pytest.mark.parametrize("example", [experiments.FIRST, experiments.SECOND], ids="12")
 def test_the_papers_experiments_stay_quiet(method, example):

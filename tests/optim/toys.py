@@ -39,15 +39,18 @@ def balanced_adam(params, **options):
 ON_RANKS = OPTIMIZERS | {"balancer": balanced_adam}
 
 
-def each(*names, among=PER_TASK):
-    """Run a test with `make` as each of these optimizers, or as all of them."""
-    return pytest.mark.parametrize(
-        "make", [among[name] for name in names or among], ids=names or list(among)
-    )
+# These differ from AccG only in their update, so a test of what they share leaves them out.
+BASELINES = ("inertial", "steepest_descent")
+
+
+def each(*names, among=PER_TASK, baselines=False):
+    """Run a test with `make` as each of these optimizers, or as all of them but the baselines."""
+    names = names or [name for name in among if baselines or name not in BASELINES]
+    return pytest.mark.parametrize("make", [among[name] for name in names], ids=names)
 
 
 # With many tasks the default AccGNoQ estimates its norms, unless it has to store G anyway.
-with_exact_norms = each(*PAPER, "accg_default")
+with_exact_norms = each("accg", "accg_noq", "accg_default")
 # With few tasks every method stores G; with more, some leave it in the graph.
 few_and_many = pytest.mark.parametrize("tasks", [2, 5])
 

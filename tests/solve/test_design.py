@@ -170,6 +170,7 @@ def inverse(x):
     return {"cost": x.sum(), "error": (1 / x).sum()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "dtype"), [(3, torch.float64), (3, torch.float32), (201, None)])
 def test_a_pick_goes_up_to_its_limit_across_many_decades(n, dtype):
     front = pareto_front(inverse, torch.ones(n, dtype=dtype), 20, bounds=(1e-4, 1e4), effort=0.5)

@@ -62,6 +62,7 @@ def test_a_portfolio_reaches_its_least_variance_and_its_best_asset(bounds, budge
     assert front.criticality.max() < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("bounds", [None, (-3, 3)])
 @pytest.mark.parametrize("start", [[0, 0, 0], [-2, -1, 3]])

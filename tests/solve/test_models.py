@@ -12,6 +12,7 @@ from torchmoo import metrics, pareto_front, problems
 pytestmark = pytest.mark.filterwarnings("error")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -93,6 +94,7 @@ def test_a_narrow_front_far_from_the_origin_has_not_collapsed():
     assert (front.x[[0, -1], 0] - 1e6).tolist() == pytest.approx([0, 1], abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objectives", [4, 8])
 def test_with_many_objectives_no_point_is_only_weakly_optimal(objectives):
     bounds = [0.0] * (objectives + 5), [1.0] * (objectives + 5)
@@ -165,6 +167,7 @@ def test_the_lasso_path_of_two_bounded_parts_has_the_zeros_of_lars():
     assert (actual == 0).mean() > 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ZDT3", "DTLZ2", "Welded beam"])
 def test_a_fronts_own_points_as_starts_never_give_a_worse_one(name):
     case = published.CASES[name]

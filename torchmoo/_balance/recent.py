@@ -41,6 +41,7 @@ class RecentLosses:
 
     def add_step(self, tasks: Tasks, calls: Sequence[Call], ranks: Ranks, param: Tensor) -> None:
         """All ranks must call this, with the same tasks."""
+        has_calls = bool(calls)
         calls = [call for call in calls if call.is_packed]
         device = calls[0].device if calls else param.device
         self._prepare(tasks, device, working_dtype(param))
@@ -50,8 +51,9 @@ class RecentLosses:
         if len(rows) > 1:
             stacked = torch.stack(rows)
             losses = stacked.sum(0) / stacked.count_nonzero(0).clamp_(min=1)
-        if ranks.size > 1:  # A pipeline's stage that has no losses takes no part in their mean.
-            total = ranks.average_(torch.cat([losses, losses.new_full((1,), bool(calls))]))
+        if ranks.size > 1:
+            # As in DDP, a rank without a task adds zero. A pipeline's early stage takes no part.
+            total = ranks.average_(torch.cat([losses, losses.new_full((1,), has_calls)]))
             losses = (total[:-1] / total[-1]).nan_to_num_(0.0)
 
         sizes = losses.abs()
