@@ -392,8 +392,8 @@ def test_the_shape_of_the_loop_changes_nothing(kind, change):
     for seed in range(steps):
         run.optimizer.zero_grad()
         if change == "pieces":
-            for share, factor in ((0.25, 4), (0.75, 0)):
-                (share * run.combine(ball(run.model, seed, factor))).backward()
+            for share, offset in ((0.25, 3), (0.75, -1)):  # Their weighted mean is 0.
+                (share * run.combine(ball(run.model, seed, offset=offset))).backward()
         elif change == "a call a task":
             for task in ("size", "fit"):
                 run.combine({task: ball(run.model, seed)[task]}).backward()

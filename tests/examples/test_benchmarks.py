@@ -132,7 +132,8 @@ def test_each_workload_lowers_its_loss_and_has_an_error(name, monkeypatch):
     batch = workload.draw()
     assert weights.keys() <= workload.losses(*batch).keys()
     before = total().item()
-    for _ in rivals.steps_of(workload, rivals.weighted(weights), 3e-3, constant=True):
+    lr = getattr(kind, "lr", 0.02)
+    for _ in rivals.steps_of(workload, rivals.weighted(weights), lr, constant=True):
         pass
     assert total().item() < before - 0.01 * abs(before)
     assert 0 < workload.error() < math.inf

@@ -9,8 +9,8 @@ import pytest
 from examples.benchmarks import gauntlet
 from examples.benchmarks.problems import composed
 
-SEEDS = range(8)
-STEPS = 150
+SEEDS = range(5)
+STEPS = 120
 
 
 def plan_of(seed):

@@ -46,7 +46,7 @@ def on_equal_batches(stage):
     balancer = torchmoo.Balancer(optimizer, goals="all")
     batch = next(iter(make_loader()))
     if stage is not None:
-        config = {"train_batch_size": 128, "gradient_accumulation_steps": 2}
+        config = {"train_batch_size": 128, "gradient_accumulation_steps": 2, "gradient_clipping": 0}
         config["zero_optimization"] = {"stage": stage, "reduce_bucket_size": 10_000}
         engine, *_ = deepspeed.initialize(model=model, optimizer=optimizer, config=config)
     for _ in range(50):
