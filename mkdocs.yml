@@ -27,25 +27,26 @@ plugins:
 nav:
   - Quick start: index.md
   - Guides:
-      - guides/goals.md
-      - guides/limits.md
       - guides/choosing.md
       - guides/optimizers.md
+      - guides/goals.md
+      - guides/limits.md
       - guides/training-loops.md
       - guides/frameworks.md
       - guides/fronts.md
       - guides/qp.md
   - Concepts:
-      - concepts/loss-weighting.md
       - concepts/accg.md
+      - concepts/loss-weighting.md
       - concepts/front-search.md
   - Reference:
       - reference/api.md
       - reference/stats.md
       - reference/support.md
   - Benchmarks:
-      - benchmarks/real-data.md
       - benchmarks/index.md
+      - benchmarks/real-data.md
+      - benchmarks/gauntlet.md
       - benchmarks/limits.md
       - benchmarks/cost.md
       - benchmarks/fronts.md

@@ -1,10 +1,13 @@
-"""Puts the examples into the site, so that links to them work there and in a checkout alike."""
+"""Adds the examples to the site, so that links to them work there, and the API's docstrings."""
 
 from pathlib import Path
 
 from mkdocs.structure.files import File
 
+import torchmoo
+
 ROOT = Path(__file__).parent.parent
+INTEGRATIONS = ("deepxde.Balance", "lightning.BalancedLosses", "transformers.BalancedLosses")
 
 
 def on_files(files, config):
@@ -14,5 +17,8 @@ def on_files(files, config):
     return files
 
 
-def on_page_markdown(markdown, **_):
+def on_page_markdown(markdown, page, **_):
+    if page.file.src_uri == "reference/api.md":
+        names = [*torchmoo.__all__, *(f"integrations.{name}" for name in INTEGRATIONS)]
+        markdown += "\n## Docstrings\n" + "".join(f"\n::: torchmoo.{name}\n" for name in names)
     return markdown.replace("../examples/", "examples/")
