@@ -15,8 +15,7 @@ INTEGRATIONS = {
 def signature(name, function):
     """Without annotations, and without `self`."""
     parameters = inspect.signature(function).parameters.values()
-    public = [each for each in parameters if each.name != "self" and each.name[0] != "_"]
-    plain = [each.replace(annotation=each.empty) for each in public]
+    plain = [each.replace(annotation=each.empty) for each in parameters if each.name != "self"]
     return f"{name}{inspect.Signature(plain)}"
 
 
@@ -29,7 +28,7 @@ def signatures_of(name, thing):
     if inspect.isclass(thing) and issubclass(thing, BaseException):
         yield name
         return
-    yield signature(name, thing)
+    yield name if thing is torchmoo.Report else signature(name, thing)  # Users make no reports.
     if inspect.isclass(thing):
         for member, value in vars(thing).items():
             is_inherited = any(hasattr(base, member) for base in thing.__bases__)

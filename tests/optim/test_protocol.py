@@ -370,3 +370,17 @@ def test_a_batch_that_a_model_zeroed_in_place_stays_gone_under_another_pass():
     (10 * model.weight.sum()).backward()
     optimizer.backward([model.weight.sum()])
     assert model.weight.grad.item() == 11
+
+
+def test_inside_no_sync_a_leaf_outside_the_optimizer_gets_no_gradient_in_a_losss_raw_units():
+    def gradient_with(unit):
+        x = torch.ones(2, requires_grad=True)
+        outside = torch.ones(2, requires_grad=True)
+        optimizer = torchmoo.AccG([x])
+        with optimizer.no_sync():
+            optimizer.backward(unit * (x * outside).square())
+        optimizer.backward(unit * (x * outside).square())
+        return outside.grad
+
+    assert gradient_with(1.0).min() > 0.1
+    torch.testing.assert_close(gradient_with(1e6), gradient_with(1.0))

@@ -17,7 +17,7 @@ from torchmoo._basics.means import bounded, running_mean
 
 _EXPONENT = 0.75  # For exact gradients. Both 0.6 and 1 had larger errors on physics problems.
 _DECAY = 0.8  # From one probe of a goal to its next. With 0.5, the weights chase Adam's bursts.
-_REPORT_DECAY = 0.5  # The report is about the present, and not about what the weights came from.
+_LATEST_DECAY = 0.5  # For the report, and to detect a stale mean. Both are about the present.
 _NOISE_DECAY = 0.9  # One pair of batches says little of the noise.
 _ROUNDING = 1e-4  # Noise up to this comes from a GPU's order of summation, and not from batches.
 _STALE = 2.0  # A mean square counts for at most so many times that of the last few probes.
@@ -38,7 +38,7 @@ class Reading:
     latest: float = 0.0  # The square in the shared rows, as of the last few probes alone.
     step: int = -1  # That of the last probe.
 
-    def ageing(self, step: int) -> float:
+    def weight_of_last_reading(self, step: int) -> float:
         """What was read in the first tenth of a run counts a hundredth at its end."""
         if not self.square:
             return 0.0
@@ -136,7 +136,9 @@ class Goals:
                 # For a squared error n² grows with ℓ, so one factor bounds both for a wild batch.
                 bound = min(1.0, OUTLIER * usual_losses.get(task, loss) / loss)
                 parts = joined([(bound, parts)])
-                added.append((reading, parts, min(_REPORT_DECAY, reading.ageing(step))))
+                added.append(
+                    (reading, parts, min(_LATEST_DECAY, reading.weight_of_last_reading(step)))
+                )
                 reading.add(parts, bound * loss, self.is_noisy)
             if loss or task in usual_losses:  # If not, it has yet to come, and is then probed soon.
                 reading.step = step

@@ -1,4 +1,4 @@
-"""The course of one loss over the *samples*, which are the steps whose losses are read."""
+"""The course of one loss over the *samples*, which state.py defines."""
 
 import statistics
 from dataclasses import dataclass, field

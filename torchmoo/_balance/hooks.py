@@ -95,8 +95,9 @@ class Hooks:
             ranks = weighting.ranks.use_device_of(params)
             weighting.step = Step(weighting.balance, params, ranks, is_in_deepspeed, may_probe)
         chosen = weighting.coefficients(weighting.step, losses, incoming, self.preference)
-        if weighting.step.is_skipped:  # The user's own hooks must still find the gradients.
-            torch_private.run_innermost(*self._step_hooks)
+        if weighting.step.is_skipped:
+            # We hide `.grad` after the user's step hooks, and restore it before their later ones.
+            torch_private.make_hooks_innermost(*self._step_hooks)
         return chosen
 
     def _before_step(self, optimizer: Optimizer, args: Any, kwargs: Any) -> _Arguments:

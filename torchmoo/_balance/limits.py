@@ -12,7 +12,9 @@ from torchmoo._basics.losses import ByTask, Losses, Task, Tasks
 from torchmoo._basics.means import bounded, clipped
 from torchmoo._options import LimitsLike, Preference, levels_by_task, plain, preference_by_task
 
-OTHERS: Task = -1  # In a probe, this stands for all the tasks without a limit together.
+# In a probe, this stands for all the tasks without a limit together. Among the factors, it stands
+# for any task that has no entry of its own.
+OTHERS: Task = -1
 LARGEST_LOSS = 1e150  # Beyond this a loss counts as infinite, so that ratios stay finite.
 
 _LONGEST_GAP = 61  # Steps between probes. It is prime, for tasks that take turns.
@@ -160,16 +162,16 @@ class Limits:
                 multiplier.bound_by_gradients(self.levels[task], contexts[task])
 
         is_settled = True
-        excess = 1.0
+        overload = 1.0
         out_of_reach = []
         for task, multiplier in self._active().items():
             if multiplier.slack or abs(multiplier.violation) > _LARGE_VIOLATION:
                 is_settled = False
             largest = self._largest_safe_coefficient(task, contexts[task], is_adaptive)
-            excess = max(excess, multiplier.coefficient / largest)
+            overload = max(overload, multiplier.coefficient / largest)
             if multiplier.is_out_of_reach(self.levels[task]):
                 out_of_reach.append(task)
-        self.damping = 1 / bounded(excess)
+        self.damping = 1 / bounded(overload)
         if is_settled and self.are_probed:  # The probes start over, for when a limit moves again.
             self.next_probe = step + 1
             self.probes = 0
@@ -181,10 +183,9 @@ class Limits:
             size = max(others.size, _SOLVED * others.peak)
             peak = others.peak
         else:
+            # Signed losses have no size. We use how far they would fall over this loss's distance.
             size = 1.0
-            if self._are_curvatures_known(
-                task
-            ):  # They would fall so far over this loss's distance.
+            if self._are_curvatures_known(task):
                 distance = self.multipliers[task].distance(self.levels[task])
                 size = bounded(math.sqrt(curvature) * distance)
             peak = size

@@ -9,7 +9,7 @@ from torch.optim import Optimizer
 
 from torchmoo._balance.notices import Notices
 from torchmoo._balance.optimizers import is_adaptive
-from torchmoo._balance.pooling import Call, Pooled, pooled
+from torchmoo._balance.pooling import CallLosses, Pooled, pooled
 from torchmoo._balance.probe import OwnPass
 from torchmoo._balance.recent import RecentLosses
 from torchmoo._balance.report import BalanceJournal, report_of, stats_of
@@ -57,7 +57,7 @@ class LossWeighting:
         self.balance = BalanceState()
         self.notices = Notices()
         self._journal = BalanceJournal()
-        self._unread: list[list[Call]] = []  # The steps whose losses are still on the device.
+        self._unread: list[list[CallLosses]] = []  # The steps whose losses are still on the device.
         self._recent = RecentLosses({})
         self._are_goals_checked = False
         self._relative: _Relative | None = None

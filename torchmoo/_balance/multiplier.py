@@ -44,8 +44,8 @@ _DECAY_POWER = 1.6  # Above 1, so that it arrives while the steps are still long
 # Multipliers, in units of the one at which the loss weighs as much as the others do.
 _FIRST = 0.01  # It starts low, since early in a run the others have yet to fall.
 _OFFSET = 0.3  # About what real problems end at, so that the gain is neither too low nor too high.
-_MOST = 3.0  # More winds up under a limit that is out of reach. Less cannot hold a skewed loss.
-_PATIENCE = 100  # Steps at the most, before the user is told. A saturated loss needed 70 to move.
+_CAP = 3.0  # More winds up under a limit that is out of reach. Less cannot hold a skewed loss.
+_PATIENCE = 100  # Steps at the cap, before we warn. A saturated loss needed 70 to move.
 _HINGE = 1e-3  # At this share of its peak, a loss counts as having met a limit of 0.
 
 
@@ -68,7 +68,7 @@ class Multiplier:
     slack: float = 0.0  # The set point less the limit.
     undershoot: float = 0.0  # It is 1 when the loss falls below its set point, and then fades.
     gain_factor: float = 1.0  # A quick swing halves it, and a lasting error restores it.
-    steps_at_most: int = 0  # With the value at its most, since the mean was last within the limit.
+    steps_at_most: int = 0  # Steps at the cap, since the mean was last within the limit.
 
     count: int = 0  # Of the loss's values.
     last: float = 0.0
@@ -142,8 +142,8 @@ class Multiplier:
         if self.slack and context.decay < 1:
             gain = _INTEGRAL_GAIN_IN_DECAY
         wanted = grown(gain * math.sqrt(self._rarity) * violation)
-        most = self._most(limit, context)
-        self.value = min(wanted, most, max(self.value, self._most_in_decay(limit, context)))
+        cap = self._cap(limit, context)
+        self.value = min(wanted, cap, max(self.value, self._cap_in_decay(limit, context)))
 
         violation = clipped(error / max(unit, _PROPORTIONAL_NOISES * self.noise), -1, 1)
         self.violation += (1 - _SMOOTHING) * (violation - self.violation)
@@ -151,7 +151,7 @@ class Multiplier:
 
         if self.mean <= limit:
             self.steps_at_most = 0
-        elif self.value == most:
+        elif self.value == cap:
             self.steps_at_most += 1
         if not self.value:
             self._stop()
@@ -234,14 +234,14 @@ class Multiplier:
             return math.inf
         return bounded(math.sqrt(others / own))
 
-    def _most(self, limit: float, context: Context) -> float:
+    def _cap(self, limit: float, context: Context) -> float:
         by_sizes = bounded(context.others_peak / self._unit(limit) or 1.0)
         by_norms = self._norm_ratio(limit, context)
         if by_norms == math.inf:
             by_norms = 0.0
-        return _MOST * max(by_sizes, by_norms) * self._rarity
+        return _CAP * max(by_sizes, by_norms) * self._rarity
 
-    def _most_in_decay(self, limit: float, context: Context) -> float:
+    def _cap_in_decay(self, limit: float, context: Context) -> float:
         """While the learning rate decays, the multiplier waits at the ratio of the norms.
 
         More would only amplify the noise that the decay is about to remove, and starve the other

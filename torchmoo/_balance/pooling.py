@@ -13,7 +13,7 @@ from torchmoo._basics.ranks import Ranks
 from torchmoo._basics.tensors import is_sharded, packed, to_host
 
 
-class Call(NamedTuple):
+class CallLosses(NamedTuple):
     """One backward pass through a loss that `combine` returned."""
 
     listed: Tasks
@@ -35,11 +35,11 @@ class Call(NamedTuple):
         return self.numbers[0][1:]
 
 
-def call_of(losses: Losses, incoming: Tensor) -> Call:
+def call_of(losses: Losses, incoming: Tensor) -> CallLosses:
     numbers = [incoming, *losses.scalars.values()]
     if not is_sharded(incoming):  # To pack a DTensor could take a collective.
         numbers = [packed(numbers)]
-    return Call(losses.listed, tuple(losses.scalars), [number.detach() for number in numbers])
+    return CallLosses(losses.listed, tuple(losses.scalars), [number.detach() for number in numbers])
 
 
 class Probed(NamedTuple):
@@ -71,7 +71,7 @@ class _Message(NamedTuple):
 
 
 def pooled(
-    steps: Sequence[Sequence[Call]],
+    steps: Sequence[Sequence[CallLosses]],
     limited: Container[Task],
     ranks: Ranks,
     probed: Mapping[Task, Probed],
@@ -94,7 +94,7 @@ def pooled(
     return Pooled(listed, losses, gradients)
 
 
-def losses_not_finite(calls: Sequence[Call]) -> ByTask:
+def losses_not_finite(calls: Sequence[CallLosses]) -> ByTask:
     """Those of this rank."""
     found = {}
     for call in calls:
@@ -106,7 +106,7 @@ def losses_not_finite(calls: Sequence[Call]) -> ByTask:
 
 
 def _read(
-    steps: Sequence[Sequence[Call]], limited: Container[Task], probed: Mapping[Task, Probed]
+    steps: Sequence[Sequence[CallLosses]], limited: Container[Task], probed: Mapping[Task, Probed]
 ) -> _Message:
     numbers = [number for calls in steps for call in calls for number in call.numbers]
     norms = [block.norms for each in probed.values() for block in each.blocks]
@@ -132,7 +132,7 @@ def _read(
     return _Message([call.listed for call in steps[-1]], sums, gradients, divisors)
 
 
-def _sums(calls: Sequence[Call], rows: list[list[float]], limited: Container[Task]) -> _Sums:
+def _sums(calls: Sequence[CallLosses], rows: list[list[float]], limited: Container[Task]) -> _Sums:
     """A call's incoming gradient is negative if the user maximises."""
     sums: _Sums = {}
     for call, (incoming, *losses) in zip(calls, rows, strict=True):

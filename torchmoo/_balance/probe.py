@@ -28,14 +28,14 @@ from torchmoo._basics.tensors import grads_of, is_sharded
 class Probe:
     """The measurements of one step."""
 
-    def __init__(self, balance: BalanceState, params: Sequence[Tensor], ranks: int) -> None:
+    def __init__(self, balance: BalanceState, params: Sequence[Tensor], rank_count: int) -> None:
         self.tasks: list[Task] = []
         self.blocks: dict[Task, list[Blocks]] = {}
         self.factors: ByTask = {}  # Those that were on the losses while they were measured.
         self.skips_step = True
         self._balance = balance
         self._params = params
-        self._ranks = ranks
+        self._rank_count = rank_count
         self._hooks: list[RemovableHandle] = []
 
     def take(self, losses: Losses, incoming: Tensor, coefficients: ByTask) -> ByTask:
@@ -71,7 +71,7 @@ class Probe:
     def _measure_part(self, task: Task, position: int, gradient: Tensor | None) -> None:
         """For one parameter and one call. The norm is then a root mean square over the calls."""
         if gradient is not None:
-            parts = blocks_of(self._params, {position: gradient.detach()}, self._ranks)
+            parts = blocks_of(self._params, {position: gradient.detach()}, self._rank_count)
             self.blocks.setdefault(task, []).extend(parts)
 
 
@@ -143,7 +143,7 @@ class OwnPass(Probe):
         grads = grads_of(self._params)
         if any(torch_private.version(grad) > most_changes for grad in grads.values()):
             grads = {}
-        self.blocks[self.tasks[0]] = blocks_of(self._params, grads, self._ranks)
+        self.blocks[self.tasks[0]] = blocks_of(self._params, grads, self._rank_count)
 
 
 class OwnPassInDeepSpeed(OwnPass):

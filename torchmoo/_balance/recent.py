@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmoo._balance.pooling import Call
+from torchmoo._balance.pooling import CallLosses
 from torchmoo._basics.losses import ByTask, Task, Tasks
 from torchmoo._basics.ranks import Ranks
 from torchmoo._basics.tensors import to_device, to_host, working_dtype
@@ -39,7 +39,9 @@ class RecentLosses:
         self._uploaded: tuple[Tensor, ...] | None = None
         self._ceilings: Mapping[Task, Ceiling] | None = None
 
-    def add_step(self, tasks: Tasks, calls: Sequence[Call], ranks: Ranks, param: Tensor) -> None:
+    def add_step(
+        self, tasks: Tasks, calls: Sequence[CallLosses], ranks: Ranks, param: Tensor
+    ) -> None:
         """All ranks must call this, with the same tasks."""
         has_calls = bool(calls)
         calls = [call for call in calls if call.is_packed]
@@ -59,7 +61,9 @@ class RecentLosses:
         sizes = losses.abs()
         self._means = self._means.lerp(sizes, sizes.sign().mul_(1 - _DECAY))  # Zero is absent.
 
-    def reductions(self, call: Call, ceilings: Mapping[Task, Ceiling], param: Tensor) -> Tensor:
+    def reductions(
+        self, call: CallLosses, ceilings: Mapping[Task, Ceiling], param: Tensor
+    ) -> Tensor:
         """`Ceiling.reduction` for each loss of a call, on the device."""
         self._prepare(self._tasks, call.device, working_dtype(param))
         if self._uploaded is None or self._ceilings is not ceilings:
@@ -96,7 +100,7 @@ class RecentLosses:
         positions = map(self._positions.get, tasks)
         return torch.stack([missing if at is None else values[at] for at in positions])
 
-    def _aligned(self, call: Call) -> Tensor:
+    def _aligned(self, call: CallLosses) -> Tensor:
         """A call's losses in the order of the means, with 0 for one that is absent or infinite."""
         losses = call.losses.to(self._means).nan_to_num(0.0, 0.0, 0.0)
         if call.present == self._tasks:

@@ -1,9 +1,9 @@
 """The state of the loss weighting, and each loss's coefficient as it follows from that state.
 
 Goals are balanced, a limit is held, and every other loss keeps its weight. This is ours, not the
-paper's, and it never sees a network. It learns from *samples*, which are the steps whose losses it
-reads. With goals, a sample is also a *probe*, which measures a goal's own gradient. Unless there is
-a limit, the steps in between do not wait for the device.
+paper's, and it never sees a network. It learns each loss's size from *samples*. With goals, a
+sample is a step with a *probe*, which measures a goal's own gradient. Without, it is every 13th
+step. Unless there is a limit, the steps in between hardly ever wait for the device.
 """
 
 import math
@@ -22,18 +22,20 @@ from torchmoo._basics.losses import ByTask, Task, Tasks
 from torchmoo._basics.means import bounded, running_mean
 
 _SAMPLE_GAP = 13  # Steps between samples, without goals. It is prime, for tasks that take turns.
-_PROBE_GAPS = range(22, 41)  # A probe and the step after it then read in under one step of ten.
+_PROBE_GAPS = range(22, 41)  # Steps between probes. Under a tenth of the steps then wait.
 _FIRST_PROBES = 32  # So many goals are probed as soon as may be. More would cost too much.
 _LATELY = 0.3  # With a presence above this, a goal was in one of the last two samples.
 
-# A skipped step must be paid off by ten or eleven steps, and seven may be owed. So at most 8 in a
+# Skips have a budget: each costs 10 or 11 steps, and 70 steps may be owed. So at most 8 in a
 # row are skipped, which no scheduler takes for a plateau, and at most 20 of any 100.
 _PRICES_OF_A_SKIP = range(10, 12)
 _CREDIT = 7 * _PRICES_OF_A_SKIP[0]
 _FIRST_SKIP = 4  # This step first shows the batches' noise. A shorter run loses no step.
 _LONGEST_SKIP_GAP = 120  # The noise changes slowly, so later skips can be rare.
 
-_GROWTH = 1.5  # By so much a raised loss may outgrow its probes. More swamps Adam's second moment.
+# A coefficient above 1 is lowered once its loss is so many times its probed size. With more, it
+# swamps Adam's second moment.
+_GROWTH = 1.5
 _RAMP = 100  # Over so many steps, new goals take effect in a run that goes on.
 
 
@@ -44,12 +46,13 @@ class BalanceState:
     named: str | Tasks | None = None  # The user's `goals`.
     is_adaptive: bool = True  # The optimizer's steps do not grow with the gradient.
 
-    # These are for `stats` and the report, and decide nothing.
+    # These are for `stats` and the report. `means` also bounds outliers, and starts the history of
+    # a task that comes late.
     means: dict[Task, tuple[float, int]] = field(default_factory=dict)  # Each has its count.
     first_means: ByTask = field(default_factory=dict)
 
     histories: dict[Task, History] = field(default_factory=dict)
-    goals: Goals = field(default_factory=Goals)
+    goals: Goals = field(default_factory=Goals)  # What the probes have measured of the goals.
     limits: Limits = field(default_factory=Limits)
     next_sample: int = 0
     paid_off_at: int = 0  # The step at which the skipped steps so far are paid off.
@@ -59,7 +62,8 @@ class BalanceState:
     factors: ByTask = field(default_factory=dict)
     slopes: ByTask = field(default_factory=dict)
     ramp_end: int = 0
-    scale: float = 1.0  # It is on all factors, and is 1 unless a checkpoint had guessed its goals.
+    # It is on all factors, and is 1 except after an old checkpoint whose goals were guessed.
+    scale: float = 1.0
     ceilings: dict[Task, Ceiling] = field(default_factory=dict)  # For the factors above 1.
     recent: ByTask = field(default_factory=dict)  # The means of recent.py, as last read.
 

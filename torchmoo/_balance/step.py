@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from torchmoo._balance.pooling import Call, call_of
+from torchmoo._balance.pooling import CallLosses, call_of
 from torchmoo._balance.probe import (
     ExtraPass,
     OwnPass,
@@ -30,7 +30,7 @@ class Step:
     ranks: Ranks
     is_in_deepspeed: bool = False
     may_probe: bool = True
-    calls: list[Call] = field(default_factory=list)
+    calls: list[CallLosses] = field(default_factory=list)
     probe: Probe | None = None
     _last_pass: int = -1
 

@@ -17,7 +17,7 @@ from torchmoo._basics.tensors import is_sharded, widened
 
 # From the losses and the gradient that arrives at their sum, to a coefficient for each task. The
 # tensor, if there is one, has a further factor for each loss that is present.
-Chooser: TypeAlias = Callable[[Losses, Tensor], tuple[ByTask, Tensor | None]]
+CoefficientRule: TypeAlias = Callable[[Losses, Tensor], tuple[ByTask, Tensor | None]]
 
 _LARGEST_IN_FLOAT16 = 2.0**14  # A coefficient is cast to its loss's type.
 _NOT_IN_A_GRAPH = (
@@ -49,14 +49,16 @@ def representable(coefficient: float, loss: Tensor) -> float:
     return min(coefficient, _LARGEST_IN_FLOAT16) if loss.dtype == torch.float16 else coefficient
 
 
-def combination(losses: Losses, choose: Chooser, params: Sequence[Tensor], ranks: int) -> Tensor:
+def combination(
+    losses: Losses, choose: CoefficientRule, params: Sequence[Tensor], ranks: int
+) -> Tensor:
     terms = list(losses.scalars.values()) or [_nothing(params, ranks)]
     total: Tensor = _Combination.apply(partial(_gradients, losses, choose), *terms)
     return sum(losses.metrics.values(), total)
 
 
 @torch_private.never_compiled
-def _gradients(losses: Losses, choose: Chooser, incoming: Tensor) -> list[Tensor | None]:
+def _gradients(losses: Losses, choose: CoefficientRule, incoming: Tensor) -> list[Tensor | None]:
     """A loss without a coefficient gets no gradient at all, since 0 times its NaN would be NaN."""
     coefficients, reductions = choose(losses, incoming)
     scalars = losses.scalars

@@ -178,7 +178,7 @@ def takes_hooks(optimizer: object) -> bool:
     return all(hasattr(optimizer, table) for table in tables)
 
 
-def run_innermost(before: RemovableHandle, after: RemovableHandle) -> None:
+def make_hooks_innermost(before: RemovableHandle, after: RemovableHandle) -> None:
     """Make these the last hook before an optimizer's step, and the first after it."""
     cast(Any, before).hooks_dict_ref().move_to_end(before.id)
     cast(Any, after).hooks_dict_ref().move_to_end(after.id, last=False)

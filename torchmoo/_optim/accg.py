@@ -135,8 +135,9 @@ class AccG(NesterovOptimizer):
     gradients, and may stop at a Pareto critical point where a task is still untrained.
 
     **The defaults are our variant for networks**, which has no proof. It divides each row of G by
-    a running mean of its norm, so the losses' units do not matter. Each task keeps three quarters
-    of an equal weight, θ is averaged over about ten steps, and the momentum is capped at 0.9.
+    its running root-mean-square norm, so the losses' units do not matter. Each task keeps three
+    quarters of an equal weight, θ is averaged over about ten steps, and the momentum is capped at
+    0.9.
 
     Args:
         params: parameters or parameter groups, shared and task-specific alike.
@@ -219,8 +220,8 @@ class AccGNoQ(NesterovOptimizer):
     **With `normalize=None` this is the paper's Algorithm 2, step for step.** That is for exact
     gradients. The paper proves no convergence for it, and near the Pareto front it zigzags.
 
-    **The defaults are our variant for networks**, as in `AccG`: task j gets only the quarter of
-    the weight that the QP would give out. With more than three tasks, it chooses j and estimates
+    **The defaults are our variant for networks**, as in `AccG`: every task keeps its floor, and
+    task j gets the remaining quarter. With more than three tasks, it chooses j and estimates
     the gradients' norms in every fourth step. The arguments that are not listed are those of
     `AccG`.
 

@@ -31,7 +31,7 @@ class Accumulation:
     is_final: bool  # The last call was outside `no_sync`.
     choice: Choice | None = None  # It stays None inside `no_sync`, and after an overflow.
     _written: Vectors = field(default_factory=dict)  # The `.grad` tensors that we added to.
-    _versions: list[int] = field(default_factory=list)  # Of those tensors, when we had.
+    _versions: list[int] = field(default_factory=list)  # Theirs, just after we wrote them.
     _hooked: Vectors = field(default_factory=dict)  # What we added, where a hook had a say.
 
     @property
@@ -92,7 +92,7 @@ class Accumulation:
             added = grads.scaled(self.gradient(), graph.loss_scale) | self._hooked
             grads.subtract_from_grads(graph.space.params, {i: added[i] for i in self._written})
 
-    def goes_on(self) -> bool:
+    def drop_cleared(self) -> bool:
         """Leave out the parameters whose `.grad` was cleared. Return whether any are left."""
         if not self._written:
             return True
@@ -102,7 +102,8 @@ class Accumulation:
         if kept and self.choice is not None:
             self._store_from_old_graph()
         if zeroed and self.choice is not None:
-            # A zero of our own says nothing, so it goes with the other parameters.
+            # Where our own gradient is zero, a zero `.grad` does not prove a `zero_grad`. There we
+            # go by the other parameters.
             ours = self.gradient()
             silent = grads.are_zeroed({index: ours[index].abs() for index in zeroed})
             if kept.keys() - zeroed or silent == self._written.keys():
@@ -112,7 +113,7 @@ class Accumulation:
         self.call.batch = self.batch._replace(users=users)
         return bool(self._written)
 
-    def was_skipped(self, scaler: GradScaler | None, loss_scale: float) -> bool:
+    def discard_if_skipped(self, scaler: GradScaler | None, loss_scale: float) -> bool:
         """Whether a scaler has skipped this step, and moved on to another scale."""
         graph = self.call.graph
         if scaler is None or self.scaler is None or loss_scale == graph.loss_scale:
@@ -124,7 +125,7 @@ class Accumulation:
 
     def was_cleared(self) -> bool:
         """At a step whose `.grad` is zero."""
-        return not self.goes_on()
+        return not self.drop_cleared()
 
     def finish(self, length: float) -> Choice:
         """The step's choice, if the step may be taken."""
@@ -216,9 +217,10 @@ def _backward_to_other_leaves(accumulation: Accumulation, chooser: Chooser) -> N
         coefficients = accumulation.choice.coefficients
     elif accumulation.is_final:
         coefficients = dict.fromkeys(graph.tasks, math.inf)
-    else:  # Inside `no_sync`, this step's are not known yet.
-        equal = dict.fromkeys(graph.tasks, 1 / len(graph.tasks))
-        coefficients = {**equal, **chooser.progress.coefficients}
+    else:
+        # Inside `no_sync`, the last step's stand in. A new task gets 0, since its units are
+        # not known yet.
+        coefficients = chooser.progress.coefficients
     with graph.guarded(), buffers_restored():
         gradient = graph.gradient_of_other_leaves(coefficients)
     copies = {position: part.clone() for position, part in gradient.items()}

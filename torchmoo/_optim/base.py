@@ -35,9 +35,10 @@ _PART = 1 << 19  # So many entries stay in a CPU's cache through the several pas
 
 @dataclass
 class Status:
-    """Lightning calls an optimizer through a proxy, on which an assigned attribute would be lost.
+    """The optimizer's attributes that change.
 
-    So whatever changes lives in an object that the two share.
+    Lightning calls an optimizer through a proxy, on which an assigned attribute would be lost. So
+    they live in an object that the two share.
     """
 
     ranks: Ranks
@@ -78,8 +79,10 @@ class MultiTaskOptimizer(Optimizer):
     ) -> None:
         """Add the method's combination of the tasks' gradients to `.grad`.
 
+        A `.grad` that is untouched since the last step is dropped first.
+
         Args:
-            losses: as for `combine`.
+            losses: as for `combine`, but each must have a gradient.
             scaler: the `GradScaler`, if there is one. Pass the losses unscaled.
             retain_graph: keep the graph for another backward pass.
         """

@@ -23,7 +23,7 @@ from torchmoo._optim.tasks import Batch, Grouping
 
 
 @dataclass
-class Combination:
+class CombineCalls:
     """The calls of `combine` since the last step."""
 
     space: Space
@@ -96,7 +96,7 @@ class Combination:
         )
         self._first = self._first or tasks
 
-    def goes_on(self) -> bool:
+    def drop_cleared(self) -> bool:
         """At a later call: whether `.grad` still holds the earlier ones, on any rank."""
         if self._last_pass == torch_private.current_backward_pass():
             return True  # Both losses are in one backward pass.

@@ -36,7 +36,7 @@ class TaskGraph:
         self._leaves = space.leaves()
         self._outputs, self._roots = losses.roots()
         self._is_vector = len(self._outputs) == 1 and self._outputs[0].ndim == 1
-        self._finest = max(self._outputs, key=Tensor.element_size, default=space.params[0])
+        self._most_precise = max(self._outputs, key=Tensor.element_size, default=space.params[0])
 
         # A set of tasks is an integer, with a bit for each position.
         self._bits_by_node = _bits_by_node([root.node for root in self._roots])
@@ -87,19 +87,19 @@ class TaskGraph:
 
     def weights(self, by_task: ByTask) -> Tensor:
         """One for each task of the graph, with the digits of the finest loss."""
-        return to_device([by_task.get(task, 0.0) for task in self.tasks], self._finest)
+        return to_device([by_task.get(task, 0.0) for task in self.tasks], self._most_precise)
 
     def row(self, task: Task, into: Vectors, *, is_last: bool = False) -> Vectors:
         """A task's gradient. Parts that have a place ``into`` move there as soon as they exist."""
         if task not in self._positions:  # This rank still owes its share to any collective.
             return self.gradient(self.tasks, self.weights({})) if self.tasks else {}
         position = self._positions[task]
-        dtype = working_dtype(self._finest)
+        dtype = working_dtype(self._most_precise)
         if self._is_vector:
-            seed = self._finest.new_zeros(len(self.tasks), dtype=dtype)
+            seed = self._most_precise.new_zeros(len(self.tasks), dtype=dtype)
             seed[position : position + 1].fill_(self.loss_scale)
         else:
-            seed = self._finest.new_full((), self.loss_scale, dtype=dtype)
+            seed = self._most_precise.new_full((), self.loss_scale, dtype=dtype)
         frees = is_last and not self.keep and not self.other_leaves
         row = self._pass([self._roots[position]], [seed], self._used_by[task], into, keep=not frees)
         if frees:
@@ -117,7 +117,7 @@ class TaskGraph:
 
     def all_rows(self) -> Vectors:
         """From one batched pass. Each part has a first dimension for the tasks."""
-        like = self._finest
+        like = self._most_precise
         seeds = torch.eye(len(self.tasks), dtype=working_dtype(like), device=like.device)
         if self.loss_scale != 1:
             seeds *= self.loss_scale

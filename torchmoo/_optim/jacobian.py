@@ -86,7 +86,7 @@ class Jacobian:
             with buffers_restored():  # Checkpointed modules run again in each pass.
                 for task in passes[:-1]:
                     self._fill_row(graph, task, is_last=False)
-            for task in passes[-1:]:  # One pass may leave the traces of a plain backward.
+            for task in passes[-1:]:  # The last pass may update buffers, as a plain one does.
                 self._fill_row(graph, task, is_last=True)
         for task in set(self.tasks).difference(passes):
             self._set_row(task, {})

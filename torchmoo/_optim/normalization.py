@@ -1,6 +1,6 @@
 """`normalize="gradient"`, which is our heuristic. The paper leaves the gradients as they are.
 
-Each gradient is divided by a slow running mean of its norm, and θ gets a floor. Without the floor,
+Each gradient is divided by a slow root mean square of its norm, and θ gets a floor. Without that,
 the QP gives everything to a solved task whose gradient is noise, and favours a rare label in just
 the batches that lack positives. Sener and Koltun (2018) also normalise the gradients of MGDA, and
 CAGrad (Liu et al., 2021) also keeps a QP's answer near the mean gradient.

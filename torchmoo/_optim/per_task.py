@@ -38,7 +38,7 @@ from torchmoo._optim.accumulation import Accumulation, accumulate
 from torchmoo._optim.backtracking import Backtracking
 from torchmoo._optim.base import MOMENTUM, MultiTaskOptimizer, parts_of_update, state_tensors
 from torchmoo._optim.choice import Choice, Chooser, Progress
-from torchmoo._optim.combine import Combination
+from torchmoo._optim.combine import CombineCalls
 from torchmoo._optim.groups import Group, learning_rates
 from torchmoo._optim.heuristics import ascent
 from torchmoo._optim.jacobian import Jacobian
@@ -48,7 +48,7 @@ from torchmoo._options import GoalsLike, Preference, WeightingFunction
 from torchmoo._qp import SOLVERS
 from torchmoo._report import Report
 
-Calls = TypeVar("Calls", Accumulation, Combination)
+Calls = TypeVar("Calls", Accumulation, CombineCalls)
 
 
 @dataclass
@@ -60,7 +60,7 @@ class Run:
     vectorize: bool
     progress: Progress = field(default_factory=Progress)
     log: TaskLog = field(default_factory=TaskLog)
-    pending: Accumulation | Combination | None = None  # The calls since the last step.
+    pending: Accumulation | CombineCalls | None = None  # The calls since the last step.
     spares: list[Jacobian] = field(default_factory=list)  # Memory for G, from step to step.
     metrics: set[Task] = field(default_factory=set)
     backtracking: Backtracking | None = None  # While it searches.
@@ -122,7 +122,7 @@ class PerTaskOptimizer(MultiTaskOptimizer):
             if self.param_groups[0]["backtracking"]:
                 raise ValueError("backtracking needs a closure, which a GradScaler cannot run.")
             loss_scale = scaler.scale(torch.ones((), device=chooser.space.params[0].device)).item()
-            if isinstance(run.pending, Accumulation) and run.pending.was_skipped(
+            if isinstance(run.pending, Accumulation) and run.pending.discard_if_skipped(
                 scaler, loss_scale
             ):
                 self._forget_calls()
@@ -173,9 +173,9 @@ class PerTaskOptimizer(MultiTaskOptimizer):
         """For one call of `combine`, when the backward pass of its loss begins."""
         run = self._run
         chooser = self._chooser("combine")
-        pending = self._earlier_calls(Combination)
+        pending = self._earlier_calls(CombineCalls)
         if pending is None:
-            pending = Combination(chooser.space, Choice({}, {}, {}, {}, None, run.progress))
+            pending = CombineCalls(chooser.space, Choice({}, {}, {}, {}, None, run.progress))
         coefficients = pending.coefficients(losses, incoming, chooser, run.spares)
         run.pending = pending
         return coefficients, None
@@ -183,7 +183,7 @@ class PerTaskOptimizer(MultiTaskOptimizer):
     def _earlier_calls(self, kind: type[Calls]) -> Calls | None:
         """Those since the last step, unless their gradients were cleared."""
         pending = self._run.pending
-        if pending is None or not pending.goes_on():
+        if pending is None or not pending.drop_cleared():
             self._forget_calls()
             return None
         if not isinstance(pending, kind):
