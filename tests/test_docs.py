@@ -63,11 +63,11 @@ def number(cell):
 
 
 def test_the_figures_on_real_data_agree_from_the_readme_down_to_each_data_set():
-    repeated, (published, _) = next(tables_of(PAGES[0])), tables_of(BENCHMARKS / "real-data.md")
+    repeated, (published, *_) = next(tables_of(PAGES[0])), tables_of(BENCHMARKS / "real-data.md")
     assert len(repeated) > 5
     assert repeated == {method: published[method] for method in repeated}
     for method, row in published.items():
-        for setting in row.keys() - {"Time"}:
+        for setting in (name for name, cell in row.items() if cell and name != "Time"):
             cells = [r[method] for r in saved("real_data_sets.csv") if r["Setting"] == setting]
             mean = statistics.fmean(map(number, cells))
             assert number(row[setting]) == pytest.approx(mean, abs=0.1)
@@ -82,12 +82,11 @@ def test_the_readmes_other_figures_are_those_of_their_tables():
         mean = statistics.geometric_mean(number(row[column]) for row in physics)
         (stated,) = re.findall(rf"([\d.]+) with {name}", text)
         assert float(stated) == pytest.approx(mean, rel=0.03)  # the cells have two digits
-    for table in ("combine_time.csv", "combine_time_small.csv"):
+    for table in ("combine_time.csv", "combine_time_gpu.csv"):
         times = sorted((row["Balancer"] for row in saved(table)), key=float)
         assert f"{times[0]} to {times[-1]} times" in text
     (full_batch,) = (row for row in saved("suite_held_out.csv") if row["Problem"] == "Full batch")
-    assert "twice the sum's error" in text
-    assert number(full_batch["Balancer, goals"]) == pytest.approx(2, abs=0.2)
+    assert f"{number(full_batch['Balancer, goals'])} times the sum's error" in text
     seconds = [row["Seconds"].split(" / ") for row in saved("fronts_standard.csv")]
     assert f"[{len(seconds)} test problems]" in text
     faster = sum(float(ours) < float(genetic) for ours, _, genetic in seconds)

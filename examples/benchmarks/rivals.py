@@ -74,12 +74,6 @@ def balanced(make=torch.optim.Adam, **options):
     return through_a_loss(make, lambda theirs: torchmoo.Balancer(theirs, **options).combine)
 
 
-def soap(params, lr):
-    from pytorch_optimizer import SOAP
-
-    return SOAP(params, lr, betas=(0.95, 0.99), weight_decay=0.0)
-
-
 def by_uncertainty(optimizer):
     """Kendall, Gal and Cipolla (2018): Σ exp(−s) loss + s, with each s trained beside the model."""
     logs = torch.zeros(MOST_TASKS, requires_grad=True)
@@ -152,6 +146,4 @@ METHODS = {
     "Gradient norms": through_a_loss(torch.optim.Adam, by_gradient_norms),
     "Balancer, goals": balanced(goals="all"),
     "AdamAccG, goals": combined(goals="all"),
-    "SOAP, sum": summed(soap),
-    "SOAP, goals": balanced(soap, goals="all"),
 }

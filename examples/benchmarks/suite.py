@@ -72,9 +72,8 @@ WITH_REGULARISERS = REGULARIZED | CONFLICTING  # their weights are right, so non
 WORKLOADS = FIXED_POINTS | SCHEDULED | HELD_OUT | HELD_OUT_HEADS | WITH_REGULARISERS
 EXPERT = "Expert"
 COLUMNS = ["Sum", EXPERT, "Uncertainty", "Gradient norms", "Balancer, goals", "AdamAccG, goals"]
-ALL_COLUMNS = [*COLUMNS, "SOAP, sum", "SOAP, goals"]
 GROUPS = {
-    "physics": (FIXED_POINTS, ALL_COLUMNS),
+    "physics": (FIXED_POINTS, COLUMNS),
     "scheduled": (SCHEDULED, COLUMNS),
     "held_out": (HELD_OUT, COLUMNS),
     "heads": (HELD_OUT_HEADS, COLUMNS),
@@ -188,7 +187,7 @@ def report(table, problems, methods, save_as):
 def main(argv=None):
     parser = training.parser(__doc__)
     parser.add_argument("--problems", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
-    parser.add_argument("--methods", nargs="+", choices=ALL_COLUMNS, default=ALL_COLUMNS)
+    parser.add_argument("--methods", nargs="+", choices=COLUMNS, default=COLUMNS)
     args = parser.parse_args(argv)
     torch.set_num_threads(1)
     pairs = cache(partial(training.splits, args))
