@@ -186,6 +186,7 @@ def test_sgd_stays_stable_where_the_multiplier_is_too_large_for_its_rate(lr, lim
     assert late.max() < 1.5
 
 
+@pytest.mark.slow
 @all_three
 @pytest.mark.parametrize("outlier", [1e2, 1e4])
 def test_one_outlier_is_got_over_without_a_warning(kind, outlier):
@@ -303,6 +304,7 @@ def test_a_limit_with_room_to_spare_is_as_if_its_task_were_not_there(kind, limit
     assert run.balancer.stats()["coefficient/c"] == 0 > run.balancer.stats()["excess/c"]
 
 
+@pytest.mark.slow
 @all_three
 @pytest.mark.parametrize("before", [{"size": 10}, None])
 def test_a_new_limit_is_approached_gradually_and_can_be_lifted(kind, before):
@@ -330,6 +332,7 @@ def test_a_limit_that_comes_late_starts_from_the_weight_that_its_loss_had(kind):
     assert (max(sizes[300:]), sizes[-1]) == pytest.approx((1, 0.8), rel=0.04)
 
 
+@pytest.mark.slow
 @all_three
 @pytest.mark.parametrize("value", [0.0, -1e-9])
 def test_another_loss_may_be_a_surrogate_whose_value_says_nothing(kind, value):
@@ -547,6 +550,7 @@ def test_a_limit_in_decibels_is_met_from_far_below():
     assert (sizes[-1], findings) == (pytest.approx(1, rel=0.03), [])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "limit"), [("momentum", 1.0), ("SGD with an eps", 0.01)])
 def test_momentum_at_a_constant_rate_settles_on_the_limit(name, limit):
     sizes, findings = accident(name, limit, decay=False, steps=1500)

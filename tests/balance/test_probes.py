@@ -45,6 +45,7 @@ def still_steps(run, steps, before=lambda step: None):
     return list(map(stands_still, range(steps)))
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(
     st.sampled_from([with_sgd, partial(loop, "AdamAccG")]),

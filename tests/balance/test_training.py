@@ -198,6 +198,7 @@ def test_a_goal_that_starts_solved_is_as_stable_under_sgd_as_on_the_sum(graph):
     assert worst_loss(True) < 2 * worst_loss(False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("graph", [list, for_one_pass])
 @pytest.mark.parametrize(
     ("make", "power"), [(momentum_sgd, 1), (lambda params: torch.optim.Adam(params, 0.01), 3)]

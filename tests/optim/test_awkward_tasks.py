@@ -58,6 +58,7 @@ def test_a_rare_label_keeps_its_rate(name):
     assert 0.6 < predicted / true < 1.4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [ConvergedTask, NoiseTask])
 @pytest.mark.parametrize("name", ADAM | SGD)
 def test_a_solved_or_hopeless_task_does_not_hold_the_other_back(kind, name):

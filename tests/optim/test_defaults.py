@@ -77,6 +77,7 @@ def test_two_data_sets_that_take_turns_are_both_learnt(kind):
         assert (head(trunk(data[1300:])).argmax(1) == labels[1300:]).float().mean() > 0.7
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("tasks", [2, 6])
 def test_the_mean_of_skewed_targets_is_not_biased(kind, tasks):
@@ -86,6 +87,7 @@ def test_the_mean_of_skewed_targets_is_not_biased(kind, tasks):
     assert mean.mean().item() == pytest.approx(claims.mean().item(), abs=0.12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

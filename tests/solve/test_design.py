@@ -134,6 +134,7 @@ def test_a_kink_in_a_constraint_is_followed(norm):
         assert actual < 1.005 * program.solve("CLARABEL")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("gain", "dtype"),
     [

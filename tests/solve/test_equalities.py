@@ -42,6 +42,7 @@ def test_the_subproblem_equals_an_interior_point_solvers(seed, rows, count, size
     np.testing.assert_allclose(actual, v.value, atol=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [(0, 1), (0, None)])
 @pytest.mark.parametrize(
     "budget",

@@ -147,6 +147,7 @@ def test_osy_is_feasible_and_reaches_its_known_ends():
     torch.testing.assert_close(front.criticality, metrics.criticality(case.f, front.x, **settings))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [None, (0, np.inf), (-5, 5)])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_front_on_a_constraint_is_found_from_an_infeasible_start(bounds, dtype):

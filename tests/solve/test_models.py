@@ -54,6 +54,7 @@ def test_a_network_reaches_both_ends():
     assert front.values.amin(0).max() < 1e-3
 
 
+@pytest.mark.slow
 def test_an_end_that_is_still_moving_is_warned_of_and_more_effort_reaches_it():
     model = MODELS["Ridge, breast cancer"](seed=0)
     least = model.f(torch.tensor(model.exact))[:, 0].min()

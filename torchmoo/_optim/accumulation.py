@@ -220,7 +220,7 @@ def _backward_to_other_leaves(accumulation: Accumulation, chooser: Chooser) -> N
     else:
         # Inside `no_sync`, the last step's stand in. A new task gets 0, since its units are
         # not known yet.
-        coefficients = chooser.progress.coefficients
+        coefficients = dict(chooser.progress.coefficients)
     with graph.guarded(), buffers_restored():
         gradient = graph.gradient_of_other_leaves(coefficients)
     copies = {position: part.clone() for position, part in gradient.items()}
